@@ -1,0 +1,1 @@
+"""Reproducible measurements: test matrices, baselines and suites."""

@@ -1,0 +1,1 @@
+"""Matrices in, factors out. Knows no files and no terminal."""
