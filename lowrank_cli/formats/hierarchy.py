@@ -1,0 +1,150 @@
+"""HDF5 files (MATLAB's v7.3 among them) and Zarr folders: trees of arrays that are stored in chunks."""
+
+import errno
+import io
+import math
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lowrank_cli.engine.types import Array
+from lowrank_cli.errors import import_extra
+from lowrank_cli.formats import sparse
+from lowrank_cli.formats.choose import choose_array
+from lowrank_cli.formats.job import Job
+from lowrank_cli.formats.npy import NUMERIC_KINDS, require_numbers
+from lowrank_cli.formats.rows import SHORTEST_RUN, TiledRows
+from lowrank_cli.formats.source import Source, explained, unreachable
+
+_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
+
+
+def is_hdf5(head: bytes) -> bool:
+    return any(head.startswith(b"\x89HDF\r\n\x1a\n", offset) for offset in (0, 512, 1024, 2048))
+
+
+def is_zarr(folder: Path) -> bool:
+    return any((folder / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
+
+
+def read_hdf5(source: Source, job: Job) -> Any:
+    job.found.format = "MATLAB v7.3 .mat" if source.head.startswith(b"MATLAB") else "HDF5"
+    named = source.path if not source.offset else None
+    return _read_tree(named or source.with_random_access(), job)
+
+
+def read_zarr(folder: Path, job: Job) -> Any:
+    job.found.format = "Zarr"
+    job.found.input_bytes = sum(file.stat().st_size for file in folder.rglob("*") if file.is_file())
+    return _read_tree(folder.resolve(), job)
+
+
+def _read_tree(place: Path | Source, job: Job) -> Any:
+    with (
+        explained(job, Exception),
+        warnings.catch_warnings(action="ignore"),
+    ):  # neither library lists its errors
+        nodes = dict(_leaves(_open(place), ""))
+        name = choose_array({name: _shape(node) for name, node in nodes.items()}, job)
+        node = nodes[name]
+        if _is_sparse(node):
+            return _read_sparse(node, job)
+        job.require_shape(node.shape)
+        require_numbers(_dtype(node), job)
+        if packing := [attribute for attribute in _PACKING if attribute in node.attrs]:
+            job.warn(f"The values were taken as stored, without applying {' or '.join(packing)}.")
+        matrix = _ChunkedRows(place, name, node, job)
+        if job.fits_dense(node.shape, matrix.dtype):
+            return matrix.tile(range(matrix.rows), range(matrix.columns))
+        return matrix
+
+
+def _open(place: Path | Source) -> Any:
+    if isinstance(place, Source):
+        return import_extra("h5py", "hdf5", "Reading HDF5").File(io.BufferedReader(place), "r")
+    if not place.exists():
+        raise unreachable(place, FileNotFoundError(errno.ENOENT, ""))
+    if place.is_dir():
+        return import_extra("zarr", "zarr", "Reading Zarr").open(place, mode="r")
+    return import_extra("h5py", "hdf5", "Reading HDF5").File(place, "r", locking="best-effort")
+
+
+def _leaves(node: Any, name: str, ancestors: tuple[Any, ...] = ()) -> Iterator[tuple[str, Any]]:
+    if hasattr(node, "shape") or _is_sparse(node):
+        yield name or "/", node
+    elif hasattr(node, "keys") and not any(node == ancestor for ancestor in ancestors):
+        for key in sorted(node.keys()):
+            # MATLAB keeps the contents of cells and objects under #refs# and #subsystem#.
+            if not key.startswith("#") and (child := node.get(key)) is not None:
+                yield from _leaves(child, f"{name}/{key}".lstrip("/"), (*ancestors, node))
+
+
+def _attribute(node: Any, name: str) -> str:
+    value = node.attrs.get(name, "")
+    return value.decode() if isinstance(value, bytes) else str(value)
+
+
+def _is_sparse(node: Any) -> bool:
+    """Whether this group holds a sparse matrix as MATLAB or AnnData write one."""
+    return "MATLAB_sparse" in node.attrs or _attribute(node, "encoding-type") in ("csr_matrix", "csc_matrix")
+
+
+def _shape(node: Any) -> tuple[int, ...] | None:
+    if "MATLAB_sparse" in node.attrs:
+        return int(node.attrs["MATLAB_sparse"]), node["jc"].shape[0] - 1
+    if _is_sparse(node):
+        return tuple(map(int, node.attrs["shape"]))
+    kind = _attribute(node, "MATLAB_class")
+    if _dtype(node).kind not in NUMERIC_KINDS or kind == "char" or "MATLAB_object_decode" in node.attrs:
+        return None
+    return (0, 0) if "MATLAB_empty" in node.attrs else tuple(node.shape or ())[:: -1 if kind else 1]
+
+
+def _dtype(node: Any) -> np.dtype[Any]:
+    dtype: np.dtype[Any] = node.dtype
+    return np.result_type(dtype["real"], np.complex64) if dtype.names == ("real", "imag") else dtype
+
+
+def _numbers(stored: Array) -> Array:
+    if stored.dtype.names != ("real", "imag"):
+        return stored.astype(stored.dtype.newbyteorder("="), copy=False)
+    values = np.empty(stored.shape, _dtype(stored))
+    values.real, values.imag = stored["real"], stored["imag"]
+    return values
+
+
+def _read_sparse(group: Any, job: Job) -> Any:
+    shape = _shape(group) or ()
+    matlab = "MATLAB_sparse" in group.attrs
+    names = {"data": "data", "indices": "ir" if matlab else "indices", "indptr": "jc" if matlab else "indptr"}
+    stored = {part: group[name] for part, name in names.items() if name in group}
+    sparse.require_room(
+        sum(math.prod(node.shape) * node.dtype.itemsize for node in stored.values()), shape, job
+    )
+    parts = {"data": np.empty(0), "indices": np.empty(0, int)}  # MATLAB leaves these out of a zero matrix
+    parts |= {part: _numbers(node[...]) for part, node in stored.items()}
+    return sparse.build_csr("csc" if matlab else _attribute(group, "encoding-type")[:3], shape, parts, job)
+
+
+class _ChunkedRows(TiledRows):
+    def __init__(self, place: Path | Source, name: str, node: Any, job: Job) -> None:
+        super().__init__(_shape(node) or (), _dtype(node), job)
+        self.portable = isinstance(place, Path)
+        self._place, self._name, self._node = place, name, node
+        self._transposed = "MATLAB_class" in node.attrs  # MATLAB's columns are HDF5's rows
+        height, width = node.chunks or (1, SHORTEST_RUN)
+        self.grain = (width, height) if self._transposed else (height, width)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_node": None}
+
+    def tile(self, rows: range, columns: range) -> Array:
+        spans = slice(rows.start, rows.stop), slice(columns.start, columns.stop)
+        with explained(self.job, OSError, ValueError, RuntimeError, KeyError, EOFError):
+            if self._node is None:
+                root = _open(self._place)
+                self._node = root if self._name == "/" else root[self._name]
+            return _numbers(self._node[spans[::-1]]).T if self._transposed else _numbers(self._node[spans])

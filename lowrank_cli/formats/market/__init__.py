@@ -1,0 +1,1 @@
+"""Matrix Market: coordinate and array files of every field and symmetry."""

@@ -1,0 +1,162 @@
+"""Turning the rows of a table into numbers: a chunk at once if it is regular, else row by row."""
+
+import re
+
+import numpy as np
+
+from lowrank_cli.engine.types import Array
+from lowrank_cli.formats import numbers
+from lowrank_cli.formats.job import Job
+from lowrank_cli.formats.plain import plain_table
+from lowrank_cli.formats.table.cells import WHITE_SPACE, Row, split_rows, unquote
+from lowrank_cli.formats.table.layout import Layout
+from lowrank_cli.formats.text import Chunk, decode
+
+# SciPy's parser is several times as fast as NumPy's, but this much text is read while it is imported.
+_WORTH_IMPORTING = 8 << 20
+_DECIMAL_COMMA = re.compile(r",(?!\d{3}(?!\d))|(?<![\d.,])(?:0|\d{4,})?,")  # cannot be grouping thousands
+
+
+class Parser:
+    def __init__(self, layout: Layout, job: Job) -> None:
+        self.layout, self.job = layout, job
+        self.dtype = np.dtype(complex if layout.is_complex else float)
+        self.labels: list[str] = []
+        self._decimal_mark = ""  # settled by the first chunk that has one
+        self._seen_bytes = 0
+        self._gap_line: int | None = None
+        mark = re.escape(layout.separator)
+        label = rf'"(?:[^"\n]|"")*"|[^"#%`/\n{mark}][^"\n{mark}]*'
+        self._labelled_line = re.compile(rf"^({label}){mark}(.*\n)", re.MULTILINE)
+
+    def parse(self, chunk: Chunk) -> Array:
+        self._seen_bytes += len(chunk.text)
+        values = self._regular(chunk)
+        if values is None:
+            values = self._row_by_row(chunk)
+        return values
+
+    def _regular(self, chunk: Chunk) -> Array | None:
+        """The common case: every line is numbers, after at most one label."""
+        layout = self.layout
+        if layout.values != range(layout.label == 0, layout.width):
+            return None
+        text, labels = decode(chunk.text), []
+        if layout.label == 0:
+            matches = self._labelled_line.findall(text)
+            if len(matches) != chunk.line_count:
+                return None
+            labels = [unquote(label.strip()) for label, _ in matches]
+            text = "".join(rest for _, rest in matches)
+        values = self._convert(text, chunk.line_count, layout.separator)
+        if values is not None:
+            self.labels += labels
+            self._pass_gap()
+        return values
+
+    def _row_by_row(self, chunk: Chunk) -> Array:
+        layout = self.layout
+        rows = []
+        for row in split_rows(decode(chunk.text).split("\n"), chunk.first_line, layout.separator, self.job):
+            if layout.is_data(row):
+                rows.append(row)
+                self._pass_gap()
+            elif not row.length:
+                self._gap_line = self._gap_line or row.line
+        text = "".join("\t".join(row.cells[layout.values.start : layout.values.stop]) + "\n" for row in rows)
+        values = self._convert(text, len(rows), "\t") if all(map(self._has_shape, rows)) else None
+        if values is None:
+            raise self._first_fault(rows)
+        if layout.label is not None:
+            self.labels += [row.cells[layout.label] if layout.label < len(row.cells) else "" for row in rows]
+        return values
+
+    def _pass_gap(self) -> None:
+        if self._gap_line and not any("empty cells" in warning for warning in self.job.found.warnings):
+            self.job.warn(
+                f"Rows of empty cells among the data were passed over, first at line {self._gap_line}."
+            )
+
+    def _has_shape(self, row: Row) -> bool:
+        layout = self.layout
+        margin = row.cells[: layout.margin]
+        return layout.values.stop <= len(row.cells) and row.length <= layout.width and not any(margin)
+
+    def _convert(self, text: str, lines: int, separator: str) -> Array | None:
+        shape = (lines, len(self.layout.values))
+        if not lines:
+            return np.empty(shape, self.dtype)
+        mark = self._decimal_mark or self._find_decimal_mark(text, separator)
+        if mark == ",":
+            if "." in text or separator == ",":
+                return None
+            text = text.replace(",", ".")
+        values = self._parse_numbers(numbers.respell(text), shape, separator)
+        if values is None or values.shape != shape:
+            return None
+        self._decimal_mark = mark
+        return values
+
+    def _parse_numbers(self, text: str, shape: tuple[int, int], separator: str) -> Array | None:
+        if self.layout.is_complex:
+            text = text.replace("i", "j").replace("I", "j").replace("J", "j")
+        elif self._seen_bytes >= _WORTH_IMPORTING:
+            values = plain_table(text.encode(), *shape, separator.encode())
+            if values is not None and np.isfinite(values).all():
+                return values
+        return numbers.parse_rows(
+            text.split("\n"), None if separator == WHITE_SPACE else separator, self.dtype
+        )
+
+    def _find_decimal_mark(self, text: str, separator: str) -> str:
+        if "." in text:
+            if self.layout.separator == ";" and not _DECIMAL_COMMA.search(text[:9999].replace(".", ",")):
+                self.job.warn("The point in numbers such as 1.234 was taken as a decimal point.")
+            return "."
+        if separator == "," or "," not in text:
+            return ""
+        if _DECIMAL_COMMA.search(text):
+            return ","
+        if self.layout.separator == ";":
+            self.job.warn("The comma in numbers such as 1,234 was taken as a decimal comma.")
+            return ","
+        return ""
+
+    def _first_fault(self, rows: list[Row]) -> Exception:
+        values = self.layout.values
+        sample = " ".join(" ".join(row.cells[values.start : values.stop]) for row in rows)
+        commas = self._decimal_mark == "," or (not self._decimal_mark and _mostly_commas(sample, self.layout))
+        for row in rows:
+            if not self._has_shape(row):
+                return self.job.error(
+                    f"the row has {row.length} cells where the table has {self.layout.width}. "
+                    "Fill in what is missing, or remove what does not belong.",
+                    row.line,
+                )
+            for index in values:
+                if cause := self._fault(row.cells[index], commas):
+                    return self.job.error(self._place(row, index, cause, first=row is rows[0]), row.line)
+        return self.job.error("the rows from here on are not plain numbers. Save it again.", rows[0].line)
+
+    def _fault(self, cell: str, commas: bool) -> str | None:
+        if self.layout.is_complex and numbers.is_complex(cell):
+            return None
+        if commas and "." in cell and not numbers.is_name(cell) and not numbers.is_missing(cell):
+            return (
+                f"{cell!r} has a point, in a table with decimal commas. Save it without grouping thousands."
+            )
+        return numbers.fault(cell.replace(",", ".") if commas and numbers.is_number(cell) else cell)
+
+    def _place(self, row: Row, index: int, cause: str, first: bool) -> str:
+        name = self.layout.header[index] if self.layout.header else ""
+        at_edge = (first and not self.layout.header) or (index == 0 and row.cells[0])
+        hint = " If its row or column holds labels, say so with --labels." if at_edge else ""
+        return f"in column {index + 1}{f' ({name[:40]})' if name else ''}, {cause}{hint}"
+
+
+def _mostly_commas(text: str, layout: Layout) -> bool:
+    return (
+        text.count(",") >= text.count(".")
+        and (layout.separator == ";" or bool(_DECIMAL_COMMA.search(text)))
+        and "," in text
+    )
