@@ -1,15 +1,19 @@
 """How much memory there is, and tall arrays that live on disk when it runs short."""
 
+import math
 import mmap
+import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from lowrank_cli.engine.types import Array
+from lowrank_cli.errors import OutputError
 
 CHUNK_BYTES = 8 << 20
 _CGROUP_FILES = (("", "memory.max"), ("memory", "memory.limit_in_bytes"))  # versions 2 and 1
@@ -34,10 +38,47 @@ def _container_limits(
                 yield int(text)
 
 
+def default_budget() -> int:
+    return int(0.8 * available_memory())
+
+
+@contextmanager
+def _scratch_file() -> Iterator[IO[bytes]]:
+    """A nameless temporary file, which no kind of exit can leave behind."""
+    try:
+        with tempfile.TemporaryFile() as file:
+            yield file
+    except OSError as error:
+        raise OutputError(
+            f"Cannot keep working data in {tempfile.gettempdir()}: {error.strerror}. "
+            "Free some space, set TMPDIR to a larger disk, or raise --memory."
+        ) from error
+
+
 def on_disk(shape: tuple[int, int], dtype: DTypeLike) -> Array:
-    """A zeroed array in a nameless temporary file, which no kind of exit can leave behind."""
-    with tempfile.TemporaryFile() as file:
+    """A zeroed array in a temporary file."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if not size:
+        return np.zeros(shape, dtype)
+    with _scratch_file() as file:
+        if hasattr(os, "posix_fallocate"):  # a full disk is then an error now, not a crash later
+            os.posix_fallocate(file.fileno(), 0, size)
         return np.memmap(file, dtype, "w+", shape=shape)
+
+
+def tall_array(shape: tuple[int, int], dtype: DTypeLike, max_bytes: int) -> Array:
+    """An unset array, in memory if it is small enough."""
+    fits = math.prod(shape) * np.dtype(dtype).itemsize <= max_bytes
+    return np.empty(shape, dtype, order="F") if fits else on_disk(shape, dtype)
+
+
+def stack_on_disk(blocks: Iterable[Array], width: int, dtype: DTypeLike) -> Array:
+    """Blocks of rows, however many come, as one array in a temporary file."""
+    with _scratch_file() as file:
+        for block in blocks:
+            file.write(np.ascontiguousarray(block, dtype).data)
+        file.flush()
+        return np.memmap(file, dtype, "r+").reshape(-1, width) if file.tell() else np.empty((0, width), dtype)
 
 
 def row_chunks(*arrays: Array, max_bytes: int = CHUNK_BYTES) -> Iterator[slice]:

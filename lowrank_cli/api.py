@@ -1,0 +1,86 @@
+"""The public Python functions."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import Any, TypedDict, Unpack, cast
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from lowrank_cli.engine.driver import factorize, why_missed
+from lowrank_cli.engine.options import Options
+from lowrank_cli.engine.result import QB, SVD
+from lowrank_cli.engine.watcher import Watcher
+from lowrank_cli.errors import ToleranceNotMet
+from lowrank_cli.sizes import parse_size
+
+
+class Keywords(TypedDict, total=False):
+    rank: int | None
+    max_rank: int | None
+    method: str
+    power: int | None
+    block_size: int | None
+    oversample: int | None
+    trim: bool
+    seed: int
+    dtype: DTypeLike | None
+    memory: int | str | None
+    threads: int | None
+
+
+def qb(A: Any, tol: float | None = None, **keywords: Unpack[Keywords]) -> QB:
+    """Find Q with orthonormal columns, and B, of the smallest rank with ‖A − QB‖_F ≤ tol ‖A‖_F.
+
+    A is an array, a SciPy sparse matrix or a LinearOperator, and is never modified.
+    `tol` is 0.1 unless it or `rank` is given. The keywords mirror the flags of `lowrank factor`:
+
+    rank        a fixed rank in place of a tolerance
+    max_rank    a cap on the rank under a tolerance
+    method      "auto", "ei", "fp", "krylov", "qrcp" or "exact"
+    power       power steps for "ei" and "fp"; raise it where the singular values decay slowly
+    block_size  columns a step; `oversample` is the number sampled beyond a fixed rank
+    trim        False stops at the row where the tolerance is met, as the paper does
+    seed        the same seed gives the same factors
+    dtype       "float32" or "float64"; complex input stays complex
+    memory      a budget, in bytes or as "4G"; `threads` limits the threads
+
+    Raises ToleranceNotMet, whose `result` is the best one found, or ValueError for bad input.
+    """
+    return cast(QB, _factorize(A, False, tol=tol, center=False, **keywords))
+
+
+def svd(A: Any, tol: float | None = None, *, center: bool = False, **keywords: Unpack[Keywords]) -> SVD:
+    """Like `qb`, in the form A ≈ U diag(s) Vt with `s` descending.
+
+    `center` first removes the column means, which the result holds as `mean`. That is PCA.
+    """
+    return cast(SVD, _factorize(A, True, tol=tol, center=center, **keywords))
+
+
+def load_matrix(path: str | os.PathLike[str], *, key: str | None = None, labels: str = "auto") -> Any:
+    """Read any file that `lowrank factor` reads, as an array or a SciPy CSR array.
+
+    `key` names one array of several. `labels` says where a table has them: "auto", "none",
+    "rows", "columns" or "both". A choice that had to be made is raised as a warning.
+    """
+    from lowrank_cli.formats.load import load
+
+    file = load(Path(path), key=key, labels=labels)
+    for warning in file.warnings:
+        warnings.warn(warning, stacklevel=2)
+    return file.matrix
+
+
+def _factorize(A: Any, as_svd: bool, **settings: Any) -> QB | SVD:
+    if (dtype := settings.get("dtype")) is not None:
+        dtype = np.dtype(dtype)
+        settings["dtype"] = np.finfo(dtype).dtype.name if dtype.kind == "c" else dtype.name
+    if settings.get("memory") is not None:
+        settings["memory"] = parse_size(str(settings["memory"]), "memory")
+    options = Options(**settings)
+    result = factorize(A, options, Watcher(), as_svd=as_svd)
+    if not result.converged:
+        raise ToleranceNotMet(why_missed(result, options), result)
+    return result

@@ -1,0 +1,87 @@
+"""Generated test matrices. A seed fixes each one."""
+
+from typing import Any
+
+import numpy as np
+from scipy import fft, sparse, special
+
+from lowrank_cli.engine.basis import rank_within, squared_errors
+from lowrank_cli.engine.types import Array
+
+
+def paper_spectrum(number: int, size: int) -> Array:
+    """The singular values of the paper's Matrix 1 (slow decay), 2 (fast) or 3 (S-shaped)."""
+    j = np.arange(1.0, size + 1)
+    spectra: dict[int, Array] = {1: 1 / j**2, 2: np.exp(-j / 7), 3: 1e-4 + special.expit(30 - j)}
+    return spectra[number]
+
+
+def with_spectrum(singular_values: Array, shape: tuple[int, int] | None = None, seed: int = 0) -> Array:
+    """U Σ Vᵀ, where U and V are products of random signs, permutations and cosine transforms.
+
+    They are exactly orthogonal and take seconds, not minutes, to apply. A method that starts
+    from Gaussian vectors cannot tell them from uniformly random ones.
+    """
+    rng, count = np.random.default_rng(seed), len(singular_values)
+    A = np.zeros(shape or (count, count))
+    A[np.arange(count), np.arange(count)] = singular_values
+    for axis in (0, 1, 0, 1):
+        A = A.take(rng.permutation(A.shape[axis]), axis)
+        A *= np.expand_dims(rng.choice([-1.0, 1.0], A.shape[axis]), 1 - axis)
+        A = fft.dct(A, axis=axis, norm="ortho", overwrite_x=True, workers=-1)
+    return A
+
+
+def optimal_rank(singular_values: Array, tol: float) -> int:
+    errors = squared_errors(0.0, np.square(singular_values))
+    return rank_within(errors, tol**2 * errors[0])
+
+
+def random_sparse(size: int, density: float = 0.003, seed: int = 0) -> Any:
+    rng, count = np.random.default_rng(seed), round(density * size**2)
+    rows, columns = rng.integers(size, size=(2, count), dtype=np.int32)
+    return sparse.csr_array((rng.random(count), (rows, columns)), shape=(size, size))
+
+
+def term_document(terms: int, documents: int, density: float, seed: int = 0) -> Any:
+    """TF-IDF weights. A document draws its words from two topics and from a common Zipf vocabulary."""
+    rng, words = np.random.default_rng(seed), round(1.12 * density * terms * documents)
+    topics, vocabulary = max(8, terms // 20), min(terms, 200)
+
+    def zipf(choices: int, count: int, offset: float) -> Array:
+        weights = 1 / (np.arange(choices) + offset)
+        return rng.choice(choices, count, p=weights / weights.sum())
+
+    document = rng.integers(documents, size=words)
+    topic = zipf(topics, 2 * documents, 5).reshape(-1, 2)[document, rng.integers(2, size=words)]
+    topical = zipf(terms, topics * vocabulary, 60).reshape(topics, -1)[topic, zipf(vocabulary, words, 2)]
+    term = np.where(rng.random(words) < 0.7, topical, zipf(terms, words, 3))
+    positions = term.astype(np.int32), document.astype(np.int32)
+    A = sparse.csr_array((np.ones(words), positions), shape=(terms, documents))
+    appearances = np.diff(A.indptr)
+    A.data *= np.repeat(np.log((1 + documents) / (1 + appearances)), appearances)
+    return A
+
+
+def landscape(height: int, width: int, seed: int = 0) -> Array:
+    """An RGB picture of ridges under a clouded sky, with edges and texture at every scale."""
+    rng = np.random.default_rng(seed)
+
+    def fractal(shape: tuple[int, int], roughness: float) -> Array:
+        frequency = np.hypot(*np.ogrid[: shape[0], : shape[1]]).astype(np.float32) + 2
+        field = fft.idctn(rng.standard_normal(shape, np.float32) / frequency**roughness, workers=-1)
+        return np.asarray((field - field.mean()) / (field.std() or 1))
+
+    y, x = np.ogrid[0 : 1 : height * 1j, 0 : 1 : width * 1j]
+    clouds = special.expit(2 * fractal((height, width), 1.7) - 1.5)[..., None]
+    sky = np.float32([70, 120, 200]) + np.float32([330, 150, -60]) * np.minimum(y, 0.55)[..., None].astype(
+        "f"
+    )
+    glow = np.exp(-(((x - 0.7) * width / height) ** 2 + (y - 0.3) ** 2) * 90).astype("f")[..., None]
+    picture = sky + clouds * (240 - sky) * 0.7 + glow * np.float32([120, 100, 50])
+    rock = fractal((height, width), 1.15)
+    for depth in np.linspace(0, 1, 5):
+        ground = y > 0.42 + 0.42 * depth + 0.045 * fractal((1, width), 1.25)
+        colour = (1 - depth) * np.array([135, 140, 175]) + depth * np.array([45, 75, 35])
+        picture[ground] = colour * (1 + (0.04 + 0.3 * depth) * rock[ground][:, None])
+    return np.asarray(picture.clip(0, 255).round(), np.uint8)

@@ -1,0 +1,1 @@
+"""One file for each way of finding the next block (Qᵢ, Bᵢ = QᵢᴴA)."""

@@ -1,0 +1,83 @@
+"""Checks on a matrix's entries: numeric, finite, and of a size whose squares stay in range."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from lowrank_cli.engine.kernels import with_precision
+from lowrank_cli.engine.memory import row_chunks
+from lowrank_cli.engine.types import Block
+from lowrank_cli.errors import InputError
+
+_SAFE = 2.0**100
+
+
+def is_safe(size: float) -> bool:
+    """Whether the fourth power of a norm, which a Gram matrix of AᴴAΩ holds, is far from both limits."""
+    return 1 / _SAFE < size < _SAFE
+
+
+def scale_for(peak: float) -> float:
+    """A power of two, so that scaling is exact, that brings entries up to `peak` into the safe range."""
+    return 1.0 if not peak or is_safe(peak) else math.ldexp(1.0, -max(math.frexp(peak)[1], -1000))
+
+
+def check_form(shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+    if len(shape) != 2:
+        raise InputError(f"The input has shape {shape}, but a matrix has two dimensions. Reshape it.")
+    if 0 in shape:
+        raise InputError(
+            f"The matrix is empty: its shape is {shape[0]} × {shape[1]}. There is nothing to factor."
+        )
+    if dtype.kind not in "biufc":
+        raise InputError(f"The entries are of type {dtype}, not numbers. Convert them to floats.")
+
+
+def in_double(block: Block, copy: bool = False) -> Block:
+    """The block in double precision; if sparse, as CSR with each entry listed once."""
+    dtype = with_precision(block.dtype, np.float64)
+    with np.errstate(over="ignore"):  # shows as infinity, which is reported
+        if isinstance(block, np.ndarray):
+            return block.astype(dtype, copy=copy)
+        from scipy.sparse import csr_array
+
+        # Converted before duplicates are summed, or small integers would wrap around.
+        matrix = csr_array(
+            block.astype(dtype, copy=False) if block.format != "coo" else _recast(block, dtype)
+        )
+    if copy or not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    return matrix
+
+
+def _recast(coo: Block, dtype: np.dtype[Any]) -> Block:
+    return type(coo)((coo.data.astype(dtype, copy=False), coo.coords), shape=coo.shape)
+
+
+def values(block: Block) -> Any:
+    return block if isinstance(block, np.ndarray) else block.data
+
+
+def largest_entry(block: Block, first_row: int = 0) -> float:
+    """The largest real or imaginary part in magnitude. NaN and infinity are refused, with their position."""
+    entries, peak = values(block), 0.0
+    for span in row_chunks(entries):
+        piece = entries[span]
+        if not (finite := np.isfinite(piece)).all():
+            index, *rest = np.argwhere(~finite)[0]
+            _refuse(block, (span.start + index, *rest), first_row)
+        parts = (piece.real, piece.imag) if np.iscomplexobj(piece) else (piece,)
+        peak = max(peak, *(float(np.abs(part).max(initial=0)) for part in parts))
+    return peak
+
+
+def _refuse(block: Block, index: tuple[int, ...], first_row: int) -> None:
+    what = "NaN" if np.isnan(values(block)[index]) else "infinite"
+    if len(index) == 1:
+        index = (np.searchsorted(block.indptr, index[0], side="right") - 1, block.indices[index[0]])
+    raise InputError(
+        f"The entry at row {first_row + index[0] + 1}, column {index[1] + 1} (counting from 1) is {what}. "
+        "Replace it with a number, or remove its row or column."
+    )

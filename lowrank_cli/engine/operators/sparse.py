@@ -1,0 +1,127 @@
+"""A sparse matrix, cut into tiles so that products run on several threads and stay in cache."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from lowrank_cli.engine import kernels
+from lowrank_cli.engine.kernels import adjoint, as_double
+from lowrank_cli.engine.operators.base import Operator
+from lowrank_cli.engine.threads import in_parallel, thread_count
+from lowrank_cli.engine.types import Array, Block
+
+# A tile reaches at random into a panel of 4096 × 32 doubles: 1 MB, which stays in the L2 cache.
+_TILE_COLUMNS = 4096
+_PANEL_BYTES = 256
+_ENTRIES_PER_THREAD = 100_000
+_ENTRIES_PER_TILE_ROW = 12  # with fewer, adding up the tiles' results outweighs the products
+
+
+class Sparse(Operator):
+    def __init__(self, matrix: Block) -> None:
+        super().__init__(matrix.shape, matrix.dtype)
+        self.matrix = matrix
+        self.nonzeros = matrix.nnz
+        self._threads = max(1, min(thread_count(), 8, matrix.nnz // _ENTRIES_PER_THREAD))
+
+    @cached_property
+    def squared_norm(self) -> float:  # type: ignore[override]
+        return kernels.squared_norm(self.matrix.data)
+
+    @cached_property
+    def _column_counts(self) -> Array:
+        return np.bincount(self.matrix.indices, minlength=self.shape[1])
+
+    @cached_property
+    def _tiles(self) -> list[list[tuple[slice, slice, Block]]]:
+        """For each thread's band of rows, its tiles from left to right."""
+        m, n = self.shape
+        per_thread = min(n / _TILE_COLUMNS, self.matrix.nnz / (_ENTRIES_PER_TILE_ROW * m)) / self._threads
+        bands = _even_cuts(np.diff(self.matrix.indptr), self._threads)
+        strips = _even_cuts(self._column_counts, self._threads * max(1, round(per_thread)))
+        if len(bands) == len(strips) == 1:
+            return [[(bands[0], strips[0], self.matrix)]]
+        return [[(rows, columns, self.matrix[rows, columns]) for columns in strips] for rows in bands]
+
+    def _times(self, X: Array) -> Array:
+        shares = [[(tile, columns, rows) for rows, columns, tile in band] for band in self._tiles]
+        return _tiled_product(shares, X, self.shape[0])
+
+    @cached_property
+    def _transposed_shares(self) -> list[list[tuple[Block, slice, slice]]]:
+        """A tile's transpose is a view, so one copy of the matrix serves both products."""
+        return [
+            [
+                (tile.T, rows, columns)
+                for band in self._tiles
+                for rows, columns, tile in band[first :: self._threads]
+            ]
+            for first in range(self._threads)
+        ]
+
+    def _project(self, Y: Array) -> Array:
+        return _tiled_product(self._transposed_shares, Y.conj(), self.shape[1]).T
+
+    def part(self, rows: slice, columns: slice) -> Array:
+        return np.asarray(self.matrix[rows, columns].toarray())
+
+    def gram(self) -> Array:
+        m, n = self.shape
+        terms = np.square(np.diff(self.matrix.indptr) if m > n else self._column_counts, dtype=float).sum()
+        if 200 * terms > m * n * min(m, n):  # so full that BLAS on dense slabs is quicker
+            return super().gram()
+        self.passes += 1
+        T = self.matrix if m > n else adjoint(self.matrix)
+        return np.asarray((adjoint(T) @ T).toarray())
+
+    def squared_residual(self, Q: Array, B: Array) -> float:
+        """Where a row or column of A is empty the residual is just QB, whose norm is quick to find."""
+        rows, columns = np.diff(self.matrix.indptr) > 0, self._column_counts > 0
+        if rows.mean() * columns.mean() > 0.5:
+            return super().squared_residual(Q, B)
+        self.passes += 1
+        core = Sparse(self.matrix[rows][:, columns])
+        outside = _squared_product_norm(Q[~rows], B) + _squared_product_norm(Q[rows], B[:, ~columns])
+        return outside + Operator.squared_residual(core, Q[rows], B[:, columns])
+
+    def in_single_precision(self) -> "Sparse":
+        scale = 1 / math.sqrt(self.squared_norm)
+        data = (self.matrix.data * scale).astype(kernels.with_precision(self.dtype, np.float32))
+        single = Sparse(type(self.matrix)((data, self.matrix.indices, self.matrix.indptr), shape=self.shape))
+        single.scale = scale
+        return single
+
+    @cached_property
+    def longest_sum(self) -> float:
+        return float(self._column_counts.max())
+
+
+def _even_cuts(counts: Array, pieces: int) -> list[slice]:
+    """Consecutive slices with about equal totals."""
+    inside = np.searchsorted(np.cumsum(counts), np.arange(1, pieces) * counts.sum() / pieces)
+    return [slice(start, stop) for start, stop in pairwise(sorted({0, *inside.tolist(), len(counts)}))]
+
+
+def _tiled_product(shares: list[list[tuple[Block, slice, slice]]], X: Array, height: int) -> Array:
+    """Sum tile @ X[source] into result[destination]. No two shares have a destination in common."""
+    result = np.zeros((height, X.shape[1]), X.dtype)
+    panels = max(1, round(X[0].nbytes / _PANEL_BYTES))
+    for panel in _even_cuts(np.ones(X.shape[1]), panels) if panels > 1 else [slice(None)]:
+        in_parallel(_accumulator(np.ascontiguousarray(X[:, panel]), result[:, panel]), shares)
+    return result
+
+
+def _accumulator(X: Array, result: Array) -> Callable[[list[tuple[Block, slice, slice]]], None]:
+    def accumulate(share: list[tuple[Block, slice, slice]]) -> None:
+        for tile, source, destination in share:
+            result[destination] += tile @ X[source]  # SciPy releases the GIL here
+
+    return accumulate
+
+
+def _squared_product_norm(Q: Array, B: Array) -> float:
+    """‖QB‖², through a QR factorization, since QᴴQ would lose a small norm to cancellation."""
+    return kernels.squared_norm(np.linalg.qr(as_double(Q), mode="r") @ B) if Q.size and B.size else 0.0

@@ -1,0 +1,93 @@
+"""What the user asks for, checked once. Loads no NumPy, so that a slip is reported at once."""
+
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+from lowrank_cli.errors import UsageError
+
+METHODS = ("auto", "ei", "fp", "krylov", "qrcp", "exact")
+DEFAULT_TOL = 0.1
+# Below these, rounding alone can use up the tolerance.
+SMALLEST_TOL = 1e-12
+SMALLEST_FLOAT32_TOL = 1e-5
+SMALLEST_ONE_PASS_TOL = 1e-6
+_LEAST = {"rank": 1, "max_rank": 1, "power": 0, "block_size": 1, "oversample": 0, "seed": 0, "threads": 1}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    tol: float | None = None  # None only where `rank` is given
+    rank: int | None = None
+    max_rank: int | None = None
+    method: str = "auto"
+    power: int | None = None
+    block_size: int | None = None
+    oversample: int | None = None
+    trim: bool = True
+    seed: int = 0
+    dtype: str | None = None
+    center: bool = False
+    memory: int | None = None
+    threads: int | None = None
+    scheduler: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.tol is None and self.rank is None:
+            object.__setattr__(self, "tol", DEFAULT_TOL)
+        self._check_ranges()
+        self._check_combinations()
+
+    @property
+    def rank_cap(self) -> int | None:
+        return self.rank or self.max_rank
+
+    @property
+    def power_steps(self) -> int:
+        return 1 if self.power is None else self.power
+
+    @property
+    def extra_samples(self) -> int:
+        return 10 if self.oversample is None else self.oversample
+
+    @property
+    def one_pass(self) -> bool:
+        return self.power == 0 and self.method in ("auto", "fp")
+
+    def _check_ranges(self) -> None:
+        if self.tol is not None:
+            check_tolerance(self.tol)
+        for name, least in _LEAST.items():
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, Integral) and int(value) >= least):
+                flag = "--" + name.replace("_", "-")
+                raise UsageError(f"{flag} {value} is out of range. Give a whole number, {least} or more.")
+        if self.method not in METHODS:
+            raise UsageError(f"There is no method {self.method!r}. Choose from {', '.join(METHODS)}.")
+        if self.dtype not in (None, "float32", "float64"):
+            raise UsageError(f"--dtype {self.dtype} is not offered. Choose float32 or float64.")
+
+    def _check_combinations(self) -> None:
+        if self.rank and (self.tol or self.max_rank):
+            raise UsageError(
+                "--rank fixes the rank, so it goes with neither --tol nor --max-rank. "
+                "To cap the rank under a tolerance, use --tol with --max-rank."
+            )
+        if self.power is not None and self.method not in ("auto", "ei", "fp"):
+            raise UsageError(f"--method {self.method} has no power steps. Drop --power, or choose ei or fp.")
+        if self.dtype == "float32" and self.tol and self.tol < SMALLEST_FLOAT32_TOL:
+            raise UsageError(
+                f"--tol {self.tol:g} is below {SMALLEST_FLOAT32_TOL:g}, the limit for float32 factors. "
+                "Use --dtype float64."
+            )
+
+
+def check_tolerance(tol: object) -> None:
+    if not (isinstance(tol, Real) and 0 < float(tol) < 1):
+        raise UsageError(
+            f"--tol {tol} is out of range. It is a relative error between 0 and 1: for 5%, write 0.05."
+        )
+    if float(tol) < SMALLEST_TOL:
+        raise UsageError(
+            f"--tol {tol} is below {SMALLEST_TOL:g}, the smallest that float64 can promise. "
+            f"Use {SMALLEST_TOL:g} or more."
+        )

@@ -1,0 +1,80 @@
+"""Orthonormalisation: block Gram–Schmidt around Cholesky QR, repeated until a check says it held."""
+
+import numpy as np
+
+from lowrank_cli.engine.kernels import adjoint, as_double, eps, inner, multiply, subtract
+from lowrank_cli.engine.memory import row_chunks
+from lowrank_cli.engine.types import Array
+
+# A round leaves Y orthonormal to about eps × growth², where growth is how far it stretched a column.
+_HARMLESS_GROWTH = 4.0
+_MOST_ROUNDS = 30
+
+
+def orthonormalise(Y: Array, Q: Array | None = None) -> tuple[Array, Array]:
+    """Overwrite Y with orthonormal columns that are orthogonal to Q's.
+
+    Returns C and upper triangular R with old Y = Q C + new Y R. A dependent column
+    becomes a random direction, marked by a diagonal entry of R at rounding level.
+    """
+    Q = Y[:, :0] if Q is None else Q
+    C, R = np.zeros((Q.shape[1], Y.shape[1])), np.eye(Y.shape[1])
+    for round_number in range(_MOST_ROUNDS):
+        overlap = inner(Q, Y)
+        subtract(Y, Q, overlap)
+        gram = as_double(inner(Y, Y))
+        lengths = np.sqrt(gram.diagonal().real + np.square(np.abs(as_double(overlap))).sum(axis=0))
+        factors = _cholesky(gram, lengths, eps(Y.dtype))
+        triangle, inverse = factors or _rescue(Y, lengths, seed=(round_number, Q.shape[1]))
+        multiply(Y, inverse, out=Y)
+        C, R = C + overlap @ R, triangle @ R
+        # A large overlap would also pass on, enlarged, what orthogonality Q has already lost.
+        if (
+            factors
+            and _growth(inverse, lengths) < _HARMLESS_GROWTH
+            and np.linalg.norm(overlap @ inverse) < 0.5
+        ):
+            return C, R
+    raise np.linalg.LinAlgError("a block could not be orthonormalised")
+
+
+def orth(Y: Array, Q: Array | None = None) -> Array:
+    """The paper's orth(Y − QQᴴY), in place."""
+    orthonormalise(Y, Q)
+    return Y
+
+
+def _growth(inverse: Array, lengths: Array) -> float:
+    with np.errstate(over="ignore"):
+        return float(np.linalg.norm(lengths[:, None] * inverse, axis=0).max(initial=0))
+
+
+def _cholesky(gram: Array, lengths: Array, unit: float) -> tuple[Array, Array] | None:
+    """R with RᴴR = gram, and its inverse; None where squaring has cost too many digits."""
+    try:
+        triangle = adjoint(np.linalg.cholesky(gram))
+        inverse = np.linalg.inv(triangle)
+    except np.linalg.LinAlgError:
+        return None
+    return (triangle, inverse) if _growth(inverse, lengths) < 0.1 / np.sqrt(unit) else None
+
+
+def _rescue(Y: Array, lengths: Array, seed: tuple[int, int]) -> tuple[Array, Array]:
+    """Shifted Cholesky QR, which never breaks down and leaves Y far better conditioned.
+
+    First Y is perturbed by as much as rounding might have done, so that its rank is full.
+    """
+    rng, unit = np.random.default_rng(seed), eps(Y.dtype)
+    floor = np.finfo(Y.dtype).tiny ** 0.45  # whose square does not underflow
+    size = np.maximum(unit * lengths, floor) / np.sqrt(len(Y))
+    for rows in row_chunks(Y):
+        Y[rows] += rng.standard_normal(Y[rows].shape) * size
+    gram = as_double(inner(Y, Y))
+    shift = 4 * unit * len(gram)
+    while True:
+        try:
+            triangle = adjoint(np.linalg.cholesky(gram + np.diag(shift * gram.diagonal())))
+            return triangle, np.linalg.inv(triangle)
+        except np.linalg.LinAlgError:
+            if (shift := 10 * shift) > 1e3:
+                raise

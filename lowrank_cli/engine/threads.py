@@ -1,0 +1,75 @@
+"""One thread count, for BLAS and for sparse products alike."""
+
+import os
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from queue import SimpleQueue
+from threading import Thread
+from typing import TypeVar
+
+from threadpoolctl import threadpool_info, threadpool_limits
+
+T = TypeVar("T")
+_chosen: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+@contextmanager
+def limit_threads(count: int | None) -> Iterator[None]:
+    if count is None:
+        yield
+        return
+    token = _chosen.set(count)
+    try:
+        with threadpool_limits(count):
+            yield
+    finally:
+        _chosen.reset(token)
+
+
+def thread_count() -> int:
+    return _chosen.get() or _blas_threads()
+
+
+@cache
+def _blas_threads() -> int:
+    """Following BLAS honours OMP_NUM_THREADS and the process's CPU affinity."""
+    counts = [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+    return int(min(counts, default=os.cpu_count() or 1))
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    # Keyed by process, because threads do not survive a fork.
+    return ThreadPoolExecutor(thread_name_prefix="lowrank")
+
+
+def in_parallel(task: Callable[[T], None], shares: Sequence[T]) -> None:
+    """Run `task` on each share, one thread each."""
+    others = [_pool(os.getpid()).submit(task, share) for share in shares[1:]]
+    task(shares[0])
+    for other in others:
+        other.result()
+
+
+def read_ahead(items: Iterator[T]) -> Generator[T]:
+    """Fetch each item on another thread while the one before it is in use."""
+
+    def fetch() -> None:
+        try:
+            slot.put([next(items)])
+        except StopIteration:
+            slot.put([])
+        except BaseException as error:
+            slot.put(error)
+
+    slot: SimpleQueue[list[T] | BaseException] = SimpleQueue()
+    # Daemon threads, so that one stuck on a silent pipe cannot hold up Ctrl-C.
+    Thread(target=fetch, daemon=True).start()
+    while fetched := slot.get():
+        if isinstance(fetched, BaseException):
+            raise fetched
+        Thread(target=fetch, daemon=True).start()
+        yield fetched.pop()

@@ -1,0 +1,164 @@
+"""The promise, over every method, operator and dtype."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import linalg, sparse
+from scipy.sparse.linalg import aslinearoperator
+
+from lowrank_cli import ToleranceNotMet, qb, svd
+from lowrank_cli.bench.matrices import optimal_rank
+from lowrank_cli.engine.options import METHODS
+from tests.support import Rows, assert_meets, planted, true_error
+
+STORAGES = {"dense": np.asarray, "sparse": sparse.csr_array, "implicit": aslinearoperator, "streamed": Rows}
+DTYPES = [np.float64, np.float32, np.complex128, np.complex64]
+DECAY = 0.85 ** np.arange(90)
+methods = pytest.mark.parametrize("method", METHODS)
+
+
+def stored(A, storage, method):
+    return STORAGES["dense" if (storage, method) == ("streamed", "exact") else storage](A)
+
+
+@methods
+@pytest.mark.parametrize("storage", STORAGES)
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("shape", [(150, 90), (90, 150)])
+def test_the_tolerance_is_met_in_the_precision_of_the_input(method, storage, dtype, shape):
+    A = planted(DECAY, shape, dtype)
+    before = A.copy()
+    result = qb(stored(A, storage, method), tol=0.01, method=method)
+    assert_meets(A, result, 0.01)
+    assert result.Q.dtype == result.B.dtype == dtype
+    assert result.rank <= optimal_rank(DECAY, 0.01) + (8 if method == "qrcp" else 1)
+    np.testing.assert_array_equal(A, before)
+
+
+@methods
+@pytest.mark.parametrize("storage", STORAGES)
+@pytest.mark.parametrize("dtype", [np.float64, np.complex64])
+def test_centring_meets_the_tolerance_of_the_centred_matrix(method, storage, dtype):
+    A = planted(DECAY, (150, 90), dtype) + np.linspace(0, 0.1, 90, dtype=np.float32)
+    A[np.random.default_rng(0).random(A.shape) < np.linspace(0, 1, 90)] = 0
+    result = svd(stored(A, storage, method), tol=0.2, method=method, center=True)
+    assert_meets(A, result, 0.2)
+    np.testing.assert_allclose(result.mean, A.mean(axis=0, dtype=complex), atol=1e-12)
+
+
+@methods
+@pytest.mark.parametrize("storage", ["dense", "sparse", "streamed"])
+@pytest.mark.parametrize("tol", [0.1, 1e-9])
+def test_centring_survives_means_that_dwarf_the_spread(method, storage, tol):
+    A = planted(DECAY, (150, 90)) + 1e9 * np.arange(90)
+    assert_meets(A, svd(stored(A, storage, method), tol=tol, method=method, center=True), tol)
+
+
+def mostly_empty():
+    A = np.zeros((300, 200))
+    A[[3, 3, 150, 299], [0, 7, 7, 199]] = [1, -2, 1e-4, 1e-8]
+    return A
+
+
+def hard_matrices():
+    rng = np.random.default_rng(1)
+    noise = rng.standard_normal((120, 80))
+    return {
+        "1x1": np.array([[3.0]]),
+        "one row": noise[:1],
+        "one column": noise[:, :1],
+        "identity": np.eye(100),
+        "ones": np.ones((130, 70)),
+        "tenths": np.full((3000, 20), 0.1),
+        "low rank": planted([3, 2, 1, 1, 1], (120, 80)),
+        "flat": planted(np.ones(80), (120, 80)),
+        "stepped": planted(np.repeat([1, 1e-2, 1e-5], 40), (120, 140)),
+        "spiked": planted([1e6, *np.ones(79)], (120, 80)),
+        "hilbert": linalg.hilbert(100),
+        "row graded": noise * np.logspace(0, -20, 120)[:, None],
+        "huge": noise * 0.7 ** np.arange(80) * 1e200,
+        "tiny": noise * 0.7 ** np.arange(80) * 1e-200,
+        "huge float32": (noise * 1e25).astype(np.float32),
+        "tiny float32": (noise * 1e-25).astype(np.float32),
+        "bytes": rng.integers(256, size=(60, 50), dtype=np.uint8),
+        "large integers": rng.integers(2**62, size=(30, 50)),
+        "boolean": noise > 0,
+        "complex": noise + 1j * noise[::-1] ** 2,
+        "mostly empty": mostly_empty(),
+    }
+
+
+HARD = hard_matrices()
+
+
+@methods
+@pytest.mark.parametrize("name", HARD)
+def test_hard_matrices_meet_every_tolerance(method, name):
+    A = HARD[name]
+    cases = [
+        (0.5, "sparse"),
+        (0.1, "dense"),
+        (1e-3, "streamed"),
+        (3e-7, "dense"),
+        (1e-9, "sparse"),
+        (1e-12, "dense"),
+    ]
+    for seed, (tol, storage) in enumerate(cases):
+        result = (qb, svd)[seed % 2](stored(A, storage, method), tol=tol, method=method, seed=seed)
+        assert_meets(A, result, tol)
+        if result.method in ("krylov", "exact"):
+            spectrum = linalg.svdvals(A.astype(complex) / np.abs(A).max())
+            assert result.rank <= 1.01 * optimal_rank(spectrum, tol) + 1
+
+
+@methods
+@pytest.mark.parametrize("storage", STORAGES)
+def test_a_zero_matrix_has_rank_zero(method, storage):
+    result = qb(stored(np.zeros((7, 5)), storage, method), method=method)
+    assert (result.Q.shape, result.B.shape, result.error) == ((7, 0), (0, 5), 0)
+
+
+@methods
+@pytest.mark.parametrize("storage", STORAGES)
+@pytest.mark.parametrize("true_rank", [0, 3, 60])
+def test_a_fixed_rank_is_delivered_with_its_true_error(method, storage, true_rank):
+    A = planted(DECAY[:true_rank], (100, 70))
+    result = svd(stored(A, storage, method), rank=10, method=method)
+    assert result.U.shape == (100, 10)
+    assert result.error == pytest.approx(true_error(A, result), rel=0.02, abs=1e-14)
+    np.testing.assert_allclose(result.U.T @ result.U, np.eye(10), atol=1e-13)
+    np.testing.assert_allclose(result.Vt @ result.Vt.T, np.eye(10), atol=1e-13)
+    assert (np.diff(result.s) <= 0).all()
+
+
+@methods
+def test_a_rank_cap_raises_with_the_best_result(method):
+    A = planted(DECAY, (150, 90))
+    with pytest.raises(ToleranceNotMet, match="--max-rank") as missed:
+        qb(A, tol=1e-3, max_rank=5, method=method)
+    result = missed.value.result
+    assert result.rank == 5
+    assert result.error == pytest.approx(true_error(A, result))
+
+
+@settings(max_examples=300)
+@given(
+    shape=st.tuples(st.integers(1, 90), st.integers(1, 90)),
+    decay=st.floats(0.3, 1),
+    copies=st.integers(1, 40),
+    exponent=st.integers(-30, 30),
+    dtype=st.sampled_from(DTYPES),
+    digits=st.floats(0.01, 12),
+    method=st.sampled_from(METHODS),
+    storage=st.sampled_from(["dense", "sparse", "streamed"]),
+    block_size=st.sampled_from([None, None, 1, 7]),
+    trim=st.booleans(),
+    center=st.booleans(),
+    seed=st.integers(0, 9),
+)
+def test_any_problem_meets_its_tolerance(
+    shape, decay, copies, exponent, dtype, digits, method, storage, **options
+):
+    A = planted(10.0**exponent * decay ** (np.arange(min(shape)) // copies), shape, dtype, options["seed"])
+    assert_meets(A, svd(stored(A, storage, method), tol=10**-digits, method=method, **options), 10**-digits)

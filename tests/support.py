@@ -1,0 +1,52 @@
+"""Planted matrices, and checks that share no code with the engine."""
+
+import numpy as np
+from scipy import sparse
+
+from lowrank_cli.engine.types import RowSource
+
+
+def planted(spectrum, shape, dtype=np.float64, seed=0):
+    rng = np.random.default_rng(seed)
+
+    def orthonormal(height):
+        X = rng.standard_normal((height, len(spectrum)))
+        return np.linalg.qr(X + 1j * rng.standard_normal(X.shape) if np.dtype(dtype).kind == "c" else X)[0]
+
+    return ((orthonormal(shape[0]) * spectrum) @ orthonormal(shape[1]).conj().T).astype(dtype)
+
+
+def true_error(A, result):
+    arrays = result.arrays() if hasattr(result, "arrays") else result
+    arrays = {
+        name: arrays[name].astype(complex) for name in arrays if name in ("Q", "B", "U", "s", "Vt", "mean")
+    }
+    A = (A.toarray() if sparse.issparse(A) else A).astype(complex) - arrays.get("mean", 0)
+    product = arrays["Q"] @ arrays["B"] if "Q" in arrays else (arrays["U"] * arrays["s"]) @ arrays["Vt"]
+    size = np.abs(A).max()
+    return (
+        np.linalg.norm((A - product) / size) / np.linalg.norm(A / size) if size else np.linalg.norm(product)
+    )
+
+
+def assert_meets(A, result, tol):
+    error = true_error(A, result)
+    assert error <= tol
+    assert abs(result.error - error) <= 0.05 * tol
+    Q = result.Q if hasattr(result, "Q") else result.U
+    assert np.abs(Q.conj().T @ Q - np.eye(result.rank)).max(initial=0) < 200 * np.finfo(Q.dtype).eps
+
+
+class Rows(RowSource):
+    """A matrix served a few rows at a time, as from a file or a pipe."""
+
+    def __init__(self, matrix, pipe=False, height=37):
+        self.matrix, self.height, self.sweeps = matrix, height, 0
+        self.rows, self.columns = None if pipe else matrix.shape[0], matrix.shape[1]
+        self.dtype, self.rereadable = matrix.dtype, not pipe
+        self.nonzeros = matrix.nnz if sparse.issparse(matrix) else None
+
+    def blocks(self, max_bytes, start=0, stop=None):
+        self.sweeps += 1
+        part = self.matrix[start:stop]
+        return (part[first : first + self.height].copy() for first in range(0, part.shape[0], self.height))
