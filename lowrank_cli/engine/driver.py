@@ -90,10 +90,11 @@ def _result(found: Basis, as_svd: bool) -> QB | SVD:
     factors = finish(found, as_svd)
     E, rank = float(factors.errors[-1]), len(factors.right)
     figures: dict[str, Any] = {
+        "shape": (int(A.shape[0]), int(A.shape[1])),
         "rank": rank,
         "error": found.relative(E),
         "errors": np.sqrt(factors.errors / (A.squared_norm or math.inf)),
-        "converged": found.options.tol is None or E + factors.doubt <= found.target,
+        "converged": found.options.tol is None or bool(E + factors.doubt <= found.target),
         "method": "exact" if found.method == "auto" else found.method,  # a zero matrix needs no method
         "passes": A.passes,
     }

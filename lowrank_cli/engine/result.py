@@ -7,6 +7,7 @@ from lowrank_cli.engine.types import Array
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Result:
+    shape: tuple[int, int]
     rank: int
     error: float  # ‖A − approximation‖_F / ‖A‖_F
     converged: bool

@@ -1,0 +1,53 @@
+"""The entry point: run a command, and turn every expected failure into one message and a status."""
+
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from lowrank_cli.errors import LowrankError
+
+INTERRUPTED = 130
+
+
+def main() -> NoReturn:
+    # As exceptions, these signals unwind through the code that removes temporary files.
+    for name in ("SIGTERM", "SIGHUP"):
+        if (number := getattr(signal, name, None)) and signal.getsignal(number) is not signal.SIG_IGN:
+            signal.signal(number, signal.default_int_handler)
+    status = run(sys.argv[1:])
+    if status:
+        # A thread may still be waiting on a pipe or a cluster, and an orderly exit would wait for it.
+        sys.stderr.flush()
+        os._exit(status)
+    sys.exit(status)
+
+
+def run(arguments: Sequence[str]) -> int:
+    try:
+        from lowrank_cli.commands.app import app
+
+        app(list(arguments), prog_name="lowrank")
+    except SystemExit as end:
+        return int(end.code or 0)
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except LowrankError as error:
+        return _fail(str(error), error.exit_status)
+    except MemoryError:
+        return _fail("Out of memory. Set --memory to what the machine can spare, or raise --tol.", 1)
+    except OSError as error:
+        return _fail(f"{error.filename or 'Input or output failed'}: {error.strerror or error}.", 1)
+    return 0
+
+
+def _fail(message: str, status: int) -> int:
+    from lowrank_cli.report.reporter import Reporter
+
+    Reporter().error(message)
+    return status
+
+
+if __name__ == "__main__":
+    main()

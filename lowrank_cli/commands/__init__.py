@@ -1,0 +1,1 @@
+"""One file for each subcommand: parse, call, report. Heavy imports wait until a command runs."""

@@ -1,0 +1,45 @@
+"""The `lowrank` command and its subcommands."""
+
+from typing import Annotated
+
+from typer import Exit, Option, Typer
+
+from lowrank_cli import __version__
+from lowrank_cli.commands.evaluate import evaluate
+from lowrank_cli.commands.factor import factor, svd
+from lowrank_cli.commands.info import info
+from lowrank_cli.commands.reconstruct import reconstruct
+
+app = Typer(
+    name="lowrank",
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"lowrank {__version__}")
+        raise Exit
+
+
+@app.callback()
+def lowrank(
+    version: Annotated[
+        bool, Option("--version", help="Print the version.", callback=_print_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Find the smallest low-rank approximation within the error you accept.
+
+    \b
+    Examples:
+      lowrank factor samples/kernel.npy --tol 1e-6
+      lowrank svd samples/terms.mtx --center --rank 10
+      lowrank compress-image samples/hills.png --psnr 35
+    """
+
+
+for command in (factor, svd, reconstruct, evaluate, info):
+    app.command()(command)

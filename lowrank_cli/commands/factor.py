@@ -1,0 +1,102 @@
+"""`lowrank factor` and `lowrank svd`, which differ only in the form of the result and in --center."""
+
+import inspect
+from typing import Annotated, Any, Literal
+
+from typer import Context, Option
+
+from lowrank_cli.commands import options as shared
+from lowrank_cli.engine.options import Options
+from lowrank_cli.report.reporter import Reporter
+
+
+def svd(
+    context: Context,
+    source: shared.Input,
+    tol: Annotated[
+        float | None, Option(metavar="T", help="The relative Frobenius error that you accept. Default: 0.1.")
+    ] = None,
+    rank: Annotated[int | None, Option(metavar="K", help="A fixed rank, in place of a tolerance.")] = None,
+    max_rank: Annotated[int | None, Option(metavar="K", help="A cap on the rank under --tol.")] = None,
+    center: Annotated[bool, Option("--center", help="Remove the column means first: PCA.")] = False,
+    output: shared.Output = None,
+    folder_format: Annotated[
+        Literal["mtx", "npy", "csv"] | None,
+        Option("--format", metavar="F", help="Write a folder of mtx, npy or csv files, one for each factor."),
+    ] = None,
+    dtype: Annotated[
+        Literal["float32", "float64"] | None,
+        Option(metavar="TYPE", help="float32 or float64. Default: float32 for such input, if --tol allows."),
+    ] = None,
+    key: shared.Key = None,
+    labels: shared.Labels = None,
+    method: shared.Method = "auto",
+    power: shared.Power = None,
+    block_size: shared.BlockSize = None,
+    oversample: Annotated[
+        int | None, Option(metavar="S", help="Columns sampled beyond --rank or --max-rank. Default: 10.")
+    ] = None,
+    no_trim: Annotated[
+        bool, Option("--no-trim", help="Stop where the tolerance is met, as the paper does; shed no rank.")
+    ] = False,
+    seed: shared.Seed = 0,
+    memory: shared.Memory = None,
+    threads: shared.Threads = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="A Dask scheduler whose workers can read INPUT.")
+    ] = None,
+    force: shared.Force = False,
+    as_json: shared.Json = False,
+    quiet: shared.Quiet = False,
+    verbose: shared.Verbose = False,
+) -> None:
+    """Find the smallest A ≈ U diag(s) Vt, or do PCA.
+
+    \b
+    Examples:
+      lowrank svd samples/kernel.npy --rank 10
+      lowrank svd samples/terms.mtx --center --tol 0.7 -o pca.mat
+
+    Writes U, s (descending), Vt and, with --center, mean to INPUT's stem + .svd.npz.
+    """
+    options = Options(
+        tol=tol,
+        rank=rank,
+        max_rank=max_rank,
+        method=method,
+        power=power,
+        block_size=block_size,
+        oversample=oversample,
+        trim=not no_trim,
+        seed=seed,
+        dtype=dtype,
+        center=center,
+        memory=shared.budget(memory),
+        threads=threads,
+        scheduler=scheduler,
+    )
+    from lowrank_cli.commands.factor_run import Request, run
+
+    kind = "svd" if context.command.name == "svd" else "qb"
+    request = Request(kind, source, key, labels, output, folder_format, force)
+    run(request, options, Reporter(as_json, quiet, verbose))
+
+
+def factor(**arguments: Any) -> None:
+    """Find the smallest A ≈ Q B within a tolerance.
+
+    \b
+    Examples:
+      lowrank factor samples/kernel.npy --tol 1e-6
+      lowrank factor samples/terms.mtx --tol 0.7 --power 1
+      lowrank factor samples/terms.mtx --rank 20 -o factors --format csv
+
+    Writes Q (orthonormal columns) and B to INPUT's stem + .qb.npz. Exit status 0 means that
+    they meet the tolerance as written.
+    """
+    svd(**arguments)
+
+
+_shared = [each for each in inspect.signature(svd).parameters.values() if each.name != "center"]
+factor.__signature__ = inspect.Signature(_shared)  # type: ignore[attr-defined]
+factor.__annotations__ = svd.__annotations__

@@ -1,0 +1,66 @@
+"""Reading a command's input matrix."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from lowrank_cli.engine.operators.build import working_memory
+from lowrank_cli.engine.options import Options
+from lowrank_cli.errors import InputError
+from lowrank_cli.formats.load import MatrixFile, load
+from lowrank_cli.report.reporter import Reporter
+from lowrank_cli.report.wording import dimensions
+
+_MATRIX_SHARE = 0.6  # of the budget; the rest is for the factors
+
+
+def read_matrix(
+    path: Path, key: str | None, labels: str | None, options: Options, reporter: Reporter
+) -> MatrixFile:
+    memory = 0 if options.scheduler else int(_MATRIX_SHARE * working_memory(options.memory))
+    with reporter.working(f"reading {path.name}"):
+        file = load(
+            path,
+            key=key,
+            labels=labels or "auto",
+            memory=memory,
+            one_pass=options.one_pass,
+            progress=reporter.transferred,
+        )
+    tell_choices(file, reporter)
+    return file
+
+
+def tell_choices(file: MatrixFile, reporter: Reporter) -> None:
+    """Report what the reader has decided since the last call."""
+    while file.notes:
+        reporter.note(file.notes.pop(0))
+    while file.warnings:
+        reporter.warn(file.warnings.pop(0))
+
+
+@contextmanager
+def blamed_on(path: Path) -> Iterator[None]:
+    """Put the file's name on the engine's complaints, since the engine knows no files."""
+    name = "standard input" if path == Path("-") else str(path)
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(name):
+            raise
+        raise InputError(f"{name}: {str(error)[0].lower()}{str(error)[1:]}") from error
+
+
+def shape_of(matrix: Any) -> tuple[int, int]:
+    return tuple(map(int, matrix.shape)) if hasattr(matrix, "shape") else (matrix.rows, matrix.columns)  # type: ignore[return-value]
+
+
+def nonzeros_of(matrix: Any) -> int | None:
+    return getattr(matrix, "nnz", getattr(matrix, "nonzeros", None))
+
+
+def describe(matrix: Any, shape: tuple[int, int]) -> str:
+    nonzeros = nonzeros_of(matrix)
+    storage = "dense" if nonzeros is None else f"sparse with {nonzeros:,} entries"
+    return f"{dimensions(shape)} {matrix.dtype}, {storage}" + ("" if hasattr(matrix, "shape") else ", streamed")

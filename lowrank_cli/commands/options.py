@@ -1,0 +1,51 @@
+"""Options that several commands share, so that each is spelt and explained once."""
+
+from pathlib import Path
+from typing import Annotated, Literal, TypeAlias
+
+from typer import Argument, Option
+
+from lowrank_cli.sizes import parse_size
+
+Input: TypeAlias = Annotated[
+    Path, Argument(metavar="INPUT", help="A matrix or an image; - for standard input.", readable=False)
+]
+ResultFile: TypeAlias = Annotated[
+    Path, Argument(metavar="FILE", help="What factor, svd or compress-image wrote.", readable=False)
+]
+Output: TypeAlias = Annotated[
+    Path | None,
+    Option("-o", "--output", metavar="PATH", help="Where to write. Default: beside the input.", readable=False),
+]
+Force: TypeAlias = Annotated[
+    bool, Option("-f", "--force", help="Replace a default output that lowrank did not write.")
+]
+Json: TypeAlias = Annotated[bool, Option("--json", help="Print each result as one line of JSON.")]
+Quiet: TypeAlias = Annotated[bool, Option("-q", "--quiet", help="Print only warnings and errors.")]
+Verbose: TypeAlias = Annotated[bool, Option("-v", "--verbose", help="Say what is chosen, and why.")]
+
+Method: TypeAlias = Annotated[
+    Literal["auto", "ei", "fp", "krylov", "qrcp", "exact"],
+    Option(metavar="M", help="auto, ei, fp, krylov, qrcp or exact."),
+]
+Power: TypeAlias = Annotated[
+    int | None, Option(metavar="P", help="Power steps for ei and fp (default 1). With auto, selects one of them.")
+]
+BlockSize: TypeAlias = Annotated[int | None, Option(metavar="B", help="Columns a step. Default: adapts.")]
+Seed: TypeAlias = Annotated[int, Option(metavar="N", help="The same seed gives the same bytes.")]
+Threads: TypeAlias = Annotated[int | None, Option(metavar="N", help="Default: as many as BLAS uses.")]
+Memory: TypeAlias = Annotated[
+    str | None,
+    Option(metavar="SIZE", help="Budget, such as 512M or 4G; larger input is streamed. Default: 80% of free."),
+]
+Key: TypeAlias = Annotated[
+    str | None, Option(metavar="NAME", help="Which array of an .npz, .mat, HDF5 or Zarr input.")
+]
+Labels: TypeAlias = Annotated[
+    Literal["auto", "none", "rows", "columns", "both"] | None,
+    Option(metavar="WHERE", help="A table's labels: auto, none, rows (first column), columns (header) or both."),
+]
+
+
+def budget(memory: str | None) -> int | None:
+    return None if memory is None else parse_size(memory, "--memory")

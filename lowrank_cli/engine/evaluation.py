@@ -1,0 +1,107 @@
+"""The error of given factors, found without the indicator and without assuming anything of them."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lowrank_cli.engine import kernels
+from lowrank_cli.engine.basis import squared_errors
+from lowrank_cli.engine.kernels import adjoint, as_double, inner
+from lowrank_cli.engine.memory import row_chunks, tall_array
+from lowrank_cli.engine.methods.exact import singular_pairs
+from lowrank_cli.engine.operators.base import Operator
+from lowrank_cli.engine.operators.build import as_operator
+from lowrank_cli.engine.options import Options
+from lowrank_cli.engine.threads import limit_threads
+from lowrank_cli.engine.types import Array
+from lowrank_cli.engine.watcher import Watcher
+from lowrank_cli.errors import InputError, LowrankError
+from lowrank_cli.sizes import format_size
+
+_QUICK_FLOPS = 2e10  # a residual this cheap is always computed entry by entry
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    rank: int
+    error: float
+    orthogonality: float  # max |QᴴQ − I|
+    errors: Array | None  # of the leading rows alone, at each rank from 0 up
+    optimal_errors: Array | None  # the same for the truncated SVD
+
+
+def as_product(arrays: Mapping[str, Array]) -> tuple[Array, Array]:
+    """Either form of result as Q and B, with B in double precision."""
+    if "Q" in arrays:
+        return arrays["Q"], as_double(arrays["B"])
+    return arrays["U"], as_double(arrays["s"])[:, None] * arrays["Vt"]
+
+
+def evaluate_factors(
+    matrix: Any,
+    arrays: Mapping[str, Array],
+    tol: float | None,
+    options: Options,
+    watcher: Watcher,
+    *,
+    optimal: bool = False,
+    curve: bool = False,
+) -> Evaluation:
+    """Overwrites a dense matrix. Centred factors are judged against the matrix's true means."""
+    options = replace(options, dtype="float64", center="mean" in arrays)
+    Q, B = as_product(arrays)
+    with limit_threads(options.threads):
+        A = as_operator(matrix, options, watcher, expendable=True)
+        norm = A.squared_norm  # a streamed matrix has its final shape and scale only after this
+        if A.shape != (len(Q), B.shape[1]):
+            raise InputError(
+                f"The matrix is {A.shape[0]} × {A.shape[1]}, but the factors make {len(Q)} × {B.shape[1]}. "
+                "Give the input that they were made from."
+            )
+        rank, B = len(B), B * A.scale
+        if A.mean is not None and (offset := (arrays["mean"] - A.mean) * A.scale).any():
+            Q, B = _with_ones(Q, A), np.vstack([B, offset])
+        gram = sum((inner(*[as_double(Q[rows])] * 2) for rows in row_chunks(Q)), np.zeros((len(B), len(B))))
+        E = _by_expansion(A, Q, B, gram, tol) or A.squared_residual(Q, B)
+        return Evaluation(
+            rank,
+            math.sqrt(E / norm) if norm else math.inf if E else 0.0,
+            float(np.abs(gram[:rank, :rank] - np.eye(rank)).max(initial=0)),
+            np.sqrt(squared_errors(E, kernels.row_energies(B[:rank])) / (norm or 1)) if curve else None,
+            np.sqrt(squared_errors(0.0, _spectrum(A)) / (norm or 1)) if optimal else None,
+        )
+
+
+def _with_ones(Q: Array, A: Operator) -> Array:
+    wider = tall_array((len(Q), Q.shape[1] + 1), Q.dtype, A.room // 4)
+    for rows in row_chunks(wider, Q):
+        wider[rows, :-1], wider[rows, -1] = Q[rows], 1
+    return wider
+
+
+def _by_expansion(A: Operator, Q: Array, B: Array, gram: Array, tol: float | None) -> float | None:
+    """‖A‖² − 2 Re⟨QᴴA, B⟩ + ⟨QᴴQ, BBᴴ⟩ for a large sparse A, unless rounding could matter."""
+    if A.nonzeros is None or 2 * math.prod(A.shape) * len(B) < _QUICK_FLOPS:
+        return None
+    if np.iscomplexobj(Q) != (A.dtype.kind == "c"):
+        return None
+    blocks = [slice(start, start + 128) for start in range(0, len(B), 128)]
+    cross = sum(np.vecdot(A.project(as_double(Q[:, block])), B[block]).real.sum() for block in blocks)
+    square = np.vdot(gram, B @ adjoint(B)).real
+    E = float(A.squared_norm - 2 * cross + square)
+    doubt = 2 * A.rounding * (A.squared_norm + square)
+    decisive = tol is None or abs(E - tol**2 * A.squared_norm) > doubt
+    return E if decisive and 1000 * doubt < E else None
+
+
+def _spectrum(A: Operator) -> Array:
+    needed = 8 * min(A.shape) ** 2 * A.dtype.itemsize
+    if A.streamed or needed > A.room:
+        raise LowrankError(
+            f"--optimal takes a full SVD, which needs the matrix in memory and {format_size(needed)} more. "
+            "Raise --memory, or drop --optimal."
+        )
+    return singular_pairs(A)[0]

@@ -1,0 +1,1 @@
+"""The image compressor: pixels to matrices, matrices to quantised factors, factors to bytes."""

@@ -1,0 +1,45 @@
+"""Figures as the summaries put them."""
+
+import math
+from collections.abc import Sequence
+
+from lowrank_cli.sizes import format_size
+
+_BARS = "▁▂▃▄▅▆▇█"
+
+
+def duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+def dimensions(shape: Sequence[int]) -> str:
+    return " × ".join(map(str, shape))
+
+
+def error_against(error: float, tol: float | None) -> str:
+    if tol is None:
+        return f"{error:.4g}"
+    # Enough digits to tell the two apart.
+    digits = next((digits for digits in range(4, 12) if float(f"{error:.{digits}g}") != tol), 4)
+    return f"{error:.{digits}g} ({'within' if error <= tol else 'above'} the tolerance {tol:g})"
+
+
+def bytes_in_and_out(input_bytes: int, output_bytes: int) -> str:
+    share = f" ({100 * output_bytes / input_bytes:.3g}%)" if 0 < output_bytes < input_bytes else ""
+    return f"{format_size(input_bytes)} in, {format_size(output_bytes)} out{share}"
+
+
+def error_curve(errors: Sequence[float], width: int = 24) -> str:
+    """The error against the rank, on a logarithmic scale."""
+    count = min(width, len(errors))
+    picked = [errors[round(i * (len(errors) - 1) / max(1, count - 1))] for i in range(count)]
+    levels = [math.log(max(error, 1e-16)) for error in picked]
+    span = (levels[0] - levels[-1]) or 1
+    bars = "".join(_BARS[min(max(round(7 * (level - levels[-1]) / span), 0), 7)] for level in levels)
+    return f"{errors[0]:.2g} {bars} {errors[-1]:.2g}  over ranks 0 to {len(errors) - 1}"
+
+
+def first_few(texts: Sequence[str], count: int = 5) -> str:
+    return ", ".join(texts[:count]) + (", ..." if len(texts) > count else "")
