@@ -12,6 +12,7 @@ from lowrank_cli.engine.memory import available_memory
 from lowrank_cli.errors import InputError
 from lowrank_cli.sizes import format_size
 
+WORK_BYTES = (1 << 20, 8 << 20)
 _ALWAYS_AVAILABLE = 32 << 20  # below this, asking the system takes longer than loading
 
 
@@ -50,8 +51,9 @@ class Job:
 
     @property
     def work_bytes(self) -> int:
-        """How much to take on at a time, given that work on it needs a dozen times as much."""
-        return 8 << 20 if self.memory is None else min(max(self.memory // 16, 64 << 10), 8 << 20)
+        """How much to take on at a time, given that work on it needs ten times as much."""
+        least, most = WORK_BYTES
+        return most if self.memory is None else min(max(self.memory // 24, least), most)
 
     def fits(self, size: int) -> bool:
         """Whether `size` bytes may be held. If not, and streaming was not asked for, refuse."""

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from lowrank_cli.errors import UsageError
-from lowrank_cli.formats import archives, hierarchy, manifest, matlab, npy, npz, picture, text
+from lowrank_cli.formats import archives, hierarchy, manifest, matlab, matlab4, npy, npz, picture, text
 from lowrank_cli.formats.choose import result_error
 from lowrank_cli.formats.job import Job, MatrixFile
 from lowrank_cli.formats.market.header import is_market
@@ -89,6 +89,8 @@ def _read_unwrapped(source: Source, job: Job) -> Any:
         return hierarchy.read_hdf5(source, job)
     if matlab.is_mat(head):
         return matlab.read_mat(source, job)
+    if matlab4.is_mat4(head):
+        return matlab4.read_mat4(source, job)
     if picture.is_picture(head):
         return _read_picture(source, job)
     for magic, description in _OTHER_FORMATS.items():
@@ -97,13 +99,13 @@ def _read_unwrapped(source: Source, job: Job) -> Any:
     if not text.is_text(head):
         raise job.error(
             "this is not a format that lowrank reads. Save the matrix as Matrix Market, .npy, .npz, "
-            ".mat (version 5 or later), HDF5 or CSV."
+            ".mat, HDF5 or CSV."
         )
     chunks = text.chunks(source, job)
     if (first := next(chunks, None)) is None:
         raise job.error("the file is empty. Check the program that wrote it.")
-    read = read_market if is_market(first) else read_table
-    return read(itertools.chain([first], chunks), source, job)
+    chunks = itertools.chain([first], chunks)
+    return read_market(chunks, source, job) if is_market(first) else read_table(chunks, job)
 
 
 def _read_picture(source: Source, job: Job) -> Any:

@@ -43,7 +43,7 @@ def read_npy(source: Source, job: Job) -> Array | RowSource:
     _check_length(source, header, job)
     if job.fits_dense(header.shape, header.dtype):
         return read_values(source, header, job)
-    if job.one_pass and not source.rewinds and not header.by_columns:
+    if job.one_pass and not header.by_columns:
         rows, columns = header.shape
         return PipedRows(lambda height: _runs(source, header, height, job), rows, columns, header.dtype)
     if source.path is None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from lowrank_cli.engine.types import Array
 
-_CACHE_BYTES = 1 << 18
+_CACHE_BYTES = 1 << 19
 _LINE_FEED = ord("\n")
 
 

@@ -23,7 +23,7 @@ from lowrank_cli.formats.spool import Spool
 
 Progress: TypeAlias = Callable[[int, int | None], None]
 HEAD_BYTES = 4096
-_STEP_BYTES = 4 << 20
+_STEP_BYTES = 8 << 20
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError)
 
 
@@ -58,19 +58,28 @@ class Source(io.RawIOBase):
         view = memoryview(buffer).cast("B")
         done = min(len(view), len(self._unread))
         view[:done], self._unread = self._unread[:done], self._unread[done:]
+        self._position += done
         with explained(self.job):
             while done < len(view) and (count := self._file.readinto(view[done : done + _STEP_BYTES])):
                 done += count
-                if self._progress:
-                    self._progress(self._position + done)
-        self._position += done
+                self._advance(count)
         return done
 
     def read(self, size: int = -1) -> bytes:
-        if size < 0:
-            return b"".join(self.pieces())
-        buffer = bytearray(size if self.size is None else max(0, min(size, self.size - self._position + 1)))
-        return bytes(memoryview(buffer)[: self.readinto(buffer)])
+        size = sys.maxsize if size < 0 else size
+        parts, self._unread = [self._unread[:size]], self._unread[size:]
+        self._position += (done := len(parts[0]))
+        with explained(self.job):
+            while done < size and (part := self._file.read(min(size - done, _STEP_BYTES))):
+                parts.append(part)
+                done += len(part)
+                self._advance(len(part))
+        return b"".join(filter(None, parts))
+
+    def _advance(self, count: int) -> None:
+        self._position += count
+        if self._progress:
+            self._progress(self._position)
 
     def pieces(self) -> Iterator[bytes]:
         while piece := self.read(self.job.work_bytes):
@@ -113,20 +122,27 @@ class Source(io.RawIOBase):
 
 def open_source(path: Path, job: Job, progress: Progress | None = None) -> Source:
     with explained(job):
-        if path == Path("-") and (sys.stdin is None or sys.stdin.isatty()):
-            raise job.error("nothing is piped in. Name a file, or pipe a matrix into the command.")
-        file = io.FileIO(sys.stdin.fileno(), closefd=False) if path == Path("-") else io.FileIO(path)
+        file = _standard_input(job) if path == Path("-") else io.FileIO(path)
         status = os.fstat(file.fileno())
         regular = stat.S_ISREG(status.st_mode) and file.tell() == 0
         size = status.st_size if regular else None
+        named = path.resolve() if regular and path != Path("-") and path.resolve().exists() else None
+    job.one_pass &= named is None  # a file can be read again
 
-        def count(done: int) -> None:
-            job.found.input_bytes = size or done
-            if progress:
-                progress(done, size)
+    def count(done: int) -> None:
+        job.found.input_bytes = size or done
+        if progress:
+            progress(done, size)
 
-        named = path.resolve() if regular and path != Path("-") else None
-        return Source(file, job, size=size, path=named, rewinds=regular, progress=count)
+    return Source(file, job, size=size, path=named, rewinds=regular, progress=count)
+
+
+def _standard_input(job: Job) -> io.FileIO:
+    if sys.stdin is None or sys.stdin.isatty():
+        raise job.error("nothing is piped in. Name a file, or pipe a matrix into the command.")
+    if os.name == "posix":
+        os.set_blocking(sys.stdin.fileno(), True)  # else a pause of the producer would look like the end
+    return io.FileIO(sys.stdin.fileno(), closefd=False)
 
 
 @contextmanager
@@ -140,7 +156,7 @@ def explained(job: Job, *damage: type[Exception]) -> Iterator[None]:
         if error.errno is None:  # how gzip, bzip2 and HDF5 report bad data
             raise job.damaged(error) from error
         raise job.error(f"{os.strerror(error.errno).lower()}. {_remedy(error)}") from error
-    except (*_DAMAGE, *damage) as error:
+    except _DAMAGE + damage as error:
         raise job.damaged(error) from error
 
 

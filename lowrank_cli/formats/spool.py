@@ -20,7 +20,7 @@ class Spool:
 
     def __init__(self, dtype: DTypeLike, job: Job, may_hold: Callable[[int], bool] | None = None) -> None:
         self.dtype = np.dtype(dtype)
-        self._job, self._may_hold = job, may_hold
+        self._job, self._may_hold = Job(job.name), may_hold
         self._length = 0
         self._memory = bytearray()  # grows by reallocation, where joining blocks would double the peak
         self._file: IO[bytes] | None = None
@@ -35,7 +35,7 @@ class Spool:
 
     def append(self, values: Array) -> None:
         size = (self._length + values.size) * self.dtype.itemsize
-        if self.in_memory and self._may_hold and self._may_hold(size):
+        if self._may_hold and self._may_hold(size):
             self._memory += self._bytes(values)
             self._length += values.size
         else:
@@ -78,7 +78,7 @@ class Spool:
         self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115 (it lives as long as the spool)
         weakref.finalize(self, self._file.close)
         _write_all(self._file, memoryview(self._memory))
-        self._memory = bytearray()
+        self._memory, self._may_hold = bytearray(), None
         return self._file
 
     def _bytes(self, values: Array) -> memoryview:

@@ -1,7 +1,10 @@
 """The entries of a Matrix Market file, parsed and checked a chunk at a time."""
 
+import itertools
 import re
+from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,8 +36,7 @@ class Entries:
 def read_entries(chunks: Iterator[Chunk], header: Header, job: Job, most: int = 0) -> Iterator[Entries]:
     """All entries, of which there must be `header.count`, or else `most` where that is given."""
     count, limit = 0, most or header.count
-    for chunk in chunks:
-        entries = _fast(chunk, header) or _careful(chunk, header, job)
+    for entries in _parsed(chunks, header, job):
         if count + len(entries.values) > limit:
             raise job.error(
                 f"more entries follow than the {header.count} that the header promises. Correct the header.",
@@ -49,6 +51,17 @@ def read_entries(chunks: Iterator[Chunk], header: Header, job: Job, most: int = 
             f"the header promises {header.count} entries for a {header.symmetry} matrix, and the file has "
             f"{count}. If it is cut off, copy it again; otherwise correct the header."
         )
+
+
+def _parsed(chunks: Iterator[Chunk], header: Header, job: Job) -> Iterator[Entries]:
+    """Each chunk's entries. One chunk is proved plain while SciPy parses another and the next is read."""
+    with ThreadPoolExecutor(2) as pool:
+        attempts = ((chunk, pool.submit(_fast, chunk, header)) for chunk in chunks)
+        under_way = deque(itertools.islice(attempts, 2))
+        while under_way:
+            chunk, attempt = under_way.popleft()
+            under_way.extend(itertools.islice(attempts, 1))
+            yield attempt.result() or _careful(chunk, header, job)
 
 
 def _fast(chunk: Chunk, header: Header) -> Entries | None:

@@ -4,6 +4,7 @@ import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ _VALUES = {"pattern": 0, "complex": 2} | dict.fromkeys(
     ("real", "double", "float", "single", "integer", "int", "unsigned-integer"), 1
 )
 _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
-COMMENT_MARKS = ("%", "#", "```")
+_COMMENT_MARKS = ("%", "#", "```")
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Header:
     symmetry: str
 
     @property
-    def dtype(self) -> np.dtype[np.inexact]:
+    def dtype(self) -> np.dtype[Any]:
         return np.dtype(complex if self.values == 2 else float)
 
     def mirror(self, values: Array) -> Array:
@@ -105,7 +106,7 @@ def _values_per_line(field: str, found: int, indices: int, job: Job) -> int:
 
 
 def _next_content(lines: "_Lines") -> str:
-    return next((line for line in lines if line and not line.startswith(COMMENT_MARKS)), "")
+    return next((line for line in lines if line and not line.startswith(_COMMENT_MARKS)), "")
 
 
 class _Lines:

@@ -39,22 +39,29 @@ def is_numeric_header(rows: list[Row], job: Job) -> bool:
 def warn_of_doubts(body: list[Row], has_header: bool, has_labels: bool, job: Job) -> None:
     """Point out a first row or column that was kept as data, yet counts as labels would."""
     top = [row.cells[has_labels : row.length] for row in body[:2]]
-    if not has_header and len(top) > 1 and len(top[0]) > 2 and _rises(top[0]) and not _rises(top[1]):
+    rises = _ascends if has_labels else _rises  # such as wavelengths beside the name of the label column
+    if (
+        not has_header
+        and len(top) > 1
+        and len(top[0]) + has_labels > 2
+        and rises(top[0])
+        and not rises(top[1])
+    ):
         flag = "both" if has_labels else "columns"
         job.warn(f"Line {body[0].line} was taken as data. If it labels the columns, pass --labels {flag}.")
-    if not has_labels and len(body) > 2 and _counts([row.cells[0] for row in body]):
+    if not has_labels and len(body) > 2 and counts([row.cells[0] for row in body]):
         flag = "both" if has_header else "rows"
         job.warn(f"Column 1 was taken as data. If it numbers the rows, pass --labels {flag}.")
 
 
 def _is_unnamed_index(names: list[str], index: list[str]) -> bool:
     """Whether an empty corner is that of a pandas table, and not a missing first value."""
-    if _counts(names) and names[0] == "0":
-        return len(names) > 1 or _counts(index)
+    if counts(names) and names[0] == "0":
+        return len(names) > 1 or counts(index)
     return (
         len(names) > 1
-        and _counts(index)
-        and (_counts(names) or _are_years(names) or (index[0] == "0" and len(index) > 2))
+        and counts(index)
+        and (counts(names) or _are_years(names) or (index[0] == "0" and len(index) > 2))
     )
 
 
@@ -68,7 +75,7 @@ def _stands_out(first: Row, below: list[Row], skip: int) -> bool:
             cell.isdecimal() and len(cell) == 4 and int(cell) in _YEARS for cell in cells[: len(names)]
         )
     whole = sum(cell.lstrip("-").isdecimal() for cell in cells)
-    if _counts(names) and names[0] == "0":  # pandas, which writes every float with a point
+    if counts(names) and names[0] == "0":  # pandas, which writes every float with a point
         return not whole or (len(names) > 3 and 2 * whole < len(cells))
     return bool(skip) and len(names) > 2 and 5 * whole < len(cells)
 
@@ -87,7 +94,13 @@ def _rises(cells: list[str]) -> bool:
     return bool(values) and all(left < right for left, right in itertools.pairwise(values))
 
 
-def _counts(cells: list[str]) -> bool:
+def _ascends(cells: list[str]) -> bool:
+    if len(cells) < 5 or not all(cell.replace(".", "", 1).isdecimal() for cell in cells):
+        return _rises(cells)
+    return all(float(left) < float(right) for left, right in itertools.pairwise(cells))
+
+
+def counts(cells: list[str]) -> bool:
     """Whether the cells are 0, 1, 2, ... or 1, 2, 3, ..."""
     return bool(cells) and _integers(cells) in (list(range(len(cells))), list(range(1, len(cells) + 1)))
 

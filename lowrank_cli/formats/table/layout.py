@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from lowrank_cli.formats import numbers
 from lowrank_cli.formats.job import Job
 from lowrank_cli.formats.table.cells import WHITE_SPACE, Row
-from lowrank_cli.formats.table.guesses import is_index_name, is_numeric_header, warn_of_doubts
+from lowrank_cli.formats.table.guesses import counts, is_index_name, is_numeric_header, warn_of_doubts
 
 
 @dataclass(frozen=True)
@@ -21,13 +21,6 @@ class Layout:
     header: list[str] | None  # as wide as a row
     is_complex: bool
 
-    def is_data(self, row: Row) -> bool:
-        """Whether the row belongs to the matrix. A label such as #7 does not make it a comment."""
-        if not row.is_comment:
-            return row.length > 0
-        labelled = self.label == 0 and row.length == self.width and row.text.lstrip()[1:2] not in " #"
-        return labelled and any(map(numbers.is_number, row.cells[self.values.start : self.values.stop]))
-
 
 def find_layout(sample: list[Row], separator: str, job: Job) -> Layout:
     rows = [row for row in sample if row.length and not row.is_comment]
@@ -36,7 +29,7 @@ def find_layout(sample: list[Row], separator: str, job: Job) -> Layout:
     if not rows:
         raise job.error("the file is empty, or holds only comments. Check the program that wrote it.")
     width = _width(rows)
-    above, header, body = _split_head(rows, width, job)
+    above, header, body = _split_head(rows, width, separator, job)
     if header is None and job.labels in ("auto", "columns", "both"):
         header = _commented_header(sample, body[0], width, separator)
     if header is None and (
@@ -76,49 +69,73 @@ def _width(rows: list[Row]) -> int:
     return max(row.length for row in numeric if len(row.cells) == usual)
 
 
-def _split_head(rows: list[Row], width: int, job: Job) -> tuple[list[Row], Row | None, list[Row]]:
+def _split_head(
+    rows: list[Row], width: int, separator: str, job: Job
+) -> tuple[list[Row], Row | None, list[Row]]:
     """The rows that are passed over, the header if it is text, and the rows of data."""
     if job.labels == "none":
         return [], None, rows
-    head = list(itertools.takewhile(lambda row: not _is_full_data(row, width), rows))
-    headers = [row for row in head if _is_header(row, width)] if job.labels != "rows" else []
-    # Group names above the header repeat or leave gaps; units below it come later.
-    header = max(headers, key=lambda row: len(set(row.cells) - {""}), default=None)
-    if header:
-        start = rows.index(headers[-1]) + 1
-    else:
-        start = len(list(itertools.takewhile(lambda row: _is_title(row, rows[-1], width), head)))
-    if start == len(rows):
-        cause = "there is no row of numbers in it"
-        raise job.error(f"{cause}, so the table is empty. Check that it is the right file.")
+    model = next((row for row in reversed(rows) if row.length == width and _has_number(row)), None)
+    if model is None:
+        raise job.error(_why_no_numbers(rows[-1]), rows[-1].line)
+    head = list(itertools.takewhile(lambda row: _is_header(row, model) or not _is_full(row, width), rows))
+    headers = [row for row in head if _is_header(row, model) and job.labels != "rows"]
+    headers = [
+        row for row in headers if row.length >= width or _lacks_corner(row, rows[len(head) :], separator, job)
+    ]
+    if not headers:
+        start = len(list(itertools.takewhile(lambda row: _is_title(row, model), head)))
+        return rows[:start], None, rows[start:]
+    # Group names above the header repeat or leave gaps, and units below it come later.
+    header = max(headers, key=lambda row: len(set(row.cells) - {""}))
+    start = rows.index(headers[-1]) + 1
     return [row for row in rows[:start] if row is not header], header, rows[start:]
 
 
-def _is_full_data(row: Row, width: int) -> bool:
-    return row.length >= width and _has_number(row) and not _is_header(row, width)
+def _why_no_numbers(last: Row) -> str:
+    if dressed := [cell for cell in last.cells if cell and not numbers.is_name(cell)]:
+        return str(numbers.fault(dressed[0]))
+    return "there is no row of numbers, so the table is empty. Check that it is the right file."
 
 
-def _is_header(row: Row, width: int) -> bool:
-    """Whether the row is names, perhaps with a few whole numbers among them. R leaves out the corner."""
+def _is_full(row: Row, width: int) -> bool:
+    return row.length >= width and _has_number(row)
+
+
+def _is_header(row: Row, model: Row) -> bool:
+    """Whether the row has names where `model` has numbers. A few whole numbers may be among them."""
     cells = row.cells[: row.length]
-    names = sum(map(numbers.is_name, cells))
-    figures = [cell for cell in cells if numbers.is_number(cell)]
-    if len(cells) < width - 1 or (len(cells) < width and len(row.cells) >= width):
+    if len(row.cells) == model.length - 1 == len(cells):
+        cells = ["", *cells]
+    if len(cells) < model.length:
         return False
-    if figures:
-        return len(cells) >= width and names > max(2, 2 * len(figures)) and all(map(str.isdigit, figures[:9]))
-    # A label beside nothing but gaps is a row of missing values.
-    return names > 1 or (names == 1 and not any(cell and not numbers.is_name(cell) for cell in cells))
+    beside = [
+        cell
+        for cell, value in itertools.zip_longest(cells, model.cells[: len(cells)], fillvalue="")
+        if not numbers.is_name(value)
+    ]
+    names = sum(map(numbers.is_name, beside))
+    if figures := list(filter(numbers.is_number, beside)):
+        return names > max(1, len(figures)) and all(map(str.isdigit, figures))
+    return names > 1 or (names == 1 and not any(cell and not numbers.is_name(cell) for cell in beside))
 
 
-def _is_title(row: Row, last: Row, width: int) -> bool:
+def _lacks_corner(row: Row, body: list[Row], separator: str, job: Job) -> bool:
+    """Whether a row one cell short is a header as R writes it, above row labels, and not a title."""
+    first = _column(body, 0)
+    if job.labels == "both" or (separator != WHITE_SPACE and row.length > 1 and all(map(str.isdigit, first))):
+        return True
+    quoted = all(line.text.startswith('"') for line in (row, *body))
+    return quoted or all(map(numbers.is_name, first)) or (row.length > 1 and len(first) > 2 and counts(first))
+
+
+def _is_title(row: Row, model: Row) -> bool:
     """Whether the row is a caption, and cannot be a labelled row with values missing."""
-    first = next(filter(None, row.cells))
-    if not numbers.is_name(first):
+    if not numbers.is_name(next(filter(None, row.cells))):
         return False
-    if numbers.is_name(last.cells[0]):
-        return len(row.cells) < width and not _has_number(row)
-    return row.length < width or not _has_number(row)
+    if numbers.is_name(model.cells[0]):
+        return len(row.cells) < model.length and not _has_number(row)
+    return row.length < model.length
 
 
 def _commented_header(sample: list[Row], first: Row, width: int, separator: str) -> Row | None:

@@ -24,7 +24,9 @@ class Parser:
         self.labels: list[str] = []
         self._decimal_mark = ""  # settled by the first chunk that has one
         self._seen_bytes = 0
+        self._met_data = False
         self._gap_line: int | None = None
+        self._first_lines: dict[str, int] = {}
         mark = re.escape(layout.separator)
         label = rf'"(?:[^"\n]|"")*"|[^"#%`/\n{mark}][^"\n{mark}]*'
         self._labelled_line = re.compile(rf"^({label}){mark}(.*\n)", re.MULTILINE)
@@ -32,9 +34,7 @@ class Parser:
     def parse(self, chunk: Chunk) -> Array:
         self._seen_bytes += len(chunk.text)
         values = self._regular(chunk)
-        if values is None:
-            values = self._row_by_row(chunk)
-        return values
+        return self._row_by_row(chunk) if values is None else values
 
     def _regular(self, chunk: Chunk) -> Array | None:
         """The common case: every line is numbers, after at most one label."""
@@ -51,18 +51,13 @@ class Parser:
         values = self._convert(text, chunk.line_count, layout.separator)
         if values is not None:
             self.labels += labels
-            self._pass_gap()
+            self._meet_data()
         return values
 
     def _row_by_row(self, chunk: Chunk) -> Array:
         layout = self.layout
-        rows = []
-        for row in split_rows(decode(chunk.text).split("\n"), chunk.first_line, layout.separator, self.job):
-            if layout.is_data(row):
-                rows.append(row)
-                self._pass_gap()
-            elif not row.length:
-                self._gap_line = self._gap_line or row.line
+        lines = decode(chunk.text).split("\n")
+        rows = list(filter(self._is_data, split_rows(lines, chunk.first_line, layout.separator, self.job)))
         text = "".join("\t".join(row.cells[layout.values.start : layout.values.stop]) + "\n" for row in rows)
         values = self._convert(text, len(rows), "\t") if all(map(self._has_shape, rows)) else None
         if values is None:
@@ -71,11 +66,33 @@ class Parser:
             self.labels += [row.cells[layout.label] if layout.label < len(row.cells) else "" for row in rows]
         return values
 
-    def _pass_gap(self) -> None:
-        if self._gap_line and not any("empty cells" in warning for warning in self.job.found.warnings):
-            self.job.warn(
-                f"Rows of empty cells among the data were passed over, first at line {self._gap_line}."
-            )
+    def _is_data(self, row: Row) -> bool:
+        if not row.length:
+            self._gap_line = self._gap_line or (row.line if self._met_data else None)
+            return False
+        if row.is_comment and not self._is_marked_label(row):
+            return False
+        self._meet_data()
+        return True
+
+    def _is_marked_label(self, row: Row) -> bool:
+        """Whether a row that begins like a comment has a label such as #7, and not a mark such as "# "."""
+        layout = self.layout
+        cells = row.cells[layout.values.start : layout.values.stop]
+        if layout.label != 0 or row.length != layout.width or not any(map(numbers.is_number, cells)):
+            return False
+        is_label = row.text.lstrip()[1:2] not in " #"
+        outcome = "taken as data" if is_label else "passed over"
+        self._warn_once(f"Full rows that begin like a comment were {outcome}", row.line)
+        return is_label
+
+    def _meet_data(self) -> None:
+        self._met_data = True
+        if self._gap_line:
+            self._warn_once("Rows of empty cells among the data were passed over", self._gap_line)
+
+    def _warn_once(self, message: str, line: int) -> None:
+        self.job.warn(f"{message}, first at line {self._first_lines.setdefault(message, line)}.")
 
     def _has_shape(self, row: Row) -> bool:
         layout = self.layout

@@ -9,7 +9,6 @@ from typing import Any
 from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.job import Job
 from lowrank_cli.formats.rows import FlatRows, PipedRows
-from lowrank_cli.formats.source import Source
 from lowrank_cli.formats.spool import Spool
 from lowrank_cli.formats.table.cells import SEPARATORS, WHITE_SPACE, Row, find_separator, split_rows
 from lowrank_cli.formats.table.layout import find_layout
@@ -21,7 +20,7 @@ _FEWEST_ROWS = 6  # but by this many at least
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt", re.IGNORECASE)
 
 
-def read_table(chunks: Iterator[Chunk], source: Source, job: Job) -> Any:
+def read_table(chunks: Iterator[Chunk], job: Job) -> Any:
     head, lines = _read_head(chunks)
     separator = find_separator(lines)
     sample = list(split_rows(lines, 1, separator, job))
@@ -34,7 +33,7 @@ def read_table(chunks: Iterator[Chunk], source: Source, job: Job) -> Any:
     _check_encoding(head.text[:_SAMPLE_BYTES], job)
     blocks = _blocks(itertools.chain([head.after(layout.first_line - 1)], chunks), parser, job)
     columns = len(layout.values)
-    if job.one_pass and not source.rewinds:
+    if job.one_pass:
         return PipedRows(lambda _: blocks, None, columns, parser.dtype)
     spool = Spool(parser.dtype, job, lambda size: job.fits(size + 64 * len(parser.labels)))
     for block in blocks:
