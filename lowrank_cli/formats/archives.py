@@ -46,7 +46,9 @@ class Zip:
         self._source = source.with_random_access()
         with explained(self.job, *_ZIP_DAMAGE):
             self._zip = zipfile.ZipFile(self._source)
-        self.sizes = {info.filename: info.file_size for info in self._zip.infolist() if not info.is_dir()}
+        self.sizes = {
+            info.filename: info.file_size for info in self._zip.infolist() if info.filename[-1:] != "/"
+        }
 
     @property
     def is_npz(self) -> bool:

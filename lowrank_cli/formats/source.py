@@ -23,7 +23,6 @@ from lowrank_cli.formats.spool import Spool
 
 Progress: TypeAlias = Callable[[int, int | None], None]
 HEAD_BYTES = 4096
-_STEP_BYTES = 8 << 20
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError)
 
 
@@ -60,7 +59,9 @@ class Source(io.RawIOBase):
         view[:done], self._unread = self._unread[:done], self._unread[done:]
         self._position += done
         with explained(self.job):
-            while done < len(view) and (count := self._file.readinto(view[done : done + _STEP_BYTES])):
+            while done < len(view) and (
+                count := self._file.readinto(view[done : done + self.job.work_bytes])
+            ):
                 done += count
                 self._advance(count)
         return done
@@ -70,7 +71,7 @@ class Source(io.RawIOBase):
         parts, self._unread = [self._unread[:size]], self._unread[size:]
         self._position += (done := len(parts[0]))
         with explained(self.job):
-            while done < size and (part := self._file.read(min(size - done, _STEP_BYTES))):
+            while done < size and (part := self._file.read(min(size - done, self.job.work_bytes))):
                 parts.append(part)
                 done += len(part)
                 self._advance(len(part))

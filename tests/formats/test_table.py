@@ -81,7 +81,7 @@ def test_tables_as_people_save_them(read_both_ways, dense, content, rows, column
         ("land,2019,2020\n" + labelled(*ABC), MATRIX, "taken as column labels"),
         ("0,1\n2.5,0.0\n-1.0,0.125\n", MATRIX[:2], "taken as column labels"),
         ("0,1,2\n5,4,3\n", [[0, 1, 2], [5, 4, 3]], "pass --labels columns"),
-        ("t,x\n1,5\n2,6\n3,4\n", [[1, 5], [2, 6], [3, 4]], "pass --labels rows"),
+        ("t,x\n1,5\n2,6\n3,4\n", [[1, 5], [2, 6], [3, 4]], "pass --labels both"),
         (NAMED.replace("\n", "\n,kg,cm\n", 1), MATRIX, "line 2"),
         (NAMED.replace("\nb", "\n,,\nb"), MATRIX, "empty cells"),
         (NAMED.replace("\n", ",note\n"), MATRIX, "Left out column 4"),

@@ -42,7 +42,7 @@ def find_layout(sample: list[Row], separator: str, job: Job) -> Layout:
     width = max(width, len(names or ()))
     margin = _margin(body, names) if names else 0
     values, label = _split_columns(body, names, range(margin, width), job)
-    first_line = _first_line(sample, body[0], header or (above[-1] if above else None))
+    first_line = _first_line(sample, [*above, header] if header else above)
     is_complex = any(
         numbers.is_complex(cell) for row in body for cell in row.cells[values.start : values.stop]
     )
@@ -210,11 +210,10 @@ def _is_text(cells: list[str]) -> bool:
     return any(map(numbers.is_name, cells)) and not any(map(numbers.is_number, cells))
 
 
-def _first_line(sample: list[Row], first: Row, last_above: Row | None) -> int:
+def _first_line(sample: list[Row], head: list[Row]) -> int:
     """Where the data begins, counting rows that look like comments: their label may begin with #."""
-    return next(
-        row.line for row in sample if last_above is None or row.line > last_above.line or row is first
-    )
+    last = max((row.line for row in head), default=0)
+    return next(row.line for row in sample if row.line > last)
 
 
 def _report(layout: Layout, above: list[Row], header: Row | None, job: Job) -> None:

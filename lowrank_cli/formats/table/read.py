@@ -81,7 +81,8 @@ def _refuse_lookalikes(sample: list[Row], separator: str, job: Job) -> None:
     if len(rows) > 1 and _is_size_line(rows[0], rows[1:], named=".mtx" in job.name.lower()):
         raise job.error(
             "this looks like Matrix Market without its first line, such as "
-            "'%%MatrixMarket matrix coordinate real general'. Add that, or read it as a table with --labels none.",
+            "'%%MatrixMarket matrix coordinate real general'. Add that, "
+            "or read it as a table with --labels none.",
             rows[0].line,
         )
 
