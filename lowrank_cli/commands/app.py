@@ -5,6 +5,7 @@ from typing import Annotated
 from typer import Exit, Option, Typer
 
 from lowrank_cli import __version__
+from lowrank_cli.commands.compress_image import compress_image
 from lowrank_cli.commands.evaluate import evaluate
 from lowrank_cli.commands.factor import factor, svd
 from lowrank_cli.commands.info import info
@@ -41,5 +42,5 @@ def lowrank(
     """
 
 
-for command in (factor, svd, reconstruct, evaluate, info):
+for command in (factor, svd, compress_image, reconstruct, evaluate, info):
     app.command()(command)

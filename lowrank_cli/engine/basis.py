@@ -101,7 +101,7 @@ class Basis:
     def E(self) -> float:
         """‖A − QB‖², by Theorem 1."""
         start, E = self._restart or (0, self.A.squared_norm)
-        return E - math.fsum(self.energies[start:])
+        return E - float(self.energies[start:].sum())
 
     @property
     def doubt(self) -> float:

@@ -64,7 +64,8 @@ def multiply(X: Array, C: Array, out: Array) -> Array:
 
 
 def copy(X: Array, out: Array) -> Array:
-    for rows in row_chunks(out, X):
+    # In pieces that stay in cache, as the two layouts may differ.
+    for rows in row_chunks(out, X, max_bytes=max(1 << 18, 64 * out[:1].nbytes)):
         out[rows] = X[rows]
     return out
 

@@ -75,4 +75,4 @@ def _block_size(basis: Basis) -> int:
     final_rank = basis.rank + basis.rows_to_go() if basis.rank or basis.options.rank else 0
     if basis.A.nonzeros is not None:
         return 16 if final_rank < 800 or basis.rank < 128 else 32
-    return 32 if final_rank < 200 else 48 if final_rank < 600 else 64
+    return 32 if final_rank < 200 else 64

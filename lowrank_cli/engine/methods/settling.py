@@ -1,83 +1,88 @@
 """When to stop a Krylov iteration: once more blocks would no longer lower the trimmed rank."""
 
+import math
+
 import numpy as np
 
 from lowrank_cli.engine.basis import Basis, rank_within, squared_errors
 from lowrank_cli.engine.types import Array
 
-_SPACING = 1.08  # each check solves an eigenproblem, so the basis grows by this factor between them
+_SPACING = 1.1  # each check solves an eigenproblem, so the basis grows by this factor between them
+_FORESIGHT = 1.5  # how many such spacings a forecast is trusted for
 
 
 class Settling:
-    """Follows the error at the trimmed rank k, and extrapolates what is still to be gained.
+    """Follows the squared error at the trimmed rank k, and extrapolates what is still to be gained.
 
     A gain of σₖ² is worth one unit of rank.
     """
 
     def __init__(self, basis: Basis) -> None:
         self._basis = basis
-        self._marks = [0]  # the ranks at which checks fell due
+        self._marks = [0]  # the sizes of the basis at which checks fell due
         self._spectra: dict[int, Array] = {0: np.empty(0)}
+        self._stop = math.inf
         self.crowded = False  # a singular value may have more copies than were searched for
 
     def settled(self, random_starts: int) -> bool:
         basis, cap = self._basis, self._basis.options.rank_cap
         self.crowded = False
-        due = basis.rank >= _SPACING * self._marks[-1] and basis.rank > self._marks[-1]
-        if due:
+        if due := basis.rank >= _SPACING * self._marks[-1]:
             self._marks.append(basis.rank)
         if not (basis.met or (cap and basis.rank >= cap)):
             return False
-        if not basis.options.trim:
+        if not basis.options.trim or basis.rank >= self._stop:
             return True
-        if not due and basis.E > 0.01 * basis.target:
+        if self._stop < math.inf or not (due or 0.01 * basis.target > basis.E):
             return False
         spectrum = self._spectrum(basis.rank)
         k = rank_within(squared_errors(basis.E, spectrum), basis.target, cap) or 1
         if self._proven(spectrum, k):
             return True
-        self.crowded = _crowded(spectrum[:k], random_starts)
-        if self.crowded:
-            self._marks = [basis.rank]  # the gains so far say nothing of the copies not yet seen
-        return due and self._gain_to_come(k) <= self._allowance(k) * spectrum[k - 1]
+        if _crowded(spectrum[:k], random_starts):
+            self.crowded, self._marks = True, [basis.rank]  # past gains say nothing of unseen copies
+        elif due:
+            self._stop = self._forecast(k, self._allowance(k) * spectrum[k - 1])
+        return basis.rank >= self._stop
 
     def _allowance(self, k: int) -> float:
-        """In units of σₖ². At a fixed rank the singular values themselves are wanted."""
-        return 0.3 + 0.006 * k if self._basis.options.tol else 1e-3
+        """In units of σₖ²: under 1% of the rank, plus one. At a fixed rank the values themselves count."""
+        return min(0.3 + 0.01 * k, 0.85 * (1 + k // 100)) if self._basis.options.tol else 1e-3
 
     def _proven(self, spectrum: Array, k: int) -> bool:
-        """A's singular values are at least B's, so B's own tail bounds the optimal rank from below."""
+        """Whether rank k is as good as optimal, whatever else A holds."""
         basis = self._basis
-        if not basis.options.tol:
-            return bool(basis.E + basis.doubt <= 1e-3 * spectrum[k - 1]) or _negligible(basis, spectrum)
-        bound = rank_within(squared_errors(0.0, spectrum), basis.target)
-        return (
-            bound > k
-            or (basis.met and k <= 1.006 * bound and k != basis.options.max_rank)
-            or k <= 1 <= basis.met
-        )
+        if spectrum[-1] <= basis.A.rounding**2 * basis.A.squared_norm / 1000:
+            return True  # the basis reaches down to rounding error
+        if not basis.options.tol or k == basis.options.max_rank:
+            return bool(basis.E + basis.doubt <= 1e-3 * spectrum[k - 1])
+        # A's singular values are at least B's, so B's own tail bounds the optimal rank from below.
+        return k <= 1.006 * max(1, rank_within(squared_errors(0.0, spectrum), basis.target))
 
-    def _gain_to_come(self, k: int) -> float:
+    def _forecast(self, k: int, allowed: float) -> float:
+        """The size of basis at which no more than `allowed` is left to gain; infinite if that is far off.
+
+        Gains are taken to shrink geometrically, which errs on the safe side: Lanczos speeds up.
+        """
         if len(self._marks) < 3 or self._marks[-2] < k:
-            return np.inf
-        before, last, now = (self._error_at(k, rank) for rank in self._marks[-3:])
-        gain, earlier_gain = last - now, before - last
-        ratio = min(max(gain / earlier_gain if earlier_gain > 0 else 1.0, 0.2), 0.9)
-        return gain * ratio / (1 - ratio)
+            return math.inf
+        first, second, third = self._marks[-3:]
+        before, last, now = (self._error_at(k, size) for size in (first, second, third))
+        pace, earlier_pace = (last - now) / (third - second), (before - last) / (second - first)
+        ratio = min(max(pace / earlier_pace if earlier_pace > 0 else 1.0, 0.2), 0.9)
+        to_come = (last - now) * ratio / (1 - ratio)
+        steps = math.log(allowed / to_come, ratio) if to_come > allowed > 0 else 0.0
+        # Until the basis has k columns, gains are large for want of columns, and flatter the ratio.
+        return third + steps * (third - second) if steps <= (_FORESIGHT if first >= k else 0) else math.inf
 
-    def _error_at(self, k: int, rank: int) -> float:
-        """The squared error of the best rank-k part of the first `rank` rows, less the present E."""
-        return float(self._spectrum(rank)[k:].sum() + self._basis.energies[rank:].sum())
+    def _error_at(self, k: int, size: int) -> float:
+        """The squared error of the best rank-k part of the first `size` rows, less the present E."""
+        return float(self._spectrum(size)[k:].sum() + self._basis.energies[size:].sum())
 
-    def _spectrum(self, rank: int) -> Array:
-        if rank not in self._spectra:
-            self._spectra[rank] = self._basis.spectrum(rank)
-        return self._spectra[rank]
-
-
-def _negligible(basis: Basis, spectrum: Array) -> bool:
-    """Whether the basis already reaches down to rounding error."""
-    return bool(spectrum[-1] <= basis.A.rounding**2 * basis.A.squared_norm / 1000)
+    def _spectrum(self, size: int) -> Array:
+        if size not in self._spectra:
+            self._spectra[size] = self._basis.spectrum(size)
+        return self._spectra[size]
 
 
 def _crowded(spectrum: Array, random_starts: int) -> bool:

@@ -1,9 +1,10 @@
 """A sparse matrix, cut into tiles so that products run on several threads and stay in cache."""
 
 import math
-from collections.abc import Callable
+import sys
 from functools import cached_property
 from itertools import pairwise
+from typing import TypeAlias
 
 import numpy as np
 
@@ -18,6 +19,9 @@ _TILE_COLUMNS = 4096
 _PANEL_BYTES = 256
 _ENTRIES_PER_THREAD = 100_000
 _ENTRIES_PER_TILE_ROW = 12  # with fewer, adding up the tiles' results outweighs the products
+
+# One thread's work: tiles, each with the rows of X that it reads and the rows of the result that it adds to.
+Share: TypeAlias = list[tuple[Block, slice, slice]]
 
 
 class Sparse(Operator):
@@ -47,11 +51,12 @@ class Sparse(Operator):
         return [[(rows, columns, self.matrix[rows, columns]) for columns in strips] for rows in bands]
 
     def _times(self, X: Array) -> Array:
+        X = X.astype(np.result_type(X, self.dtype), copy=False)
         shares = [[(tile, columns, rows) for rows, columns, tile in band] for band in self._tiles]
         return _tiled_product(shares, X, self.shape[0])
 
     @cached_property
-    def _transposed_shares(self) -> list[list[tuple[Block, slice, slice]]]:
+    def _transposed_shares(self) -> list[Share]:
         """A tile's transpose is a view, so one copy of the matrix serves both products."""
         return [
             [
@@ -105,21 +110,36 @@ def _even_cuts(counts: Array, pieces: int) -> list[slice]:
     return [slice(start, stop) for start, stop in pairwise(sorted({0, *inside.tolist(), len(counts)}))]
 
 
-def _tiled_product(shares: list[list[tuple[Block, slice, slice]]], X: Array, height: int) -> Array:
-    """Sum tile @ X[source] into result[destination]. No two shares have a destination in common."""
-    result = np.zeros((height, X.shape[1]), X.dtype)
-    panels = max(1, round(X[0].nbytes / _PANEL_BYTES))
-    for panel in _even_cuts(np.ones(X.shape[1]), panels) if panels > 1 else [slice(None)]:
-        in_parallel(_accumulator(np.ascontiguousarray(X[:, panel]), result[:, panel]), shares)
+def _tiled_product(shares: list[Share], X: Array, height: int) -> Array:
+    """Sum tile @ X[source] into result[destination], a panel of X's columns at a time."""
+    count = round(X[0].nbytes / _PANEL_BYTES)
+    if count <= 1:
+        return _panel_product(shares, X, height)
+    result = np.empty((height, X.shape[1]), X.dtype, order="F")
+    for panel in _even_cuts(np.ones(X.shape[1]), count):
+        kernels.copy(_panel_product(shares, X[:, panel], height), out=result[:, panel])
     return result
 
 
-def _accumulator(X: Array, result: Array) -> Callable[[list[tuple[Block, slice, slice]]], None]:
-    def accumulate(share: list[tuple[Block, slice, slice]]) -> None:
-        for tile, source, destination in share:
-            result[destination] += tile @ X[source]  # SciPy releases the GIL here
+def _panel_product(shares: list[Share], X: Array, height: int) -> Array:
+    X = X if X.flags.c_contiguous else kernels.copy(X, out=np.empty(X.shape, X.dtype))
+    result = np.zeros((height, X.shape[1]), X.dtype)
 
-    return accumulate
+    def accumulate(share: Share) -> None:  # no two shares have a destination in common
+        for tile, source, destination in share:
+            _add_product(tile, X[source], result[destination])
+
+    in_parallel(accumulate, shares)
+    return result
+
+
+def _add_product(tile: Block, X: Array, out: Array) -> None:
+    """out += tile @ X, without the GIL. SciPy's own kernel, where it can be reached, spares a temporary."""
+    kernel = getattr(sys.modules.get("scipy.sparse._sparsetools"), f"{tile.format}_matvecs", None)
+    if kernel and tile.dtype == X.dtype:
+        kernel(*tile.shape, X.shape[1], tile.indptr, tile.indices, tile.data, X.ravel(), out.ravel())
+    else:
+        out += tile @ X
 
 
 def _squared_product_norm(Q: Array, B: Array) -> float:
