@@ -205,4 +205,4 @@ def _why_missed(result: Compressed, request: Request, output: Path) -> str:
     if request.target.kind == "size":
         return f"takes at least {len(result.data)} bytes, with any profile and alpha. Raise --size."
     remedy = "Name a .png with -o, or accept" if pictures.is_picture_name(output) else "Accept"
-    return f"misses {request.target}, with an error of {pictures.quality(result.error, None)}. {remedy} more error."
+    return f"misses {request.target}: the error is {pictures.quality(result.error, None)}. {remedy} more."

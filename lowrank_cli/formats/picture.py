@@ -1,7 +1,9 @@
 """A picture as plain arrays, and how to tell an image file by its first bytes."""
 
 import base64
+import binascii
 import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -9,8 +11,24 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from lowrank_cli.engine.types import Array
+from lowrank_cli.errors import InputError
 
 MAX_PIXELS = 1 << 28
+LRK_MAGIC = b"\x89LRK"
+SUFFIXES = {
+    ".png": "PNG",
+    ".jpg": "JPEG",
+    ".jpeg": "JPEG",
+    ".tif": "TIFF",
+    ".tiff": "TIFF",
+    ".webp": "WEBP",
+    ".avif": "AVIF",
+    ".bmp": "BMP",
+    ".gif": "GIF",
+    ".ppm": "PPM",
+    ".pgm": "PPM",
+    ".pbm": "PPM",
+}
 
 _SIGNATURES = re.compile(
     rb"\x89PNG\r\n\x1a\n | \xff\xd8\xff | GIF8[79]a | II[*+]\0 | MM\0[*+] | RIFF....WEBP"
@@ -37,6 +55,14 @@ class Picture:
     def peak(self) -> int:
         return (1 << self.depth) - 1
 
+    def has_alpha_of(self, other: "Picture") -> bool:
+        """No alpha is the same as an opaque one, and the depths may differ."""
+        mine, theirs = (
+            0xFFFF if each.alpha is None else each.alpha * np.uint16(0xFFFF // each.peak)
+            for each in (self, other)
+        )
+        return bool(np.all(mine == theirs))
+
     def stacked(self) -> Array:
         """The paper's matrix: the colour planes stacked along the shorter side."""
         return stack(self.pixels)
@@ -54,9 +80,28 @@ class Picture:
         }
 
 
+def from_stacked(row_blocks: Iterable[Array], layout: Mapping[str, Any]) -> Picture:
+    """The inverse of `Picture.stacked` and `Picture.layout`, for computed values."""
+    try:
+        shape, depth = (layout["height"], layout["width"], layout["channels"]), layout["depth"]
+        profile, expected = base64.b64decode(layout["profile"]), stacked_shape(shape)
+        if depth in (1, 8, 16) and shape[2] in (1, 3):
+            matrix = np.vstack([to_samples(block, depth) for block in row_blocks])
+            if matrix.shape == expected:
+                return Picture(unstack(matrix, shape), depth, None, profile)
+    except (KeyError, TypeError, binascii.Error):
+        pass
+    raise InputError("The factors do not fit the picture that their file describes. Factor the image again.")
+
+
 def stack(pixels: Array) -> Array:
     height, width, _ = pixels.shape
     return np.concatenate(list(np.moveaxis(pixels, 2, 0)), axis=int(height > width))
+
+
+def stacked_shape(shape: tuple[int, ...]) -> tuple[int, int]:
+    height, width, channels = shape
+    return (height, channels * width) if height > width else (channels * height, width)
 
 
 def unstack(matrix: Array, shape: tuple[int, int, int]) -> Array:
@@ -67,7 +112,8 @@ def unstack(matrix: Array, shape: tuple[int, int, int]) -> Array:
 def to_samples(values: Array, depth: int) -> Array:
     """Round and clip computed values to samples of this depth."""
     rounded = np.rint(values)
-    return np.clip(rounded, 0, (1 << depth) - 1, out=rounded).astype(sample_type(depth))  # type: ignore[no-any-return]
+    samples: Array = np.clip(rounded, 0, (1 << depth) - 1, out=rounded).astype(sample_type(depth))
+    return samples
 
 
 def sample_type(depth: int) -> np.dtype[Any]:

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
-from PIL import ExifTags, Image, ImageSequence
+from PIL import ExifTags, Image, UnidentifiedImageError
 
 from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import InputError, LowrankError
-from lowrank_cli.formats.picture import MAX_PIXELS, Picture, sample_type
+from lowrank_cli.formats.picture import LRK_MAGIC, MAX_PIXELS, Picture, sample_type
 
 _FORMATS = ("PNG", "JPEG", "GIF", "BMP", "PPM", "TIFF", "WEBP", "AVIF")
 _UPRIGHT = {
@@ -34,7 +34,7 @@ def read(source: Path | BinaryIO, name: str) -> Picture:
     with _failures_explained(name), _own_pixel_limit(), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Pillow's remarks are about metadata that is not kept
         with source.open("rb") if isinstance(source, Path) else io.BytesIO(source.read()) as file:
-            return _read(file, name)
+            return _read(file if file.seekable() else io.BytesIO(file.read()), name)
 
 
 @contextmanager
@@ -43,7 +43,7 @@ def _failures_explained(name: str) -> Iterator[None]:
         yield
     except (LowrankError, MemoryError):
         raise
-    except Image.UnidentifiedImageError as error:
+    except UnidentifiedImageError as error:
         raise InputError(
             f"{name} is not an image that lowrank reads, or its header is damaged. "
             "Save it as PNG, JPEG, TIFF, WebP, AVIF, GIF, BMP or Netpbm."
@@ -66,6 +66,8 @@ def _own_pixel_limit() -> Iterator[None]:
 
 def _read(file: BinaryIO, name: str) -> Picture:
     head = file.read(4096)
+    if head.startswith(LRK_MAGIC):
+        raise InputError(f"{name} is already compressed. `lowrank reconstruct` makes an image of it.")
     image: Any = Image.open(file, formats=_FORMATS)
     _check_size(image, name)
     notes = _check_pages(image, name)
@@ -80,10 +82,7 @@ def _read(file: BinaryIO, name: str) -> Picture:
         samples = _wide_png(file, image, png_layout)
     else:
         samples = _upright(_expanded(image), image)
-    if key is not None and image.mode != "P":
-        key = np.multiply(key, _KEY_STRETCH.get(png_layout, 1))
-    else:
-        key = None
+    key = None if key is None or image.mode == "P" else np.multiply(key, _KEY_STRETCH.get(png_layout, 1))
     depth = _depth(samples, name)
     pixels, alpha = _split_alpha(samples, key, depth)
     return Picture(pixels, depth, alpha, profile, notes)
@@ -104,14 +103,16 @@ def _check_pages(image: Any, name: str) -> list[str]:
         return [f"{name} holds {views + 1} views, and only the first is read."] if views else []
     pages = getattr(image, "n_frames", 1)
     if pages > 1 and image.format == "TIFF":
-        previews = [
-            page.tag_v2.get(ExifTags.Base.NewSubfileType, 0) & 1 for page in ImageSequence.Iterator(image)
-        ]
-        pages -= sum(previews[1:]) if not previews[0] else 0
+        pages -= sum(_is_preview(image, page) for page in range(1, pages))
         image.seek(0)
     if pages > 1:
         raise InputError(f"{name} has {pages} pages or frames. Save each as an image of its own.")
     return []
+
+
+def _is_preview(tiff: Any, page: int) -> bool:
+    tiff.seek(page)
+    return bool(tiff.tag_v2.get(ExifTags.Base.NewSubfileType, 0) & 1)
 
 
 def _loses_bits(image: Any, head: bytes) -> bool:
@@ -158,7 +159,7 @@ def _wide_png(file: BinaryIO, image: Image.Image, layout: str) -> Array:
     low = _upright(again, image)
     if layout == "LA;16B":  # four bytes a pixel, all of them here
         return low.view(">u2")
-    return _upright(image, image).astype(np.uint16) << 8 | low
+    return np.left_shift(_upright(image, image), 8, dtype=np.uint16) | low
 
 
 def _depth(samples: Array, name: str) -> int:

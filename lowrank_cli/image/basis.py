@@ -8,6 +8,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from lowrank_cli.api import svd
 from lowrank_cli.engine.types import Array
 
 SIZES = (1, 2, 4, 8, 16, 32)
@@ -44,7 +45,7 @@ class Basis:
 
     @cached_property
     def _vectors(self) -> Array:
-        vectors = np.rint(_VECTOR_ONE * np.sqrt(self.size) * cosines(self.size)).astype(np.int64)
+        vectors: Array = np.rint(_VECTOR_ONE * np.sqrt(self.size) * cosines(self.size)).astype(np.int64)
         for v in self.reflectors[self.reflectors.any(axis=1)].astype(np.int64):
             vectors -= (4 * np.outer(v, v @ vectors) + v @ v) // (2 * v @ v)
         return vectors
@@ -55,14 +56,12 @@ def cosine_basis(size: int) -> Basis:
     return Basis(np.zeros((size, size), np.int32))
 
 
-def learn_basis(runs: Array, total_runs: int) -> Basis:
+def learn_basis(runs: Array, weight: float) -> Basis:
     """The right singular vectors of `runs`, each rounded as finely as its use repays.
 
-    `runs` are rows or columns of patches, in the cosine basis and in quantiser steps: a sample of
-    `total_runs`. The constant vector stays as it is, so that the means of the patches can be set apart.
+    `runs` are rows or columns of patches, in the cosine basis and in quantiser steps. They are a sample,
+    in which each stands for `weight`. The constant vector stays, so that the means can be set apart.
     """
-    from lowrank_cli import svd
-
     size, detail = runs.shape[1], runs[:, 1:].astype(np.float64)
     norms = np.linalg.norm(detail, axis=1)
     # Bits go with the logarithm of a coefficient, so a few strong edges must not decide alone.
@@ -70,7 +69,7 @@ def learn_basis(runs: Array, total_runs: int) -> Basis:
     if min(detail.shape) < 2:
         return cosine_basis(size)
     vectors = svd(detail, rank=min(detail.shape)).Vt
-    uses = np.count_nonzero(np.abs(runs[:, 1:] @ vectors.T) > 1, axis=0) * total_runs / len(runs)
+    uses = np.count_nonzero(np.abs(runs[:, 1:] @ vectors.T) > 1, axis=0) * weight
     return Basis(np.pad(_reflectors(vectors, uses), (1, 0)))
 
 
@@ -82,9 +81,9 @@ def _reflectors(vectors: Array, uses: Array) -> Array:
         nearest = int(np.argmax(np.abs(vectors[:, j])))
         x = vectors[nearest, j:]
         # Misalignment costs bits at every use, in proportion to its square.
-        precision = int(min(PREC * np.sqrt(uses[nearest]), MAX_REFLECTOR_ENTRY))
+        precision = int(min(np.sqrt(uses[nearest]) / 4, MAX_REFLECTOR_ENTRY))
         tail = x[1:] / np.copysign(abs(x[0]) + np.linalg.norm(x) + 1e-12, x[0]) * precision
-        tail = np.trunc(tail + np.copysign(RND, tail))
+        tail = np.trunc(tail + np.copysign(0.2, tail))
         vectors, uses = np.delete(vectors, nearest, axis=0), np.delete(uses, nearest)
         if tail.any():
             reflectors[j, j:] = precision, *tail
@@ -92,8 +91,6 @@ def _reflectors(vectors: Array, uses: Array) -> Array:
             vectors -= np.outer(vectors @ v, 2 * v / (v @ v))
     return reflectors
 
-PREC=.25
-RND=.3
 
 def cosines(size: int) -> Array:
     """The orthonormal DCT-II, one vector a row."""

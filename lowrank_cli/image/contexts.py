@@ -10,12 +10,11 @@ import numpy as np
 from lowrank_cli.engine.types import Array
 from lowrank_cli.image.entropy import COUNT, OCTAVES, Magnitudes, Statistics
 
-P=dict(a=14,b=4,x=3,d=12,g=8,K=4,e=4)
 _CAP = 127  # on the magnitudes that count, which keeps every sum within int16
 _GRADES = 29
 # Two grades to an octave of the expected magnitude.
 _GRADE = np.frexp(np.arange(2.0, 2 + (1 << 15)) ** 2)[1].astype(np.int32) - 3
-_LONGEST_SLEEP = 16
+_DROWSY, _LONGEST_SLEEP = 3, 16  # in diagonals
 
 
 class Neighbourhood:
@@ -23,7 +22,7 @@ class Neighbourhood:
 
     def __init__(self, means: Array, step: int, tall: int) -> None:
         self._grid = means.shape
-        self._slopes = [np.minimum(P['g'] * _slope(means, axis) // step, 32 * _CAP) for axis in (1, 0)]
+        self._slopes = [np.minimum(8 * _slope(means, axis) // step, 32 * _CAP) for axis in (1, 0)]
         # Magnitudes on the last three diagonals, by vertical frequency after two rows of zeros.
         self._now, self._last, self._before = np.zeros((3, tall + 2, *self._grid), np.int16)
         self._latest = np.zeros(self._grid, np.int8)  # each patch's last diagonal that was not all zero
@@ -35,13 +34,12 @@ class Neighbourhood:
         self._diagonal, self._u = diagonal, u
         self._now, self._last, self._before = self._before, self._now, self._last
         self._now[:] = 0
-        own = P['a'] * (self._lower(self._last, 0) + self._lower(self._last, 1))
-        own += P['b'] * (self._lower(self._before, 0) + self._lower(self._before, 1) + self._lower(self._before, 2))
+        own = 14 * (self._lower(self._last, 0) + self._lower(self._last, 1))
+        own += 4 * sum(self._lower(self._before, by) for by in range(3))
         for axis, edge in enumerate((0, diagonal)):
             if edge in u:  # a component on an axis has half the neighbours
                 own[u.index(edge)] += self._slopes[axis] if diagonal == 1 else own[u.index(edge)]
-        if P['e']: own += (P['e']*(self._last.sum(0,dtype=np.int16)+self._before.sum(0,dtype=np.int16))//len(u))
-        self._expected = own + P['x'] * (_around(own >> 2, np.add) >> 2)
+        self._expected = own + 3 * (_around(own >> 2, np.add) >> 2)
 
     def squares(self, black: bool) -> tuple[Array, Array, Array]:
         """The patches of one colour, which of them sleep, and for how long those have slept.
@@ -51,12 +49,17 @@ class Neighbourhood:
         """
         patches = np.flatnonzero(self._black == black)
         idle = self._diagonal - np.maximum(self._latest, _around(self._latest, np.maximum)).ravel()[patches]
-        asleep = idle > P['K']
+        asleep = idle > _DROWSY
         return patches, asleep, np.minimum(idle[asleep], _LONGEST_SLEEP).astype(np.int32)
 
     def contexts(self, black: bool, patches: Array, woken: Array) -> Array:
-        expected = self._expected + P['d'] * _around(self._lower(self._now, 0), np.add) if black else self._expected
-        grades = _GRADE.take(expected.reshape(len(self._u), -1).take(patches, axis=1)) + _GRADES * black
+        """For each component of these patches, a row of the statistics: white, then black, then woken."""
+        expected = self._expected
+        if black:
+            expected = expected + 12 * _around(self._lower(self._now, 0), np.add)
+        grades: Array = (
+            _GRADE.take(expected.reshape(len(self._u), -1).take(patches, axis=1)) + _GRADES * black
+        )
         grades[:, woken] = 2 * _GRADES + len(self._u).bit_length()
         return grades
 

@@ -14,7 +14,8 @@ from lowrank_cli.engine.types import Array
 
 _TOTAL = 1 << 24  # the coder's probabilities are multiples of 1/_TOTAL
 OCTAVES = 23
-COUNT, MEMORY = 256, 1 << 12
+COUNT = 256  # what one sighting adds, so that a first guess can hold fractions of one
+_MEMORY = 4096 * COUNT
 _CATEGORICAL = constriction.stream.model.Categorical(perfect=False)
 _UNIFORM = constriction.stream.model.Uniform()
 
@@ -40,8 +41,8 @@ class Statistics:
         counts = self._counts
         seen = np.bincount(contexts * counts.shape[1] + symbols, minlength=counts.size)
         counts += COUNT * seen.reshape(counts.shape)
-        totals = np.maximum(counts.sum(axis=1, keepdims=True), COUNT * MEMORY)
-        self._counts = -(-counts * COUNT * MEMORY // totals)
+        totals = np.maximum(counts.sum(axis=1, keepdims=True), _MEMORY)
+        self._counts = -(-counts * _MEMORY // totals)
 
 
 class Magnitudes(NamedTuple):

@@ -48,7 +48,7 @@ class Tier(NamedTuple):
 
     def samples(self, means: Array, levels: Array, step: int, bottom: Bases) -> Array:
         coefficients = self.scaled(levels, step)
-        coefficients[0, 0] = np.clip(means, -LARGEST, LARGEST)
+        coefficients[0, 0] = means
         return synthesise(coefficients, *self.bases(bottom), self.shape)
 
 

@@ -6,7 +6,7 @@ from lowrank_cli.engine.types import Array
 from lowrank_cli.image.basis import MAX_REFLECTOR_ENTRY, Basis
 from lowrank_cli.image.contexts import Neighbourhood, coefficient_statistics, waking_statistics
 from lowrank_cli.image.entropy import COUNT, OCTAVES, Channel, Damaged, Magnitudes, Statistics
-from lowrank_cli.image.plane import Plane, Shape, Tier, tiers
+from lowrank_cli.image.plane import LARGEST, Plane, Shape, Tier, tiers
 
 _MEAN, _LEAD, _TAIL = range(3)  # contexts: the top tier, and a reflector's first and later entries
 
@@ -24,10 +24,12 @@ class PlaneCoder:
         *lower, top = tiers(shape, patch)
         down, across = (self._basis(patch[axis], plane.bases[axis] if plane else None) for axis in (0, 1))
         top_levels = self._numbers(plane.means if plane else np.zeros(top.grid, np.int32), _MEAN)
+        _check_range(top_levels, LARGEST // top.step(step))
         means, details = top.scaled(top_levels, step), []
         for index, tier in reversed(list(enumerate(lower))):
             levels = self._rank(tier, plane.details[index] if plane else None)
             self._diagonals(levels, Neighbourhood(means, tier.step(step), len(levels)))
+            _check_range(levels, LARGEST // tier.step(step))
             details.append(levels)
             if index:
                 means = tier.samples(means, levels, step, (down, across))
@@ -43,8 +45,7 @@ class PlaneCoder:
             reflectors[j, j : j + 1] = self._numbers(reflectors[j, j : j + 1], _LEAD)
             if reflectors[j, j]:
                 reflectors[j, j + 1 :] = self._numbers(reflectors[j, j + 1 :], _TAIL)
-        if np.abs(reflectors).max() > MAX_REFLECTOR_ENTRY:
-            raise Damaged("a basis is out of range")
+        _check_range(reflectors, MAX_REFLECTOR_ENTRY)
         return basis or Basis(reflectors)
 
     def _rank(self, tier: Tier, levels: Array | None) -> Array:
@@ -69,9 +70,18 @@ class PlaneCoder:
     def _pass(self, values: Array, known: Neighbourhood, black: bool) -> None:
         patches, asleep, slept = known.squares(black)
         active = ~asleep
-        active[asleep] = self._channel.symbols(values.any(axis=0)[patches[asleep]], slept, self._waking)
+        active[asleep] = self._channel.symbols(
+            np.take(values.any(axis=0), patches[asleep]), slept, self._waking
+        )
         patches = patches[active]
         contexts = known.contexts(black, patches, asleep[active])
-        coded = self._channel.integers(values.take(patches, axis=1).ravel(), contexts.ravel(), self._coefficients)
+        coded = self._channel.integers(
+            values.take(patches, axis=1).ravel(), contexts.ravel(), self._coefficients
+        )
         values[:, patches] = coded = coded.reshape(contexts.shape)
         known.record(patches, coded)
+
+
+def _check_range(values: Array, limit: int) -> None:
+    if max(int(values.max()), -int(values.min())) > limit:
+        raise Damaged("a coded number is out of range")

@@ -1,22 +1,15 @@
-"""Samples to coefficients and back, one axis at a time and in pieces that stay in the cache.
+"""Samples to coefficients and back, one axis at a time.
 
 Coefficients are indexed [vertical vector, horizontal vector, row of patches, column of patches].
 """
-
-from collections.abc import Iterator
 
 import numpy as np
 
 from lowrank_cli.engine.types import Array
 from lowrank_cli.image.basis import WINDOW_ONE, Basis
+from lowrank_cli.image.pieces import in_pieces
 
-_PIECE = 1 << 17
-
-
-def pieces(count: int, length: int) -> Iterator[slice]:
-    """Slices of `count` lines of `length` numbers each."""
-    step = max(1, _PIECE // max(1, length))
-    return (slice(start, start + step) for start in range(0, count, step))
+_LEAST_LINES = 16  # a cache line of float32
 
 
 def analyse(samples: Array, down: Basis, across: Basis) -> Array:
@@ -43,11 +36,14 @@ def _analyse_lines(lines: Array, basis: Basis) -> Array:
     mirrored = np.pad(filled, half, mode="symmetric")
     halves = np.vstack(np.hsplit(basis.analysis, 2))
     result = np.empty((size, patches, count), np.float32)
-    for piece in pieces(count, length):
+
+    def project(piece: slice) -> None:
         part = lines[piece]
         padded = np.hstack([part[:, mirrored[:half]], part, part[:, mirrored[half + length :]]])
         products = (halves @ padded.reshape(-1, size).T).reshape(2, size, len(part), -1)
         result[:, :, piece] = (products[0, ..., :-1] + products[1, ..., 1:]).swapaxes(1, 2)
+
+    in_pieces(project, count, length, _LEAST_LINES)
     return result
 
 
@@ -56,10 +52,11 @@ def _synthesise_lines(coefficients: Array, basis: Basis, length: int) -> Array:
     rank, patches, count = coefficients.shape
     size, half = basis.size, basis.size // 2
     if size == 1:
-        return coefficients[0].T
+        return np.transpose(coefficients[0])
     halves = np.vstack(np.hsplit(basis.synthesis[:rank] / WINDOW_ONE, 2))
     result = np.empty((count, length), np.float32)
-    for piece in pieces(count, length):
+
+    def expand(piece: slice) -> None:
         part = coefficients[:, :, piece].swapaxes(1, 2)
         # From the middle of one patch to the middle of the next, two windows overlap.
         pairs = np.empty((2, rank, part.shape[1], patches + 1))
@@ -69,4 +66,6 @@ def _synthesise_lines(coefficients: Array, basis: Basis, length: int) -> Array:
         sums[:, half:size] += sums[:, :half][:, ::-1]  # what overhangs the picture is folded back
         sums[:, -size:-half] += sums[:, -half:][:, ::-1]
         np.rint(sums[:, half : half + length], out=result[piece])
+
+    in_pieces(expand, count, length, _LEAST_LINES)
     return result

@@ -1,0 +1,78 @@
+"""`lowrank compress-image`: pictures to small files of a known quality."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from typer import Argument, Option
+
+from lowrank_cli.commands import options as shared
+from lowrank_cli.engine.options import Options
+from lowrank_cli.errors import UsageError
+from lowrank_cli.image.target import DEFAULT_PSNR, Target
+from lowrank_cli.report.reporter import Reporter
+from lowrank_cli.sizes import parse_size
+
+
+def compress_image(
+    images: Annotated[
+        list[Path], Argument(metavar="IMAGE...", help="Pictures; - for standard input.", readable=False)
+    ],
+    psnr: Annotated[
+        float | None, Option(metavar="DB", help=f"The least PSNR that you accept. Default: {DEFAULT_PSNR:g}.")
+    ] = None,
+    tol: Annotated[float | None, Option(metavar="T", help="Or the largest relative error.")] = None,
+    size: Annotated[str | None, Option(metavar="BYTES", help="Or the largest file, such as 50k.")] = None,
+    rank: Annotated[int | None, Option(metavar="K", help="Or a fixed rank, in the whole layout.")] = None,
+    layout: Annotated[
+        Literal["auto", "whole", "patches"],
+        Option(metavar="L", help="patches, whole (the stacked colour planes), or auto for the smaller."),
+    ] = "auto",
+    output: shared.Output = None,
+    preview: Annotated[
+        Path | None, Option(metavar="IMAGE", help="Write the reconstruction as well.", readable=False)
+    ] = None,
+    method: shared.Method = "auto",
+    power: shared.Power = None,
+    block_size: shared.BlockSize = None,
+    seed: shared.Seed = 0,
+    threads: shared.Threads = None,
+    force: shared.Force = False,
+    as_json: shared.Json = False,
+    quiet: shared.Quiet = False,
+    verbose: shared.Verbose = False,
+) -> None:
+    """Compress pictures to a quality or a size.
+
+    \b
+    Examples:
+      lowrank compress-image samples/hills.png --psnr 35
+      lowrank compress-image samples/hills.png --size 4k --preview hills-4k.png
+      lowrank compress-image samples/hills.png --rank 20 -o hills-rank-20.png
+
+    Writes IMAGE's stem + .lrk. The target holds for the pixels that the file decodes to. An -o with an
+    image suffix writes only the reconstruction, and -o FOLDER takes several results. --method, --power
+    and --block-size steer the whole layout.
+    """
+    options = Options(
+        rank=rank, method=method, power=power, block_size=block_size, seed=seed, threads=threads
+    )
+    target, reporter = _target(psnr, tol, size, rank), Reporter(as_json, quiet, verbose)
+    if rank and layout == "patches":
+        raise UsageError(
+            "--rank is for the whole layout. With --layout patches, give --psnr, --tol or --size."
+        )
+    if (method != "auto" or power is not None or block_size) and layout != "whole" and not rank:
+        reporter.warn("--method, --power and --block-size steer only the whole layout. Add --layout whole.")
+    from lowrank_cli.commands.compress_run import Request, run
+
+    run(images, Request(target, layout, options, output, preview, force), reporter)
+
+
+def _target(psnr: float | None, tol: float | None, size: str | None, rank: int | None) -> Target:
+    budget = None if size is None else parse_size(size, "--size")
+    given: dict[Literal["tol", "psnr", "size", "rank"], float | None]
+    given = {"psnr": psnr, "tol": tol, "size": budget, "rank": rank}
+    targets = [Target(kind, value) for kind, value in given.items() if value is not None]
+    if len(targets) > 1:
+        raise UsageError(f"{targets[0]} and {targets[1]} are two targets. Give one of them.")
+    return targets[0] if targets else Target("psnr", DEFAULT_PSNR)

@@ -1,0 +1,49 @@
+"""Work on a large array in pieces that stay in the cache, shared among the cores."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from lowrank_cli.engine.threads import in_parallel, thread_count
+
+T = TypeVar("T")
+_PIECE = 1 << 17  # numbers
+_PIECES_A_THREAD = 4  # fewer do not repay the handing over
+_MOST_THREADS = 8  # more would only queue for the interpreter
+
+
+def in_pieces(task: Callable[[slice], T], count: int, length: int, least: int = 1) -> list[T]:
+    """`task` of each slice of `count` lines of `length` numbers, at `least` lines to a slice.
+
+    The slices do not depend on the number of threads, so neither do the results.
+    """
+    step = max(least, _PIECE // length)
+    pieces = [slice(start, min(start + step, count)) for start in range(0, count, step)]
+    threads = min(len(pieces) // _PIECES_A_THREAD, _MOST_THREADS)
+    if threads < 2 or (threads := min(threads, thread_count())) < 2:
+        return [task(piece) for piece in pieces]
+    results: list[Any] = [None] * len(pieces)
+
+    def work(share: int) -> None:
+        for index in range(share * len(pieces) // threads, (share + 1) * len(pieces) // threads):
+            results[index] = task(pieces[index])
+
+    with serial_blas():
+        in_parallel(work, range(threads))
+    return results
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """The products here are small. BLAS's own threads would only spin, on cores that the pieces need."""
+    thread_count()  # settled now, before it can see the limit
+    with _libraries().limit(limits=1):
+        yield
+
+
+@cache
+def _libraries() -> Any:
+    return ThreadpoolController()

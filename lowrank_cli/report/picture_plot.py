@@ -1,0 +1,34 @@
+"""A picture, its compressed copy and their difference, side by side."""
+
+from pathlib import Path
+
+import numpy as np
+
+from lowrank_cli.engine.types import Array
+from lowrank_cli.formats.picture import Picture
+from lowrank_cli.report.plots import drawing
+from lowrank_cli.report.reporter import printable
+
+_MOST_PIXELS_A_SIDE = 1600
+
+
+def plot_pictures(path: Path, original: Picture, copy: Picture, titles: tuple[str, str]) -> None:
+    before, after = _shown(original), _shown(copy)
+    difference = after - before
+    # Three standard deviations reach black and white.
+    gain = max(1, round(1 / (6 * (float(np.sqrt(np.mean(difference**2))) or 1))))
+    panels = before, after, np.clip(0.5 + gain * difference, 0, 1)
+    aspect = min(max(before.shape[0] / before.shape[1], 0.2), 2)
+    with drawing(path, 15, 5 * aspect + 0.4) as figure:
+        for axes, panel, title in zip(
+            figure.subplots(1, 3), panels, (*titles, f"difference × {gain}"), strict=True
+        ):
+            axes.imshow(panel)
+            axes.set_title(printable(title), parse_math=False)
+            axes.set_axis_off()
+
+
+def _shown(picture: Picture) -> Array:
+    stride = -(-max(picture.pixels.shape[:2]) // _MOST_PIXELS_A_SIDE)
+    thinned = picture.pixels[::stride, ::stride].astype(np.float32) / picture.peak
+    return np.broadcast_to(thinned, (*thinned.shape[:2], 3))
