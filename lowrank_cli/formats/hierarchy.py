@@ -97,10 +97,11 @@ def _shape(node: Any) -> tuple[int, ...] | None:
         return int(node.attrs["MATLAB_sparse"]), node["jc"].shape[0] - 1
     if _is_sparse(node):
         return tuple(map(int, node.attrs["shape"]))
-    kind = _attribute(node, "MATLAB_class")
-    if _dtype(node).kind not in NUMERIC_KINDS or kind == "char" or "MATLAB_object_decode" in node.attrs:
+    is_text = node.dtype == np.uint16 and _attribute(node, "MATLAB_class") == "char"
+    if _dtype(node).kind not in NUMERIC_KINDS or is_text or "MATLAB_object_decode" in node.attrs:
         return None
-    return (0, 0) if "MATLAB_empty" in node.attrs else tuple(node.shape or ())[:: -1 if kind else 1]
+    shape = (0, 0) if "MATLAB_empty" in node.attrs else tuple(node.shape or ())
+    return shape[::-1] if "MATLAB_class" in node.attrs else shape
 
 
 def _dtype(node: Any) -> np.dtype[Any]:

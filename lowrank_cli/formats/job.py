@@ -62,6 +62,9 @@ class Job:
             return True
         return size <= self._limit(size)
 
+    def fits_while_parsing(self, size: int) -> bool:
+        return self.fits(size + min(10 * self.work_bytes, (self.memory or 0) // 2))
+
     def require(self, size: int, remedy: str) -> None:
         """Refuse what has to be held whole and cannot be."""
         if size > (limit := self._limit(size)):

@@ -1,7 +1,6 @@
 """The one way in. A file's content says what it is; its name does not."""
 
 import io
-import itertools
 from pathlib import Path
 from typing import Any
 
@@ -102,10 +101,7 @@ def _read_unwrapped(source: Source, job: Job) -> Any:
             ".mat, HDF5 or CSV."
         )
     chunks = text.chunks(source, job)
-    if (first := next(chunks, None)) is None:
-        raise job.error("the file is empty. Check the program that wrote it.")
-    chunks = itertools.chain([first], chunks)
-    return read_market(chunks, source, job) if is_market(first) else read_table(chunks, job)
+    return read_market(chunks, source, job) if is_market(text.preview(head)) else read_table(chunks, job)
 
 
 def _read_picture(source: Source, job: Job) -> Any:

@@ -37,6 +37,11 @@ def is_text(head: bytes) -> bool:
     return _wide_encoding(head) is not None or b"\0" not in head
 
 
+def preview(head: bytes) -> str:
+    """The start of the text, for telling its format."""
+    return head.decode(_wide_encoding(head) or "utf-8-sig", "replace").replace("\r", "\n")
+
+
 def chunks(source: Source, job: Job) -> Iterator[Chunk]:
     line = 1
     unfinished: list[bytes] = []
@@ -96,4 +101,11 @@ def _with_line_feeds(pieces: Iterator[bytes]) -> Iterator[bytes]:
     for piece in pieces:
         text = piece.removeprefix(b"\n") if split_pair else piece
         split_pair = piece.endswith(b"\r")
-        yield text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text
+        yield _without_returns(text) if b"\r" in text else text
+
+
+def _without_returns(text: bytes) -> bytes:
+    characters = np.frombuffer(text, np.uint8)
+    if ((characters[:-1] == ord("\r")) & (characters[1:] != ord("\n"))).any():
+        return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return text.replace(b"\r", b"") + b"\n" * text.endswith(b"\r")  # several times as fast

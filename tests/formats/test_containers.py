@@ -244,7 +244,7 @@ def mutations(content, rng, count):
         yield bytes(mutant[: rng.integers(len(content))] if rng.random() < 0.1 else mutant)
 
 
-MUTATED = {name: content for name, content in FILES.items() if name != "hdf5"} | {
+MUTATED = FILES | {
     "labelled table": b'Title\n"",x,y\n"a",1.5,2\nb,3,4e1\n',
     "symmetric": b"%%MatrixMarket matrix coordinate complex hermitian\n2 2 2\n1 1 1 0\n2 1 3 4\n",
     **{name: WRAPPERS[name](TABLE) for name in ("gzip", "xz", "zip", "tar")},

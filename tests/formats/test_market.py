@@ -1,5 +1,6 @@
 import io
 import re
+from itertools import product
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from hypothesis import strategies as st
 from lowrank_cli.engine.types import RowSource
 from lowrank_cli.errors import InputError
 from lowrank_cli.formats.load import load
-from lowrank_cli.formats.plain import is_plain, plain_entries, plain_table
+from lowrank_cli.formats.plain import plain_entries, plain_lines, plain_table, tidied
 
 MATRIX = [[2.5, 0, -1], [0, 0.125, 0]]
 CLEAN = "%%MatrixMarket matrix coordinate real general\n2 3 3\n1 1 2.5\n2 2 0.125\n1 3 -1\n"
@@ -94,6 +95,7 @@ def test_a_choice_comes_with_a_warning(read_both_ways, dense, content, matrix, w
         (CLEAN.replace("general", "symmetric"), "line 2: a symmetric matrix must be square"),
         (CLEAN.replace("real", "quaternion"), "line 1: the banner has 'quaternion'"),
         (CLEAN.partition("\n")[0], "found the end of the file"),
+        (market("coordinate real general", "1 1 1", "1 1 5").replace("ket", "kt"), "line 2: this looks like"),
         (CLEAN.partition("\n")[2], "line 1: this looks like Matrix Market without its first line"),
         (market("coordinate real symmetric", "2 2 2", "2 1 0", "", "1 2 3"), r"line 5: .*\(2, 1\) disagree"),
         (market("array real symmetric", "2 2", "1", "2", "5", "3"), "disagree"),
@@ -144,22 +146,26 @@ def test_streamed_sparse_blocks_keep_to_their_size_and_range(read, tiny_chunks):
     assert (scipy.sparse.vstack(blocks) != A.tocsr()[100:60_001]).nnz == 0
 
 
-WORD = r"-?(\d+|\d*\.\d+)([eE][-+]?\d+)?"
-words = st.from_regex(WORD.replace(r"\d", "[0-9]"), fullmatch=True) | st.text("019.-+eEd, ", max_size=5)
+WORD = r"-?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
 
 
-@settings(max_examples=300)
-@given(st.lists(st.tuples(st.sampled_from(["1", "02", "1.0", "-1", "2", ""]), words), min_size=1, max_size=3))
-def test_plain_means_the_grammar_and_then_scipy_agrees_with_python(lines):
-    text = "".join(f"1 {column} {word}\n" for column, word in lines).encode()
-    plain = all(column.isdigit() and re.fullmatch(WORD, word) for column, word in lines)
-    if all(column or " " not in word for column, word in lines):
-        assert is_plain(text, 3, b" ", integers=2) == plain
-    if plain:
-        expected = [float(word) for _, word in lines]
-        entries, table = plain_entries(text, len(lines), 3, (1, 2)), plain_table(text, len(lines), 3, b" ")
-        assert entries is None or entries.data.tolist() == expected
-        assert table is None or table[:, 2].tolist() == expected
+def test_plain_is_exactly_the_grammar_and_scipy_then_agrees_with_python():
+    for word in ("".join(letters) for length in range(5) for letters in product("1.-+e ", repeat=length)):
+        text = f"1 2 {word}\n".encode()
+        assert plain_lines(text, 3, b" ", integers=2) == bool(re.fullmatch(WORD, word)), word
+        assert plain_lines(f"1 {word} 3\n".encode(), 3, b" ", integers=2) == word.isdigit(), word
+        if re.fullmatch(WORD, word):
+            assert plain_entries(text, 3, (1, 2)).data.tolist() == [float(word)]
+            assert plain_table(text, 3, b" ").tolist() == [[1, 2, float(word)]]
+    assert not plain_lines(b"1 2\n3 4 5 6\n", 3, b" ")
+
+
+@settings(max_examples=200)
+@given(st.text("12 \t\n+-.D", max_size=20))
+def test_tidying_changes_no_number_and_mends_no_fault(text):
+    lines = [[re.sub(r"^\+(?=[\d.])", "", word) for word in line.split()] for line in text.split("\n")]
+    expected = "".join(" ".join(words).replace("D", "e") + "\n" for words in lines if words)
+    assert tidied(f"{text}\n".encode()).decode() == expected
 
 
 def test_real_files_agree_with_scipy(real_data, dense):

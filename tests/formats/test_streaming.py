@@ -88,7 +88,7 @@ def test_a_file_cut_short_between_passes_is_an_error(read, tmp_path, dense):
 @pytest.mark.parametrize("name", ["npy", "npy by columns", *SPOOLED])
 def test_streaming_keeps_to_the_budget(tmp_path, monkeypatch, name):
     monkeypatch.setattr(job, "WORK_BYTES", (1, 8 << 20))
-    large = np.random.default_rng(0).standard_normal((30_000, 8))
+    large = np.random.default_rng(0).standard_normal((12_000, 20))
     path, budget = tmp_path / "input", large.nbytes * 3 // 4
     path.write_bytes(as_bytes((PORTABLE | SPOOLED)[name], large))
     tracemalloc.start()

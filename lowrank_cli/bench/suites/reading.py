@@ -18,9 +18,15 @@ from lowrank_cli.formats.load import load
 from lowrank_cli.sizes import format_size
 
 _ORDER = 1_000_000
-_ENTRY_BYTES = 34  # two indices and a double, as text
+_SAMPLE = 10_000  # entries by which to judge their length
 _PIECE = 500_000  # entries written at a time
 _LOAD = "import sys, lowrank_cli; lowrank_cli.load_matrix(sys.argv[1])"
+# All are within loadtxt's reach. The last cannot be tidied for SciPy's parser, and is the slowest kind.
+_ODDITIES: dict[str, Callable[[bytes], bytes]] = {
+    "padded CRLF": lambda text: text.replace(b" ", b"   ").replace(b"\n", b" \r\n"),
+    "float-indexed": lambda text: text.replace(b" ", b".0 "),
+    "no-break-spaced": lambda text: text.replace(b" ", "\xa0".encode()),
+}
 
 
 def run(plan: Plan) -> Iterator[Row]:
@@ -30,10 +36,13 @@ def run(plan: Plan) -> Iterator[Row]:
         for symmetry in ("general", "symmetric"):
             _write_market(path, size, symmetry)
             yield from _compare(f"plain {symmetry} .mtx", path, {"mmread": _mmread}, plan)
-        _write_market(path, size, "general", odd=True)
-        yield from _compare("odd .mtx", path, {"loadtxt": lambda path: np.loadtxt(path, skiprows=2)}, plan)
+        for oddity, respell in _ODDITIES.items():
+            _write_market(path, size, "general", respell)
+            yield from _compare(
+                f"{oddity} .mtx", path, {"loadtxt": partial(np.loadtxt, skiprows=2, encoding="utf-8")}, plan
+            )
         np.savetxt(path, np.random.default_rng(0).standard_normal((size // 25_500, 1000)), delimiter=",")
-        yield from _compare(".csv", path, {"loadtxt": lambda path: np.loadtxt(path, delimiter=",")}, plan)
+        yield from _compare(".csv", path, {"loadtxt": partial(np.loadtxt, delimiter=",")}, plan)
         for multiple in (1, 3) if plan.quick else (1, 3, 10):
             _write_market(path, multiple * size, "general")
             peak = run_process([sys.executable, "-c", _LOAD, path]).peak_bytes
@@ -61,18 +70,13 @@ def _mmread(path: Path) -> Any:
     return scipy.io.mmread(path, spmatrix=False).tocsr()
 
 
-def _write_market(path: Path, size: int, symmetry: str, odd: bool = False) -> None:
-    """Random entries, sorted by column as SuiteSparse's are.
-
-    An odd file has padding, plus signs and Windows line ends: not plain, yet within loadtxt's reach.
-    """
-    count = size // (_ENTRY_BYTES + 5 * odd)
+def _write_market(path: Path, size: int, symmetry: str, respell: Callable[[bytes], bytes] = bytes) -> None:
+    """About `size` bytes of random entries, sorted by column as SuiteSparse's are."""
+    lower = symmetry != "general"
+    count = size * _SAMPLE // len(respell(next(_entries(_SAMPLE, lower))))
     with path.open("wb") as file:
         file.write(f"%%MatrixMarket matrix coordinate real {symmetry}\n{_ORDER} {_ORDER} {count}\n".encode())
-        for text in _entries(count, lower=symmetry != "general"):
-            file.write(
-                text.replace(b" ", b"  +").replace(b"+-", b"-").replace(b"\n", b"\r\n") if odd else text
-            )
+        file.writelines(map(respell, _entries(count, lower)))
 
 
 def _entries(count: int, lower: bool) -> Iterator[bytes]:

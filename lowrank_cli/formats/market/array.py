@@ -16,7 +16,7 @@ from lowrank_cli.formats.text import Chunk
 def read_array(chunks: Iterator[Chunk], header: Header, job: Job) -> Array | RowSource:
     rows, columns = header.shape
     size = rows * columns * header.dtype.itemsize
-    in_memory = job.fits(size if header.symmetry == "general" else size * 3 // 2)
+    in_memory = job.fits_while_parsing(size if header.symmetry == "general" else size * 3 // 2)
     if not in_memory:
         job.require_disk(header.count * header.dtype.itemsize)
     spool = Spool(header.dtype, job, lambda _: in_memory)

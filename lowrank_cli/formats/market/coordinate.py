@@ -22,7 +22,7 @@ def read_coordinates(entries: Iterator[Entries], header: Header, job: Job, find_
     entry_bytes = 2 * index.itemsize + header.dtype.itemsize
     copies = 2 if header.symmetry == "general" else 6  # as listed, as CSR, and for mirroring and summing
     assembler = _Assembler(header, job, find_line)
-    if job.fits(header.count * entry_bytes * copies + 8 * header.shape[0]):
+    if job.fits_while_parsing(header.count * entry_bytes * copies + 8 * header.shape[0]):
         listed = _gathered(entries, header, index)
         matrix = assembler.band(range(header.shape[0]), listed, _mirrored(listed, header))
     else:

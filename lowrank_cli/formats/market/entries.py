@@ -13,11 +13,13 @@ from lowrank_cli.engine.types import Array
 from lowrank_cli.formats import numbers
 from lowrank_cli.formats.job import Job
 from lowrank_cli.formats.market.header import Header
-from lowrank_cli.formats.plain import plain_entries, plain_table
+from lowrank_cli.formats.plain import pieces, plain_entries, plain_lines, plain_table, tidied
 from lowrank_cli.formats.text import Chunk, decode
 
 _SMALLEST_FAST_CHUNK = 32 << 10
-_COMMENT = re.compile(r"(?:[%#]|```).*")
+_CAREFUL_BYTES = 128 << 10  # few enough that the strings of their lines stay in the cache
+# A mark that touches a number, as in 50% or 1.#INF, belongs to that number.
+_COMMENTS = {mark: re.compile(mark + rb"(?<!\S.).*") for mark in (b"%", b"#", b"`")}
 # Fortran drops the letter from an exponent of three digits: 0.15-100.
 _BARE_EXPONENT = re.compile(r"(\.\d+)([-+]\d{3})\b")
 
@@ -65,53 +67,61 @@ def _parsed(chunks: Iterator[Chunk], header: Header, job: Job) -> Iterator[Entri
 
 
 def _fast(chunk: Chunk, header: Header) -> Entries | None:
-    width = header.indices + header.values
-    if len(chunk.text) < _SMALLEST_FAST_CHUNK or header.indices == 1:
+    if len(chunk.text) < _SMALLEST_FAST_CHUNK:
         return None
-    if header.indices:
-        found = plain_entries(chunk.text, chunk.line_count, width, header.shape)
-        entries = None if found is None else Entries(chunk, found.data, *found.coords)
-    else:
-        table = plain_table(chunk.text, chunk.line_count, width, b" ")
-        entries = None if table is None else _from_table(table, chunk, header)
-    return entries if entries and np.isfinite(entries.values).all() else None
+    text = _without_comments(chunk.text)
+    if entries := _plain(text, chunk, header):
+        return entries
+    # Tidying costs a pass, so the first lines must show that it helps.
+    first_lines = text[: text.find(b"\n", 1000) + 1 or None]
+    return (
+        _plain(tidied(text), chunk, header) if plain_lines(tidied(first_lines), header.width, b" ") else None
+    )
+
+
+def _plain(text: bytes, chunk: Chunk, header: Header) -> Entries | None:
+    if header.indices == 2 and (found := plain_entries(text, header.width, header.shape)) is not None:
+        return Entries(chunk, found.data, *found.coords)
+    table = plain_table(text, header.width, b" ")
+    return None if table is None else _from_table(table, chunk, header)
 
 
 def _careful(chunk: Chunk, header: Header, job: Job) -> Entries:
-    width = header.indices + header.values
-    text = _without_comments(chunk)
-    table = numbers.parse_rows(numbers.respell(text).split("\n"))
-    if table is None:
-        table = numbers.parse_rows(numbers.respell(_BARE_EXPONENT.sub(r"\1e\2", text)).split("\n"))
-    if table is None or (len(table) and table.shape[1] != width):
-        raise _first_fault(chunk, header, job)
-    table = table.reshape(-1, width)
-    indices = table[:, : header.indices]
-    if ((indices < 1) | (indices > header.shape[: header.indices]) | (indices != np.rint(indices))).any():
-        raise _first_fault(chunk, header, job)
-    return _from_table(table, chunk, header)
+    tables = []
+    for piece in pieces(_without_comments(chunk.text), _CAREFUL_BYTES):
+        text = numbers.respell(decode(bytes(piece)))
+        table = numbers.parse_rows(text.split("\n"))
+        if table is None:
+            table = numbers.parse_rows(_BARE_EXPONENT.sub(r"\1e\2", text).split("\n"))
+        if table is None or (len(table) and table.shape[1] != header.width):
+            raise _first_fault(chunk, header, job)
+        tables.append(table.reshape(-1, header.width))
+    if entries := _from_table(np.concatenate(tables), chunk, header):
+        return entries
+    raise _first_fault(chunk, header, job)
 
 
-def _from_table(table: Array, chunk: Chunk, header: Header) -> Entries:
+def _from_table(table: Array, chunk: Chunk, header: Header) -> Entries | None:
+    """None if an index is not a whole number within the matrix."""
     indices = np.zeros((2, len(table) if header.indices else 0), np.int64)
-    if header.indices:
-        indices[: header.indices] = table[:, : header.indices].T - 1
+    for index, listed, side in zip(indices[: header.indices], table.T, header.shape, strict=False):
+        whole = np.rint(listed.clip(1, side))
+        if (whole != listed).any():
+            return None
+        index[:] = whole - 1
     values = np.ascontiguousarray(table[:, header.indices :]) if header.values else np.ones(len(table))
     return Entries(chunk, values.reshape(-1).view(header.dtype), *indices)
 
 
-def _without_comments(chunk: Chunk) -> str:
-    text = decode(chunk.text)
-    return _COMMENT.sub(_keep_values, text) if any(mark in text for mark in "%#`") else text
-
-
-def _keep_values(comment: re.Match[str]) -> str:
-    """A mark that touches a number, as in 50% or 1.#INF, belongs to that number."""
-    return comment[0] if comment.string[comment.start() - 1 : comment.start()].strip() else ""
+def _without_comments(text: bytes) -> bytes:
+    for mark, comment in _COMMENTS.items():
+        if mark in text:
+            text = comment.sub(b"", text)
+    return text
 
 
 def _words(chunk: Chunk) -> Iterator[tuple[int, list[str]]]:
-    for number, line in enumerate(_without_comments(chunk).split("\n"), chunk.first_line):
+    for number, line in enumerate(decode(_without_comments(chunk.text)).split("\n"), chunk.first_line):
         if words := line.split():
             yield number, words
 
@@ -126,9 +136,9 @@ def _first_fault(chunk: Chunk, header: Header, job: Job) -> Exception:
 def _fault(words: list[str], header: Header) -> str | None:
     if cause := next(filter(None, map(numbers.fault, words)), None):
         return cause
-    if len(words) != (width := header.indices + header.values):
+    if len(words) != header.width:
         return (
-            f"there are {len(words)} numbers where each entry of this {header.field} matrix has {width}. "
+            f"there are {len(words)} numbers where a {header.field} entry has {header.width}. "
             "Correct the line, or the banner's choice of pattern, real or complex."
         )
     for word, name, side in zip(words[: header.indices], ("row", "column"), header.shape, strict=False):

@@ -12,7 +12,7 @@ from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.job import Job
 from lowrank_cli.formats.text import Chunk, decode
 
-_BANNER = re.compile(rb"^[ \t\"]*%+[ \t]*matrix ?market(?=\W+(matrix|vector)\b|\s*$)", re.I | re.M)
+_BANNER = re.compile(r'^[\s"]*(%%matrixmarket|%+\s*matrix ?market\W+(matrix|vector)\b)', re.I | re.M)
 _VALUES = {"pattern": 0, "complex": 2} | dict.fromkeys(
     ("real", "double", "float", "single", "integer", "int", "unsigned-integer"), 1
 )
@@ -30,6 +30,10 @@ class Header:
     symmetry: str
 
     @property
+    def width(self) -> int:
+        return self.indices + self.values
+
+    @property
     def dtype(self) -> np.dtype[Any]:
         return np.dtype(complex if self.values == 2 else float)
 
@@ -40,15 +44,14 @@ class Header:
         return values.conj() if self.symmetry == "hermitian" else values
 
 
-def is_market(first: Chunk) -> bool:
-    start = first.text[:4096].replace(b"\xc2\xa0", b" ")
-    return bool(_BANNER.search(start)) or start.lower().startswith(b"%%matrixmarket")
+def is_market(start: str) -> bool:
+    return bool(_BANNER.search(start))
 
 
 def read_header(chunks: Iterator[Chunk], job: Job) -> tuple[Header, Iterator[Chunk]]:
     """The header, and the chunks of the entries after it."""
     lines = _Lines(chunks)
-    banner = next(line for line in lines if re.search("matrix ?market", line, re.IGNORECASE))
+    banner = next(filter(is_market, lines), "")
     kind, layout, field, symmetry = _parse_banner(banner, lines.number, job)
     sides = 2 if kind == "matrix" else 1
     indices = sides if layout == "coordinate" else 0
@@ -67,7 +70,7 @@ def read_header(chunks: Iterator[Chunk], job: Job) -> tuple[Header, Iterator[Chu
 
 
 def _parse_banner(banner: str, line: int, job: Job) -> list[str]:
-    words = re.findall(r"[\w-]+", re.split("market", banner.lower().replace("_", "-"), maxsplit=1)[1])
+    words = re.findall(r"[\w-]+", banner.lower().replace("_", "-").partition("market")[2])
     words = [*words, "general"] if len(words) == 3 else [*words, "", "", "", ""][:4]
     choices = (("matrix", "vector"), ("coordinate", "array"), tuple(_VALUES), _SYMMETRIES)
     for word, allowed in zip(words, choices, strict=True):

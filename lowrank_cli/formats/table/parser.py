@@ -108,18 +108,18 @@ class Parser:
             if "." in text or separator == ",":
                 return None
             text = text.replace(",", ".")
-        values = self._parse_numbers(numbers.respell(text), shape, separator)
+        values = self._parse_numbers(numbers.respell(text), separator)
         if values is None or values.shape != shape:
             return None
         self._decimal_mark = mark
         return values
 
-    def _parse_numbers(self, text: str, shape: tuple[int, int], separator: str) -> Array | None:
+    def _parse_numbers(self, text: str, separator: str) -> Array | None:
         if self.layout.is_complex:
             text = text.replace("i", "j").replace("I", "j").replace("J", "j")
         elif self._seen_bytes >= _WORTH_IMPORTING:
-            values = plain_table(text.encode(), *shape, separator.encode())
-            if values is not None and np.isfinite(values).all():
+            values = plain_table(text.encode(), len(self.layout.values), separator.encode())
+            if values is not None:
                 return values
         return numbers.parse_rows(
             text.split("\n"), None if separator == WHITE_SPACE else separator, self.dtype

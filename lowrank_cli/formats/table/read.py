@@ -21,6 +21,20 @@ _TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt", re.IGNORECASE)
 
 
 def read_table(chunks: Iterator[Chunk], job: Job) -> Any:
+    parser, first = _start(chunks, job)
+    blocks = _blocks(itertools.chain([first], chunks), parser, job)
+    columns = len(parser.layout.values)
+    if job.one_pass:
+        return PipedRows(lambda _: blocks, None, columns, parser.dtype)
+    spool = Spool(parser.dtype, job, lambda size: job.fits_while_parsing(size + 64 * len(parser.labels)))
+    for block in blocks:
+        spool.append(block)
+    shape = (len(spool) // columns, columns)
+    return spool.array().reshape(shape) if spool.in_memory else FlatRows(spool, shape, job)
+
+
+def _start(chunks: Iterator[Chunk], job: Job) -> tuple[Parser, Chunk]:
+    """A parser for this table, and the first chunk of its data."""
     head, lines = _read_head(chunks)
     separator = find_separator(lines)
     sample = list(split_rows(lines, 1, separator, job))
@@ -31,15 +45,7 @@ def read_table(chunks: Iterator[Chunk], job: Job) -> Any:
     if layout.header:
         job.found.column_labels = layout.header[layout.values.start : layout.values.stop]
     _check_encoding(head.text[:_SAMPLE_BYTES], job)
-    blocks = _blocks(itertools.chain([head.after(layout.first_line - 1)], chunks), parser, job)
-    columns = len(layout.values)
-    if job.one_pass:
-        return PipedRows(lambda _: blocks, None, columns, parser.dtype)
-    spool = Spool(parser.dtype, job, lambda size: job.fits(size + 64 * len(parser.labels)))
-    for block in blocks:
-        spool.append(block)
-    shape = (len(spool) // columns, columns)
-    return spool.array().reshape(shape) if spool.in_memory else FlatRows(spool, shape, job)
+    return parser, head.after(layout.first_line - 1)
 
 
 def _read_head(chunks: Iterator[Chunk]) -> tuple[Chunk, list[str]]:
@@ -78,7 +84,8 @@ def _refuse_lookalikes(sample: list[Row], separator: str, job: Job) -> None:
     if len(types) > 1 or (types and types[0].cells[2:] not in (["matrix"], ["bool", "matrix"])):
         raise job.error("this is Octave's text format. Save it with -v7 instead.", types[-1].line)
     rows = [row for row in sample if not row.is_comment]
-    if len(rows) > 1 and _is_size_line(rows[0], rows[1:], named=".mtx" in job.name.lower()):
+    named = ".mtx" in job.name.lower() or any("coordinate" in row.cells for row in sample[:1])
+    if len(rows) > 1 and _is_size_line(rows[0], rows[1:], named):
         raise job.error(
             "this looks like Matrix Market without its first line, such as "
             "'%%MatrixMarket matrix coordinate real general'. Add that, "
