@@ -193,7 +193,7 @@ class Basis:
     @property
     def gram_is_safe(self) -> bool:
         """B Bᴴ squares the condition number, which loose tolerances can afford."""
-        return self.gram_doubt <= 1e-3 * max(self.target, self.E - self.doubt)
+        return self.gram_doubt <= 0.01 * max(self.target, self.E - self.doubt)
 
     def _condensed(self, rank: int) -> Array:
         """A small matrix with the singular values and left singular vectors of B[:rank]."""

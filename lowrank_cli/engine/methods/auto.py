@@ -35,29 +35,28 @@ def _choose(found: Basis, method: str, reason: str) -> None:
 
 
 def _compare(basis: Basis) -> None:
+    if basis.met:
+        return
     short, long = sorted(basis.A.shape)
-    if not basis.rank:
-        rank = basis.options.rank or 32
-        reason = f"the shorter side is only {short}" + (f", for rank {rank}" if basis.options.rank else "")
-    else:
-        rank = basis.rank + _rows_to_go(basis)
-        reason = f"after {basis.rank} columns, the decay points to {rank} or more, of {short}"
     spent = _krylov_cost(basis, basis.rank)
-    remaining = _krylov_cost(basis, min(short, 1.4 * rank + 48)) - spent
+    # A forecast can be far too gloomy, so it counts only once Lanczos has had a fair try.
+    trusted = spent > 0.25 * _exact_cost(basis, basis.rank)
+    rank = min(short, basis.options.rank or basis.rank + _rows_to_go(basis, trusted))
     # The eigensolver holds about five copies of the Gram matrix.
     fits = 5 * short**2 * 8 <= min(150e6 + 2 * (short + long) * rank * 8, basis.A.room)
-    if fits and not basis.met and _exact_cost(basis, min(rank, short)) < remaining:
-        raise _ExactIsCheaper(reason)
+    if fits and _exact_cost(basis, rank) < _krylov_cost(basis, min(short, 1.4 * rank + 32)) - spent:
+        seen = (
+            f"after {basis.rank} columns, the decay points to rank {rank} or so, and " if basis.rank else ""
+        )
+        raise _ExactIsCheaper(f"{seen}the shorter side is only {short}")
 
 
-def _rows_to_go(basis: Basis) -> int:
-    """An early forecast can be far too gloomy, so it is trusted only so far past what is certain."""
-    forecast = basis.rows_to_go()
-    if basis.options.rank:
-        return forecast
-    pace = float(basis.energies[-16:].mean())
-    at_least = (basis.E - basis.target) / pace if pace else forecast
-    return int(min(forecast, max(at_least, 3 * basis.rank)))
+def _rows_to_go(basis: Basis, trust_forecast: bool) -> int:
+    if not basis.rank:
+        return 16
+    forecast, pace = basis.rows_to_go(), float(basis.energies[-16:].mean())
+    at_this_pace = (basis.E - basis.target) / pace if pace else forecast
+    return int(min(forecast, max(at_this_pace, basis.rank if trust_forecast else 0)))
 
 
 def _product_cost(basis: Basis) -> float:

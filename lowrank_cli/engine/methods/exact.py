@@ -25,7 +25,7 @@ def _leading_vectors(found: Basis) -> Array:
 
 def gram_resolves(A: Operator, share: float) -> bool:
     """Whether the eigenvalues of a Gram matrix can tell this share of ‖A‖² from rounding."""
-    return share > 200 * (256 + min(A.shape)) * kernels.eps(np.float64)
+    return share > 30 * (256 + min(A.shape)) * kernels.eps(np.float64)
 
 
 def singular_pairs(A: Operator) -> tuple[Array, Array]:

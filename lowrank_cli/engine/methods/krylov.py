@@ -69,10 +69,11 @@ def _new_directions(basis: Basis, Y: Array, energies: Array) -> Array:
 
 
 def _block_size(basis: Basis) -> int:
-    """Narrow blocks reach a higher degree with the same number of columns; wide ones run faster."""
-    if basis.options.block_size:
-        return basis.options.block_size
-    final_rank = basis.rank + basis.rows_to_go() if basis.rank or basis.options.rank else 0
-    if basis.A.nonzeros is not None:
-        return 16 if final_rank < 800 or basis.rank < 128 else 32
-    return 32 if final_rank < 200 else 64
+    """Narrow blocks reach a higher degree with the same number of columns; wide ones run faster.
+
+    Widening adds random vectors, which lag for some steps, so it pays only well before the stop.
+    """
+    to_go = basis.rows_to_go() if basis.rank or basis.options.rank else 0
+    if basis.A.nonzeros is None:
+        return basis.options.block_size or (64 if to_go > max(160, basis.rank) else 32)
+    return basis.options.block_size or (32 if to_go > 1000 and basis.rank >= 128 else 16)

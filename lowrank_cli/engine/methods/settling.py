@@ -39,7 +39,7 @@ class Settling:
         k = rank_within(squared_errors(basis.E, spectrum), basis.target, cap) or 1
         if self._proven(spectrum, k):
             return True
-        if _crowded(spectrum[:k], random_starts):
+        if _crowded(spectrum, k, random_starts):
             self.crowded, self._marks = True, [basis.rank]  # past gains say nothing of unseen copies
         elif due:
             self._stop = self._forecast(k, self._allowance(k) * spectrum[k - 1])
@@ -85,8 +85,13 @@ class Settling:
         return self._spectra[size]
 
 
-def _crowded(spectrum: Array, random_starts: int) -> bool:
-    """Lanczos finds no more copies of a singular value than it had random starting vectors."""
-    copies = max(2, random_starts)
-    first, last = spectrum[: max(0, len(spectrum) - copies + 1)], spectrum[copies - 1 :]
-    return bool(np.any((first <= 1.002 * last) & (last > 1.01 * spectrum[-1])))
+def _crowded(spectrum: Array, k: int, random_starts: int) -> bool:
+    """Whether a tight cluster above σₖ has as many members as there were random starting vectors.
+
+    Lanczos finds no more copies of a singular value than that, and near copies only slowly.
+    """
+    members = max(2, random_starts)
+    last = np.arange(members - 1, k)
+    width = spectrum[last - members + 1] - spectrum[last]
+    gap = spectrum[last] - spectrum[np.minimum(last + members // 2, len(spectrum) - 1)]
+    return bool(np.any((width <= 0.1 * gap) & (spectrum[last] > 1.01 * spectrum[k - 1])))

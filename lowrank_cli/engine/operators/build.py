@@ -17,7 +17,7 @@ from lowrank_cli.engine.operators.streamed import Streamed
 from lowrank_cli.engine.options import SMALLEST_FLOAT32_TOL, Options
 from lowrank_cli.engine.types import Array, Block, RowSource
 from lowrank_cli.engine.watcher import Watcher
-from lowrank_cli.errors import InputError
+from lowrank_cli.errors import InputError, UsageError
 
 _INTERPRETER_BYTES = 70_000_000  # Python with NumPy and SciPy loaded
 _LEAST_ROOM = 16_000_000
@@ -32,6 +32,10 @@ def as_operator(matrix: Any, options: Options, watcher: Watcher, *, expendable: 
     """`expendable` lets a dense matrix be overwritten."""
     room, held = working_memory(options.memory), 0
     A: Operator
+    if options.scheduler and not getattr(matrix, "portable", False):
+        raise UsageError(
+            "--scheduler needs a plain .npy, HDF5 or Zarr input, which workers can read in parts."
+        )
     if isinstance(matrix, RowSource):
         A = _streamed(matrix, options, watcher, room)
     elif hasattr(matrix, "rmatmat"):
