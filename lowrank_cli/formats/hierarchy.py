@@ -4,7 +4,9 @@ import errno
 import io
 import math
 import warnings
+import weakref
 from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,7 @@ from lowrank_cli.errors import import_extra
 from lowrank_cli.formats import sparse
 from lowrank_cli.formats.choose import choose_array
 from lowrank_cli.formats.job import Job
-from lowrank_cli.formats.npy import NUMERIC_KINDS, require_numbers
+from lowrank_cli.formats.npy import NUMERIC_KINDS
 from lowrank_cli.formats.rows import SHORTEST_RUN, TiledRows
 from lowrank_cli.formats.source import Source, explained, unreachable
 
@@ -43,23 +45,30 @@ def read_zarr(folder: Path, job: Job) -> Any:
 
 
 def _read_tree(place: Path | Source, job: Job) -> Any:
-    with (
-        explained(job, Exception),
-        warnings.catch_warnings(action="ignore"),
-    ):  # neither library lists its errors
-        nodes = dict(_leaves(_open(place), ""))
-        name = choose_array({name: _shape(node) for name, node in nodes.items()}, job)
-        node = nodes[name]
-        if _is_sparse(node):
-            return _read_sparse(node, job)
-        job.require_shape(node.shape)
-        require_numbers(_dtype(node), job)
-        if packing := [attribute for attribute in _PACKING if attribute in node.attrs]:
-            job.warn(f"The values were taken as stored, without applying {' or '.join(packing)}.")
-        matrix = _ChunkedRows(place, name, node, job)
-        if job.fits_dense(node.shape, matrix.dtype):
-            return matrix.tile(range(matrix.rows), range(matrix.columns))
+    # Neither library lists the errors that damage can cause.
+    with explained(job, Exception), warnings.catch_warnings(action="ignore"), ExitStack() as stack:
+        root = _open(place)
+        if hasattr(root, "close"):  # h5py crashes at exit if a file object of Python's is still open in it
+            stack.callback(root.close)
+        matrix = _read_chosen(root, place, job)
+        if isinstance(matrix, _ChunkedRows):
+            weakref.finalize(matrix, stack.pop_all().close)
         return matrix
+
+
+def _read_chosen(root: Any, place: Path | Source, job: Job) -> Any:
+    nodes = dict(_leaves(root, ""))
+    name = choose_array({name: _shape(node) for name, node in nodes.items()}, job)
+    node = nodes[name]
+    if _is_sparse(node):
+        return _read_sparse(node, job)
+    job.require_shape(_shape(node) or ())
+    if packing := [attribute for attribute in _PACKING if attribute in node.attrs]:
+        job.warn(f"The values were taken as stored, without applying {' or '.join(packing)}.")
+    matrix = _ChunkedRows(place, name, node, job)
+    if job.fits_dense(node.shape, matrix.dtype):
+        return matrix.tile(range(matrix.rows), range(matrix.columns))
+    return matrix
 
 
 def _open(place: Path | Source) -> Any:

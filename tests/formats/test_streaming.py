@@ -146,3 +146,13 @@ def test_a_table_on_standard_input_needs_no_heavy_import():
     )
     run = subprocess.run([sys.executable, "-c", script], input="5 2\n3 4", capture_output=True, text=True)
     assert run.stdout == "[[5.0, 2.0], [3.0, 4.0]] set()\n"
+
+
+def test_a_process_that_holds_piped_hdf5_exits_cleanly():
+    script = (
+        "import pathlib, lowrank_cli.formats.load as module\n"
+        "source = module.load(pathlib.Path('-'), memory=0).matrix\n"
+        "print(len(next(source.blocks(10**6))))"
+    )
+    run = subprocess.run([sys.executable, "-c", script], input=as_bytes(save_hdf5, A), capture_output=True)
+    assert (run.returncode, int(run.stdout), run.stderr) == (0, len(A), b"")

@@ -30,9 +30,17 @@ class Row:
         return marked and not (len(self.cells[0].strip("#")) > 1 and numbers.is_missing(self.cells[0]))
 
     @property
+    def has_number(self) -> bool:
+        return any(map(numbers.is_number, self.cells))
+
+    @property
     def length(self) -> int:
         """The number of cells up to the last that is filled."""
         return next((len(self.cells) - gap for gap, cell in enumerate(reversed(self.cells)) if cell), 0)
+
+
+def column(rows: list[Row], index: int) -> list[str]:
+    return [row.cells[index] for row in rows if index < len(row.cells)]
 
 
 def split_rows(lines: Sequence[str], first_line: int, separator: str, job: Job) -> Iterator[Row]:

@@ -40,13 +40,8 @@ def warn_of_doubts(body: list[Row], has_header: bool, has_labels: bool, job: Job
     """Point out a first row or column that was kept as data, yet counts as labels would."""
     top = [row.cells[has_labels : row.length] for row in body[:2]]
     rises = _ascends if has_labels else _rises  # such as wavelengths beside the name of the label column
-    if (
-        not has_header
-        and len(top) > 1
-        and len(top[0]) + has_labels > 2
-        and rises(top[0])
-        and not rises(top[1])
-    ):
+    telling = len(top) > 1 and len(top[0]) + has_labels > 2
+    if not has_header and telling and rises(top[0]) and not rises(top[1]):
         flag = "both" if has_labels else "columns"
         job.warn(f"Line {body[0].line} was taken as data. If it labels the columns, pass --labels {flag}.")
     if not has_labels and len(body) > 2 and counts([row.cells[0] for row in body]):
@@ -58,11 +53,8 @@ def _is_unnamed_index(names: list[str], index: list[str]) -> bool:
     """Whether an empty corner is that of a pandas table, and not a missing first value."""
     if counts(names) and names[0] == "0":
         return len(names) > 1 or counts(index)
-    return (
-        len(names) > 1
-        and counts(index)
-        and (counts(names) or _are_years(names) or (index[0] == "0" and len(index) > 2))
-    )
+    telling = counts(names) or _are_years(names) or (index[0] == "0" and len(index) > 2)
+    return len(names) > 1 and counts(index) and telling
 
 
 def _stands_out(first: Row, below: list[Row], skip: int) -> bool:

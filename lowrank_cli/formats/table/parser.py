@@ -146,7 +146,7 @@ class Parser:
         for row in rows:
             if not self._has_shape(row):
                 return self.job.error(
-                    f"the row has {row.length} cells where the table has {self.layout.width}. "
+                    f"the table has {self.layout.width} columns, but this row has {row.length}. "
                     "Fill in what is missing, or remove what does not belong.",
                     row.line,
                 )
@@ -172,8 +172,5 @@ class Parser:
 
 
 def _mostly_commas(text: str, layout: Layout) -> bool:
-    return (
-        text.count(",") >= text.count(".")
-        and (layout.separator == ";" or bool(_DECIMAL_COMMA.search(text)))
-        and "," in text
-    )
+    decimal = layout.separator == ";" or bool(_DECIMAL_COMMA.search(text))
+    return decimal and text.count(",") >= max(1, text.count("."))
