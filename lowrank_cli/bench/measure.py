@@ -16,6 +16,7 @@ T = TypeVar("T")
 # One case and method: `case method rank error seconds`, then whatever else the suite measures.
 Row: TypeAlias = dict[str, Any]
 LOWRANK = (sys.executable, "-m", "lowrank_cli")
+_TOO_SLOW_TO_REPEAT = 20  # seconds
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Plan:
     quick: bool = False
     files: tuple[Path, ...] = ()
     tol: float | None = None
+    key: str | None = None
 
     @property
     def repeats(self) -> int:
@@ -35,25 +37,33 @@ class Plan:
 class Timing(Generic[T]):
     value: T  # what the last run returned
     seconds: float  # the median
-    spread: float  # (slowest − fastest) / median
+    spread: float | None  # (slowest − fastest) / median, if there was more than one run
 
 
 def race(contenders: Mapping[str, Callable[[], T]], repeats: int) -> dict[str, Timing[T]]:
-    """Time the contenders in turn, so that a noisy spell hits all alike. The first lap is a warm-up."""
+    """Time the contenders in turn, so that a noisy spell hits all alike.
+
+    The first lap is a warm-up, except that one too slow to repeat stands as the only run.
+    """
     laps: dict[str, list[float]] = {name: [] for name in contenders}
     values: dict[str, T] = {}
     for _ in range(1 + repeats):
         for name, run in contenders.items():
-            values.pop(name, None)
-            start = time.perf_counter()
-            values[name] = run()
-            laps[name].append(time.perf_counter() - start)
-    return {name: _timing(values[name], times[1:]) for name, times in laps.items()}
+            if not laps[name] or laps[name][0] < _TOO_SLOW_TO_REPEAT:
+                values.pop(name, None)
+                start = time.perf_counter()
+                values[name] = run()
+                laps[name].append(time.perf_counter() - start)
+    return {name: _timing(values[name], times[1:] or times) for name, times in laps.items()}
 
 
 def _timing(value: T, times: list[float]) -> Timing[T]:
     median = statistics.median(times)
-    return Timing(value, median, (max(times) - min(times)) / median)
+    return Timing(value, median, (max(times) - min(times)) / median if len(times) > 1 else None)
+
+
+def skipped(case: str, method: str, reason: str) -> Row:
+    return {"case": case, "method": method, "rank": None, "error": None, "seconds": None, "skipped": reason}
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from typing import Annotated
 from typer import Exit, Option, Typer
 
 from lowrank_cli import __version__
+from lowrank_cli.commands.bench import bench
 from lowrank_cli.commands.compress_image import compress_image
 from lowrank_cli.commands.evaluate import evaluate
 from lowrank_cli.commands.factor import factor, svd
@@ -42,5 +43,5 @@ def lowrank(
     """
 
 
-for command in (factor, svd, compress_image, reconstruct, evaluate, info):
+for command in (factor, svd, compress_image, reconstruct, evaluate, info, bench):
     app.command()(command)

@@ -111,12 +111,14 @@ def console(stream: TextIO) -> "Console":
     from rich.console import Console
 
     colours: Any = "auto" if stream.isatty() and not os.environ.get("NO_COLOR") else None
-    return Console(file=stream, force_terminal=stream.isatty(), color_system=colours, markup=False, emoji=False)
+    return Console(
+        file=stream, force_terminal=stream.isatty(), color_system=colours, markup=False, emoji=False
+    )
 
 
 def write(stream: TextIO, *pieces: tuple[str, str]) -> None:
     """One line of (text, style) pieces."""
-    texts = [(_encodable(printable(text), stream), style) for text, style in pieces]
+    texts = [(encodable(printable(text), stream), style) for text, style in pieces]
     if stream.isatty():
         from rich.text import Text
 
@@ -130,10 +132,12 @@ def printable(text: str) -> str:
     return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", lambda match: ascii(match[0])[1:-1], text)
 
 
-_ASCII = str.maketrans({"×": "x", "→": "->", "≤": "<="} | dict(zip("▁▂▃▄▅▆▇█", "_.,-=+*#", strict=True)))
+_ASCII = str.maketrans(
+    {"×": "x", "→": "->", "≤": "<=", "−": "-", "σ": "sigma"} | dict(zip("▁▂▃▄▅▆▇█", "_.,-=+*#", strict=True))
+)
 
 
-def _encodable(text: str, stream: TextIO) -> str:
+def encodable(text: str, stream: TextIO) -> str:
     encoding = stream.encoding or "utf-8"
     if not encoding.lower().startswith("utf"):
         text = text.translate(_ASCII)

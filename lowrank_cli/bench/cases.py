@@ -1,0 +1,104 @@
+"""Matrices to measure on, each with a tolerance and the optimal rank for it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+from scipy import sparse
+
+from lowrank_cli.bench.matrices import landscape, optimal_rank, paper_spectrum, term_document, with_spectrum
+from lowrank_cli.bench.measure import Plan
+from lowrank_cli.engine.kernels import adjoint
+from lowrank_cli.engine.operators.entries import in_double, largest_entry
+from lowrank_cli.engine.options import DEFAULT_TOL
+from lowrank_cli.engine.types import Array
+from lowrank_cli.errors import InputError
+from lowrank_cli.formats.load import load
+from lowrank_cli.formats.picture import is_picture
+
+SPARSE_TOL = 0.7  # sparse data decays slowly, and is factored loosely
+
+
+@dataclass
+class Case:
+    name: str
+    A: Any
+    tol: float
+    known_spectrum: Array | None = None
+
+    @property
+    def title(self) -> str:
+        return f"{self.name} {self.A.shape[0]}×{self.A.shape[1]} at {self.tol:g}"
+
+    @cached_property
+    def spectrum(self) -> Array:
+        return singular_values(self.A, self.tol) if self.known_spectrum is None else self.known_spectrum
+
+    @property
+    def optimal_rank(self) -> int:
+        return optimal_rank(self.spectrum, self.tol)
+
+
+def singular_values(A: Any, tol: float = DEFAULT_TOL) -> Array:
+    """Accurate enough to tell the optimal rank at this tolerance."""
+    A = in_double(A if A.shape[0] > A.shape[1] else A.T)
+    if tol < 1e-4:
+        return np.linalg.svd(A.toarray() if sparse.issparse(A) else A, compute_uv=False)
+    gram = adjoint(A) @ A
+    return np.sqrt(np.linalg.eigvalsh(gram.toarray() if sparse.issparse(gram) else gram)[::-1].clip(min=0))
+
+
+def paper_case(number: int, size: int, tol: float = DEFAULT_TOL) -> Case:
+    spectrum = paper_spectrum(number, size)
+    return Case(f"Matrix {number}", with_spectrum(spectrum), tol, spectrum)
+
+
+def file_case(path: Path, plan: Plan) -> Case:
+    A = load(path, key=plan.key).matrix
+    A = A if A.dtype == np.float32 else in_double(A)
+    try:
+        if not largest_entry(A):
+            raise InputError("every entry is zero, so there is nothing to measure. Choose another matrix.")
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    return Case(path.name, A, plan.tol or (SPARSE_TOL if sparse.issparse(A) else DEFAULT_TOL))
+
+
+def standard_cases(plan: Plan, photograph: bool) -> Iterator[Case]:
+    """Matrices 1 and 2, a photograph and a TF-IDF matrix, then the user's files.
+
+    A picture among the files takes the place of the generated photograph.
+    """
+    shrink = 8 if plan.quick else 1
+    pictures = [path for path in plan.files if photograph and _is_picture(path)]
+    own = [file_case(path, plan) for path in plan.files if path not in pictures]  # a bad file fails early
+    yield paper_case(1, 8000 // shrink, 1e-4)
+    yield paper_case(2, 8000 // shrink, 1e-5)
+    size = (4752 // shrink, 3168 // shrink)
+    for path in pictures:
+        with Image.open(path) as picture:
+            resized = picture.convert("RGB").resize(size, Image.Resampling.LANCZOS)
+        yield _photograph(path.name, resized, shrink)
+    if photograph and not pictures:
+        yield _photograph("landscape", landscape(size[1], size[0]), shrink)
+    yield Case("TF-IDF", term_document(4000 // shrink, 30_000 // shrink, 0.004 * shrink), SPARSE_TOL)
+    yield from own
+
+
+def _is_picture(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return is_picture(file.read(4096))
+
+
+def _photograph(name: str, picture: Any, shrink: int) -> Case:
+    """At the paper's size, with its colour planes stacked, and at a tolerance that needs a rank near 250."""
+    A = np.vstack(np.moveaxis(np.asarray(picture, float), 2, 0))
+    spectrum = singular_values(A)
+    tol = np.linalg.norm(spectrum[250 // shrink :]) / np.linalg.norm(spectrum)
+    return Case(name, np.ascontiguousarray(A), max(float(f"{tol:.2g}"), 1e-4), spectrum)

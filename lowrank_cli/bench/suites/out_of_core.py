@@ -1,0 +1,156 @@
+"""A tall .npy of rank near 60, factored in memory, from disk, from a pipe and on a cluster."""
+
+import json
+import subprocess
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lowrank_cli.bench.baselines import Pair
+from lowrank_cli.bench.contest import ours, relative_error
+from lowrank_cli.bench.local_cluster import local_cluster
+from lowrank_cli.bench.measure import LOWRANK, Plan, Row, Timing, race, run_process, skipped
+from lowrank_cli.engine.driver import factorize
+from lowrank_cli.engine.options import Options
+from lowrank_cli.engine.types import Array
+from lowrank_cli.engine.watcher import Watcher
+from lowrank_cli.formats.atomic import check_room
+from lowrank_cli.formats.export import write_matrix
+from lowrank_cli.formats.load import load
+
+TOL = 0.01
+_SKETCH = 256  # what `fp` draws for a streamed matrix
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    factors: Callable[[], Pair]  # fetched after the clock has stopped
+    figures: Row
+
+
+def run(plan: Plan) -> Iterator[Row]:
+    shape, memory = ((10_000, 400), "110M") if plan.quick else ((100_000, 4000), "400M")
+    case = f"{shape[0]}×{shape[1]} .npy at {TOL:g}"
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "A.npy")
+        check_room(path, 8 * shape[0] * shape[1])
+        write_matrix(path, shape, np.dtype(float), _rows(*shape))
+        A = np.load(path)
+        local = {
+            "fp, in memory": partial(_in_memory, A),
+            f"fp, --memory {memory}": partial(_command, path, "disk", "--memory", memory, "--power", "1"),
+            "fp, from a pipe": partial(_from_pipe, path, memory),
+        }
+        timings = race(local, plan.repeats)
+        yield from (_row(case, name, timing, A) for name, timing in timings.items())
+        case += ", on two workers"
+        if find_spec("distributed") is None:
+            yield skipped(case, "fp", "dask is not installed; it comes with the 'cluster' extra")
+            return
+        reference = timings[f"fp, --memory {memory}"].value.factors()
+        for name, timing in _on_cluster(path, len(reference[1]), plan).items():
+            Q, B = timing.value.factors()
+            same = name.startswith("fp") and B.shape == reference[1].shape
+            apart = (
+                max(abs(Q - reference[0]).max(), abs(B - reference[1]).max() / abs(B).max()) if same else None
+            )
+            yield _row(case, name, timing, A) | {"off_local": apart and float(apart)}
+
+
+def _rows(m: int, n: int) -> Iterator[Array]:
+    rng = np.random.default_rng(0)
+    right = np.exp(-np.arange(300) / 13)[:, None] * np.linalg.qr(rng.standard_normal((n, 300)))[0].T
+    for start in range(0, m, 1000):
+        yield rng.standard_normal((min(1000, m - start), 300)) @ right
+
+
+def _row(case: str, method: str, timing: Timing[_Outcome], A: Array) -> Row:
+    Q, B = timing.value.factors()
+    error = relative_error(A, Q, B)
+    row = {"case": case, "method": method, "rank": len(B), "error": error, "seconds": timing.seconds}
+    return row | {"spread": timing.spread, "tol": TOL, "converged": error <= TOL} | timing.value.figures
+
+
+def _in_memory(A: Array) -> _Outcome:
+    factors = ours(tol=TOL, method="fp", power=1, max_rank=_SKETCH, oversample=0)(A)
+    return _Outcome(lambda: factors, {})
+
+
+def _command(path: Path, name: str, *flags: str, stdin: Any = None) -> _Outcome:
+    output = path.with_name(f"{name}.npz")
+    arguments = [
+        "factor",
+        "-" if stdin else str(path),
+        "--tol",
+        str(TOL),
+        "-o",
+        str(output),
+        "--json",
+        *flags,
+    ]
+    process = run_process([*LOWRANK, *arguments], stdin)
+
+    def factors() -> Pair:
+        with np.load(output) as arrays:
+            return arrays["Q"], arrays["B"]
+
+    return _Outcome(
+        factors, {"passes": json.loads(process.output)["passes"], "peak_bytes": process.peak_bytes}
+    )
+
+
+def _from_pipe(path: Path, memory: str) -> _Outcome:
+    with subprocess.Popen(["cat", path], stdout=subprocess.PIPE) as cat:
+        flags = ("--method", "fp", "--power", "0", "--max-rank", "300", "--memory", memory)
+        return _command(path, "pipe", *flags, stdin=cat.stdout)
+
+
+def _on_cluster(path: Path, rank: int, plan: Plan) -> dict[str, Timing[_Outcome]]:
+    with local_cluster() as cluster:
+        contenders = {
+            "fp": partial(_through_engine, path, cluster.address, Watcher()),
+            "svd_compressed": partial(_svd_compressed, path, cluster.address, rank),
+        }
+        timings = race(contenders, plan.repeats)
+        wounded = partial(_through_engine, path, cluster.address, _Saboteur(cluster.workers[0]))
+        return timings | race({"fp, a worker killed": wounded}, repeats=0)
+
+
+class _Saboteur(Watcher):
+    """Kills a worker as soon as the first rows are done."""
+
+    def __init__(self, worker: subprocess.Popen[bytes]) -> None:
+        self._worker = worker
+
+    def swept(self, pass_number: int, done_bytes: int, total_bytes: int | None) -> None:
+        self._worker.kill()
+
+
+def _through_engine(path: Path, address: str, watcher: Watcher) -> _Outcome:
+    result = factorize(load(path, memory=0).matrix, Options(tol=TOL, scheduler=address), watcher)
+    return _Outcome(lambda: (result.arrays()["Q"], result.arrays()["B"]), {"passes": result.passes})
+
+
+def _svd_compressed(path: Path, address: str, rank: int) -> _Outcome:
+    """Dask's own randomized SVD, told the rank, with one power step like ours."""
+    dask, arrays, distributed = (import_module(name) for name in ("dask", "dask.array", "distributed"))
+    m, n = np.load(path, mmap_mode="r").shape
+    spans = [(start, min(m, start + m // 16)) for start in range(0, m, m // 16)]
+    A = arrays.concatenate(
+        [arrays.from_delayed(dask.delayed(_read)(path, a, b), (b - a, n), float) for a, b in spans]
+    )
+    with distributed.Client(address, set_as_default=False) as client:
+        lazy = arrays.linalg.svd_compressed(A, rank, n_power_iter=1, seed=0)
+        U, s, Vt = client.gather(client.compute(lazy))
+    return _Outcome(lambda: (U, s[:, None] * Vt), {})
+
+
+def _read(path: Path, start: int, stop: int) -> Array:
+    return np.array(np.load(path, mmap_mode="r")[start:stop])
