@@ -97,8 +97,8 @@ def _read_unwrapped(source: Source, job: Job) -> Any:
             raise job.error(f"this is {description}.")
     if not text.is_text(head):
         raise job.error(
-            "this is not a format that lowrank reads. Save the matrix as Matrix Market, .npy, .npz, "
-            ".mat, HDF5 or CSV."
+            "this is not a format that lowrank reads, and not text, since it holds NUL bytes. "
+            "Save the matrix as Matrix Market, .npy, .npz, .mat, HDF5 or CSV."
         )
     chunks = text.chunks(source, job)
     return read_market(chunks, source, job) if is_market(text.preview(head)) else read_table(chunks, job)

@@ -47,7 +47,9 @@ def plain_lines(text: bytes, width: int, separator: bytes, integers: int = 0) ->
 
 
 def tidied(text: bytes) -> bytes:
-    """The same numbers without padding, blank lines, leading plus signs or Fortran's D."""
+    """The same numbers without padding, blank lines, leading plus signs, Fortran's D or typography."""
+    if not text.isascii():
+        text = text.replace("\xa0".encode(), b" ").replace("−".encode(), b"-")
     return b"".join(map(_tidy_lines, pieces(text.translate(_RESPELLED))))
 
 

@@ -159,6 +159,11 @@ def test_the_flag_overrules_the_guess(read, labels, matrix, rows, columns):
     assert (found.matrix.tolist(), found.row_labels, found.column_labels) == (matrix, rows, columns)
 
 
+def test_an_empty_last_column_without_a_header_is_pointed_out(read):
+    found = read(BODY.replace("\n", ",\n"))
+    assert (found.matrix.tolist(), found.notes) == (MATRIX, ["Passed over the empty cells after column 2."])
+
+
 def test_an_unknown_choice_of_labels_is_bad_usage(read):
     with pytest.raises(UsageError, match="--labels"):
         read(BODY, labels="yes")

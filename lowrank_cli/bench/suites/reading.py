@@ -21,7 +21,7 @@ _ORDER = 1_000_000
 _SAMPLE = 10_000  # entries by which to judge their length
 _PIECE = 500_000  # entries written at a time
 _LOAD = "import sys, lowrank_cli; lowrank_cli.load_matrix(sys.argv[1])"
-# All are within loadtxt's reach. The last cannot be tidied for SciPy's parser, and is the slowest kind.
+# Files that are not plain, yet within loadtxt's reach.
 _ODDITIES: dict[str, Callable[[bytes], bytes]] = {
     "padded CRLF": lambda text: text.replace(b" ", b"   ").replace(b"\n", b" \r\n"),
     "float-indexed": lambda text: text.replace(b" ", b".0 "),

@@ -98,6 +98,8 @@ def _report(layout: Layout, sections: Sections, job: Job) -> None:
         (job.note if harmless else job.warn)(f"Passed over the text above the table (line {lines}).")
     if header:
         job.note(f"Took line {header.line} as column labels.")
+    elif len(sections.body[0].cells) > layout.width:
+        job.note(f"Passed over the empty cells after column {layout.width}.")
     if layout.label is not None:
         job.note(f"Took column {layout.label + 1} as row labels.")
     edges = (*range(layout.margin, layout.values.start), *range(layout.values.stop, layout.width))
