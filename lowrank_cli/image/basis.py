@@ -17,6 +17,7 @@ _VECTOR_ONE, _LAP_ONE = 1 << 12, 1 << 11
 WINDOW_ONE = _VECTOR_ONE * _LAP_ONE
 # Below 1, this makes the windows fade to nothing at their ends, so that patch edges do not show.
 _TAPER = 0.75
+_BITS_AN_ENTRY = 10  # of a reflector, with its share of the zeros
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,16 +36,17 @@ class Basis:
     @cached_property
     def synthesis(self) -> Array:
         """One window a row, twice as long as a patch and centred on it, in units of 1/WINDOW_ONE."""
-        return _spread(self._vectors, _overlap(self.size))
+        return _spread(self.vectors, _overlap(self.size))
 
     @cached_property
     def analysis(self) -> Array:
         """The dual windows, whose inner products with the samples are the coefficients."""
-        vectors, overlap = self._vectors / _VECTOR_ONE, _overlap(self.size) / _LAP_ONE
+        vectors, overlap = self.vectors / _VECTOR_ONE, _overlap(self.size) / _LAP_ONE
         return _spread(np.linalg.inv(vectors).T, np.linalg.inv(overlap).T).astype(np.float32)
 
     @cached_property
-    def _vectors(self) -> Array:
+    def vectors(self) -> Array:
+        """One a row, before lapping, with a root mean square of _VECTOR_ONE."""
         vectors: Array = np.rint(_VECTOR_ONE * np.sqrt(self.size) * cosines(self.size)).astype(np.int64)
         for v in self.reflectors[self.reflectors.any(axis=1)].astype(np.int64):
             vectors -= (4 * np.outer(v, v @ vectors) + v @ v) // (2 * v @ v)
@@ -61,6 +63,7 @@ def learn_basis(runs: Array, weight: float) -> Basis:
 
     `runs` are rows or columns of patches, in the cosine basis and in quantiser steps. They are a sample,
     in which each stands for `weight`. The constant vector stays, so that the means can be set apart.
+    Where the singular vectors would not save the bits that they take, the cosines stand in for them.
     """
     size, detail = runs.shape[1], runs[:, 1:].astype(np.float64)
     norms = np.linalg.norm(detail, axis=1)
@@ -70,7 +73,15 @@ def learn_basis(runs: Array, weight: float) -> Basis:
         return cosine_basis(size)
     vectors = svd(detail, rank=min(detail.shape)).Vt
     uses = np.count_nonzero(np.abs(runs[:, 1:] @ vectors.T) > 1, axis=0) * weight
-    return Basis(np.pad(_reflectors(vectors, uses), (1, 0)))
+    learnt = Basis(np.pad(_reflectors(vectors, uses), (1, 0)))
+    turn = cosines(size) @ learnt.vectors.T / (_VECTOR_ONE * np.sqrt(size))
+    saved = weight * (cost_in_bits(runs) - cost_in_bits(runs @ turn.astype(runs.dtype)))
+    return learnt if saved > _BITS_AN_ENTRY * np.count_nonzero(learnt.reflectors) else cosine_basis(size)
+
+
+def cost_in_bits(coefficients: Array) -> float:
+    """Roughly what coefficients, given in quantiser steps, cost in bits and in error together."""
+    return float(np.log2(1 + 12 * np.square(coefficients)).sum(dtype=float)) / 2
 
 
 def _reflectors(vectors: Array, uses: Array) -> Array:
@@ -80,8 +91,9 @@ def _reflectors(vectors: Array, uses: Array) -> Array:
     for j in range(min(len(vectors), count - 1)):
         nearest = int(np.argmax(np.abs(vectors[:, j])))
         x = vectors[nearest, j:]
-        # Misalignment costs bits at every use, in proportion to its square.
-        precision = int(min(np.sqrt(uses[nearest]) / 4, MAX_REFLECTOR_ENTRY))
+        # Misalignment costs bits at every use, in proportion to its square. The uses are those of all
+        # the vectors that the reflector moves, so even an idle vector may need a precise one.
+        precision = int(min(np.sqrt(uses @ vectors[:, j] ** 2), MAX_REFLECTOR_ENTRY))
         tail = x[1:] / np.copysign(abs(x[0]) + np.linalg.norm(x) + 1e-12, x[0]) * precision
         tail = np.trunc(tail + np.copysign(0.2, tail))
         vectors, uses = np.delete(vectors, nearest, axis=0), np.delete(uses, nearest)

@@ -58,7 +58,7 @@ class _Job:
         self._no_error = Error(0, energy(picture), picture.pixels.size, picture.peak)
         self._squares = max(self._no_error.allowed(target), _EXACT)
         self._room = target.value - len(self._preamble) if target.kind == "size" else -math.inf
-        self._slack = 0.03 if picture.pixels[..., 0].size > _LARGE else 0.006
+        self._slack = 0.04 if picture.pixels[..., 0].size > _LARGE else 0.006
 
     def in_patches(self) -> Compressed:
         with serial_blas():

@@ -23,8 +23,7 @@ def energy(picture: Picture) -> float:
 
 def squared_distance(original: Array, copy: Array, scale: float = 1) -> float:
     def distance(rows: slice) -> float:
-        difference = original[rows].astype(float)
-        difference -= copy[rows] if scale == 1 else copy[rows] * scale
+        difference = original[rows] - np.multiply(copy[rows], scale, dtype=float)
         return float(np.vdot(difference, difference))
 
     return sum(in_pieces(distance, len(original), original[0].size))

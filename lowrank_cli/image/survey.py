@@ -6,7 +6,7 @@ import numpy as np
 
 from lowrank_cli.api import svd
 from lowrank_cli.engine.types import Array
-from lowrank_cli.image.basis import Basis, cosine_basis, learn_basis
+from lowrank_cli.image.basis import Basis, cosine_basis, cost_in_bits, learn_basis
 from lowrank_cli.image.plane import Bases, tiers
 from lowrank_cli.image.search import Guess
 from lowrank_cli.image.transform import analyse
@@ -44,7 +44,9 @@ class Sample:
 
     def bases(self, plane: Array, step: int) -> Bases:
         """The size of patch that promises the fewest bits, and singular vectors down and across it."""
-        side = min(_SIDES, key=lambda side: _cost(self.magnitudes(plane, side), step, side))
+        # A larger patch has a finer step, which must not fall below the unit of the fixed-point numbers.
+        sides = [side for side in _SIDES if 2 * side <= step] or _SIDES[:1]
+        side = min(sides, key=lambda side: _cost(self.magnitudes(plane, side), step, side))
         patch = next(tiers(self.shape, (side, side))).patch
         patches = self._sound(analyse(plane, cosine_basis(patch[0]), cosine_basis(patch[1])), *patch)
         patches *= np.sqrt(patch[0] * patch[1]) / step
@@ -69,8 +71,8 @@ def _runs(length: int) -> tuple[Array, Array]:
 
 
 def _cost(magnitudes: Array, step: int, side: int) -> float:
-    """A measure of bits and error together. Contexts, which it leaves out, do more for small patches."""
-    return float(np.log1p(12 * np.square(magnitudes / np.float32(step))).sum() * side**0.04)
+    """Contexts, which the estimate leaves out, do more for small patches than for large."""
+    return cost_in_bits(magnitudes / np.float32(step)) * math.pow(side, 0.04)
 
 
 def first_guess(sample: Sample, planes: list[Array], squares: float, size: float) -> Guess:
