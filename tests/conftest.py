@@ -1,8 +1,16 @@
+import json
 import os
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+from lowrank_cli.__main__ import run
+
+# The matrices here are small and the tests run side by side, where BLAS threads only get in the way.
+# Tests of threading ask for threads themselves.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -17,3 +25,18 @@ def real_data():
     if not folder:
         pytest.skip("LOWRANK_TEST_DATA is not set")
     return Path(folder)
+
+
+@pytest.fixture
+def lowrank(tmp_path, monkeypatch, capsys):
+    """Runs a command line in this process, from an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments, status=0):
+        ended = run([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        assert ended == status, err
+        records = [json.loads(line) for line in out.splitlines()] if "--json" in arguments else []
+        return SimpleNamespace(out=out, err=err, records=records, record=records[0] if records else None)
+
+    return call

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from lowrank_cli.bench.matrices import landscape, optimal_rank, paper_spectrum, term_document, with_spectrum
 from lowrank_cli.bench.measure import Plan
-from lowrank_cli.engine.kernels import adjoint
+from lowrank_cli.engine.kernels import adjoint, eigenvalues
 from lowrank_cli.engine.operators.entries import in_double, largest_entry
 from lowrank_cli.engine.options import DEFAULT_TOL
 from lowrank_cli.engine.types import Array
@@ -49,7 +49,7 @@ def singular_values(A: Any, tol: float = DEFAULT_TOL) -> Array:
     if tol < 1e-4:
         return np.linalg.svd(A.toarray() if sparse.issparse(A) else A, compute_uv=False)
     gram = adjoint(A) @ A
-    return np.sqrt(np.linalg.eigvalsh(gram.toarray() if sparse.issparse(gram) else gram)[::-1].clip(min=0))
+    return np.asarray(np.sqrt(eigenvalues(gram.toarray() if sparse.issparse(gram) else gram)))
 
 
 def paper_case(number: int, size: int, tol: float = DEFAULT_TOL) -> Case:
@@ -98,7 +98,7 @@ def _is_picture(path: Path) -> bool:
 
 def _photograph(name: str, picture: Any, shrink: int) -> Case:
     """At the paper's size, with its colour planes stacked, and at a tolerance that needs a rank near 250."""
-    A = np.vstack(np.moveaxis(np.asarray(picture, float), 2, 0))
+    A = np.vstack([np.asarray(picture, float)[..., plane] for plane in range(3)])
     spectrum = singular_values(A)
     tol = np.linalg.norm(spectrum[250 // shrink :]) / np.linalg.norm(spectrum)
     return Case(name, np.ascontiguousarray(A), max(float(f"{tol:.2g}"), 1e-4), spectrum)

@@ -89,8 +89,8 @@ def with_means(cases: Iterable[Case], measure: Callable[[Case], Iterable[Row]]) 
                 )
             yield row
     for (storage, method), each in sorted(ratios.items()):
-        row: Row = {"case": f"{storage}, geometric mean", "method": method, "rank": None, "error": None}
-        yield row | {"seconds": None, "time_ratio": statistics.geometric_mean(each)}
+        mean: Row = {"case": f"{storage}, geometric mean", "method": method, "rank": None, "error": None}
+        yield mean | {"seconds": None, "time_ratio": statistics.geometric_mean(each)}
 
 
 def relative_error(A: Any, Q: Array, B: Array) -> float:

@@ -12,22 +12,15 @@ from threadpoolctl import threadpool_info
 from lowrank_cli import __version__
 from lowrank_cli.engine.threads import thread_count
 
+_POOL_FACTS = ("internal_api", "version", "architecture")
 _LIBRARIES = ("numpy", "scipy", "pillow", "scikit-learn", "fbpca", "dask")
 
 
 def environment() -> dict[str, Any]:
     pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
-    blas = (
-        " ".join(str(pools[0].get(key, "")) for key in ("internal_api", "version", "architecture"))
-        if pools
-        else ""
-    )
-    facts = {
-        "cpu": _processor(),
-        "cores": os.cpu_count(),
-        "threads": thread_count(),
-        "blas": blas or "unknown",
-    }
+    libraries = {" ".join(str(pool.get(key, "")) for key in _POOL_FACTS).strip() for pool in pools}
+    blas = " and ".join(sorted(libraries)) or "unknown"
+    facts = {"cpu": _processor(), "cores": os.cpu_count(), "threads": thread_count(), "blas": blas}
     versions = {name: found.version for name in _LIBRARIES for found in metadata.distributions(name=name)}
     return facts | {"python": platform.python_version(), "lowrank": __version__} | versions
 

@@ -74,11 +74,11 @@ def landscape(height: int, width: int, seed: int = 0) -> Array:
 
     y, x = np.ogrid[0 : 1 : height * 1j, 0 : 1 : width * 1j]
     clouds = special.expit(2 * fractal((height, width), 1.7) - 1.5)[..., None]
-    sky = np.float32([70, 120, 200]) + np.float32([330, 150, -60]) * np.minimum(y, 0.55)[..., None].astype(
-        "f"
-    )
+    sky = np.array([70, 120, 200], "f") + np.array([330, 150, -60], "f") * np.minimum(y, 0.55)[
+        ..., None
+    ].astype("f")
     glow = np.exp(-(((x - 0.7) * width / height) ** 2 + (y - 0.3) ** 2) * 90).astype("f")[..., None]
-    picture = sky + clouds * (240 - sky) * 0.7 + glow * np.float32([120, 100, 50])
+    picture = sky + clouds * (240 - sky) * 0.7 + glow * np.array([120, 100, 50], "f")
     rock = fractal((height, width), 1.15)
     for depth in np.linspace(0, 1, 5):
         ground = y > 0.42 + 0.42 * depth + 0.045 * fractal((1, width), 1.25)

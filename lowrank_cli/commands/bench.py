@@ -100,7 +100,8 @@ def _measure(suite: str, measurements: "Iterator[Row]", reporter: Reporter) -> "
     from lowrank_cli.bench.environment import environment
     from lowrank_cli.report.tables import print_case
 
-    rows, machine = [], environment()
+    rows: list[Row] = []
+    machine = environment()
     reporter.note(", ".join(f"{name} {value}" for name, value in machine.items()))
     # No live display: it would take time from what is being measured.
     for _, case in groupby(measurements, itemgetter("case")):

@@ -71,7 +71,11 @@ def run(request: Request, options: Options, reporter: Reporter) -> None:
         factors = Factors(result.arrays(), meta, file.row_labels, file.column_labels)
         output_bytes = write_factors(output, factors, request.folder_format)
     record = {"input": str(request.source), "output": str(output)} | meta
-    record |= {"seconds": time.perf_counter() - start, "input_bytes": file.input_bytes, "output_bytes": output_bytes}
+    record |= {
+        "seconds": time.perf_counter() - start,
+        "input_bytes": file.input_bytes,
+        "output_bytes": output_bytes,
+    }
     _report(record, file, result, reporter)
     if not result.converged:
         raise ToleranceNotMet(f"{why_missed(result, options)} The best result is in {output}.")
@@ -100,7 +104,7 @@ def _meta(request: Request, options: Options, file: MatrixFile, result: QB | SVD
         "converged": result.converged,
         "passes": result.passes,
     }
-    return meta | ({"picture": picture} if (picture := getattr(file, "picture", None)) else {})
+    return meta | ({"picture": file.picture} if file.picture else {})
 
 
 def _report(record: dict[str, Any], file: MatrixFile, result: QB | SVD, reporter: Reporter) -> None:

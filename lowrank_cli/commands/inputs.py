@@ -7,8 +7,8 @@ from typing import Any
 
 from lowrank_cli.engine.operators.build import working_memory
 from lowrank_cli.engine.options import Options
-from lowrank_cli.errors import InputError
-from lowrank_cli.formats.load import MatrixFile, load
+from lowrank_cli.errors import InputError, UsageError
+from lowrank_cli.formats.load import MatrixFile, is_shareable, load
 from lowrank_cli.report.reporter import Reporter
 from lowrank_cli.report.wording import dimensions
 
@@ -18,6 +18,10 @@ _MATRIX_SHARE = 0.6  # of the budget; the rest is for the factors
 def read_matrix(
     path: Path, key: str | None, labels: str | None, options: Options, reporter: Reporter
 ) -> MatrixFile:
+    if options.scheduler and (path.exists() or path == Path("-")) and not is_shareable(path):
+        raise UsageError(
+            f"Workers cannot read {path} in parts. With --scheduler, give a .npy, HDF5 or Zarr input."
+        )
     memory = 0 if options.scheduler else int(_MATRIX_SHARE * working_memory(options.memory))
     with reporter.working(f"reading {path.name}"):
         file = load(
@@ -63,4 +67,6 @@ def nonzeros_of(matrix: Any) -> int | None:
 def describe(matrix: Any, shape: tuple[int, int]) -> str:
     nonzeros = nonzeros_of(matrix)
     storage = "dense" if nonzeros is None else f"sparse with {nonzeros:,} entries"
-    return f"{dimensions(shape)} {matrix.dtype}, {storage}" + ("" if hasattr(matrix, "shape") else ", streamed")
+    return f"{dimensions(shape)} {matrix.dtype}, {storage}" + (
+        "" if hasattr(matrix, "shape") else ", streamed"
+    )

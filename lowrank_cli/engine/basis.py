@@ -158,8 +158,10 @@ class Basis:
 
     @property
     def widest_block(self) -> int:
-        """The most columns for which a method's few n × b arrays fit the memory budget."""
-        return max(1, self.A.room // (8 * self.A.shape[1] * self.A.dtype.itemsize))
+        """The most columns for which a method's few working blocks fit the memory budget."""
+        m, n = self.A.shape
+        entries = 8 * n + (0 if self.A.streamed else 3 * m)  # a streamed product can go to disk
+        return max(1, self.A.room // (entries * self.A.dtype.itemsize))
 
     @property
     def done(self) -> bool:

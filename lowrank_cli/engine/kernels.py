@@ -3,6 +3,7 @@
 Tall arrays are walked in chunks of rows, so that they may live on disk.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,8 @@ from lowrank_cli.engine.memory import row_chunks
 from lowrank_cli.engine.types import Array
 
 
-def eps(dtype: DTypeLike) -> float:
-    return float(np.finfo(np.dtype(dtype)).eps)
+def eps(dtype: Any) -> float:
+    return float(np.finfo(dtype).eps)
 
 
 def with_precision(dtype: DTypeLike, real: DTypeLike) -> np.dtype[Any]:
@@ -70,7 +71,7 @@ def copy(X: Array, out: Array) -> Array:
     return out
 
 
-def _long_chunks(*arrays: Array) -> Any:
+def _long_chunks(*arrays: Array) -> Iterator[slice]:
     # Long enough for BLAS to reach its full rate.
     return row_chunks(*arrays, max_bytes=16 << 20)
 

@@ -43,7 +43,8 @@ class SVD(Result):
     @property
     def explained_variance(self) -> Array:
         """The sample variance along each component."""
-        return self.s.astype(float) ** 2 / max(1, len(self.U) - 1)
+        variances: Array = self.s.astype(float) ** 2 / max(1, len(self.U) - 1)
+        return variances
 
     @property
     def explained_variance_ratio(self) -> Array:

@@ -23,6 +23,7 @@ class MatrixFile:
     input_bytes: int = 0
     row_labels: list[str] | None = None
     column_labels: list[str] | None = None
+    picture: dict[str, Any] | None = None  # how an image's planes were stacked
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)  # where a choice was made
 

@@ -13,7 +13,7 @@ from lowrank_cli.formats.market.read import read_market
 from lowrank_cli.formats.source import Progress, Source, explained, open_source
 from lowrank_cli.formats.table.read import read_table
 
-__all__ = ["LABELS", "MatrixFile", "load"]
+__all__ = ["LABELS", "MatrixFile", "is_shareable", "load"]
 
 LABELS = ("auto", "none", "rows", "columns", "both")
 _MOST_WRAPPINGS = 4
@@ -54,6 +54,16 @@ def load(
     if job.key is not None:
         job.warn("--key was not used: the file holds a single matrix.")
     return job.found
+
+
+def is_shareable(path: Path) -> bool:
+    """Whether this is an uncompressed .npy, HDF5 or Zarr input, of which a cluster can read parts."""
+    if not path.is_file():
+        return path.is_dir()
+    job = Job(str(path))
+    with explained(job):
+        head = open_source(path, job).head
+    return head.startswith(npy.MAGIC) or hierarchy.is_hdf5(head)
 
 
 def _read_folder(folder: Path, job: Job) -> Any:
@@ -108,6 +118,6 @@ def _read_picture(source: Source, job: Job) -> Any:
     job.found.format = "image"
     image = picture.read_picture(io.BufferedReader(source.with_random_access()), job.name)
     job.found.warnings += image.warnings
-    matrix = image.stacked()
+    matrix, job.found.picture = image.stacked(), image.layout()
     job.require(job.dense_bytes(matrix.size, matrix.dtype), "Scale the image down.")
     return matrix

@@ -5,13 +5,13 @@ from functools import partial
 
 from lowrank_cli.bench import baselines
 from lowrank_cli.bench.cases import Case, standard_cases
-from lowrank_cli.bench.contest import contest, ours, with_means
+from lowrank_cli.bench.contest import Contender, contest, ours, with_means
 from lowrank_cli.bench.measure import Plan, Row
 
 
 def run(plan: Plan) -> Iterator[Row]:
     def measure(case: Case) -> Iterator[Row]:
-        contenders = {
+        contenders: dict[str, Contender] = {
             "ei": ours(tol=case.tol, power=1),
             "plain-ei": partial(baselines.plain_ei, tol=case.tol),
         }

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from lowrank_cli.bench import baselines
-from lowrank_cli.bench.contest import contest, ours
+from lowrank_cli.bench.contest import Contender, contest, ours
 from lowrank_cli.bench.matrices import random_sparse
 from lowrank_cli.bench.measure import Plan, Row
 from lowrank_cli.report.charts import Chart
@@ -33,7 +33,7 @@ def run(plan: Plan) -> Iterator[Row]:
 
 def _measure(case: str, storage: str, n: int, l: int, power: int, plan: Plan, memory: bool) -> Iterator[Row]:
     A = random_sparse(n) if storage == "sparse" else np.random.default_rng(0).standard_normal((n, n))
-    contenders = {
+    contenders: dict[str, Contender] = {
         **{name: ours(method=name, rank=l, power=power, block_size=20, trim=False) for name in ("ei", "fp")},
         "randqb": partial(baselines.randqb, rank=l, power=power),
         "randqb-b": partial(baselines.randqb_b, rank=l, power=power, block_size=20),

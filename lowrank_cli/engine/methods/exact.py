@@ -1,5 +1,7 @@
 """A direct factorization, at a cost that does not depend on the rank."""
 
+from typing import Any
+
 import numpy as np
 
 from lowrank_cli.engine import kernels
@@ -30,7 +32,7 @@ def gram_resolves(A: Operator, share: float) -> bool:
 
 def singular_pairs(A: Operator) -> tuple[Array, Array]:
     """σ² and the singular vectors of the shorter side, by QR of one slab after another, then an SVD."""
-    R = np.empty((0, min(A.shape)))
+    R: Any = np.empty((0, min(A.shape)))
     for slab in A.slabs():
         R = np.vstack([R, slab])
         if len(R) > R.shape[1]:

@@ -32,10 +32,6 @@ def as_operator(matrix: Any, options: Options, watcher: Watcher, *, expendable: 
     """`expendable` lets a dense matrix be overwritten."""
     room, held = working_memory(options.memory), 0
     A: Operator
-    if options.scheduler and not getattr(matrix, "portable", False):
-        raise UsageError(
-            "--scheduler needs a plain .npy, HDF5 or Zarr input, which workers can read in parts."
-        )
     if isinstance(matrix, RowSource):
         A = _streamed(matrix, options, watcher, room)
     elif hasattr(matrix, "rmatmat"):
@@ -59,6 +55,10 @@ def as_operator(matrix: Any, options: Options, watcher: Watcher, *, expendable: 
 def _streamed(source: RowSource, options: Options, watcher: Watcher, room: int) -> Streamed:
     if options.scheduler is None:
         return Streamed(source, room, watcher, options.center)
+    if not source.portable:
+        raise UsageError(
+            "Workers cannot read this input in parts. Save it as a plain .npy, or drop --scheduler."
+        )
     from lowrank_cli.engine.operators.cluster import Cluster
 
     return Cluster(source, room, watcher, options.center, address=options.scheduler)
@@ -81,6 +81,7 @@ def _in_memory(matrix: Block, options: Options, expendable: bool) -> Operator:
     ):
         return single
     original, matrix = matrix, in_double(matrix)
+    A: Operator
     A, scale = Dense(matrix) if dense else Sparse(matrix), 1.0
     if not is_safe(math.sqrt(A.squared_norm)) and (scale := scale_for(largest_entry(matrix))) != 1:
         matrix = matrix * scale

@@ -109,8 +109,7 @@ class Cluster(Streamed):
         last_seen = time.monotonic()
         while time.monotonic() - last_seen < _PATIENCE_SECONDS:
             try:
-                self._dask.wait([future], timeout=2)
-                return future.result()
+                return future.result(timeout=2)
             except TimeoutError:
                 last_seen = time.monotonic() if self._client.nthreads() else last_seen
         raise LowrankError(

@@ -20,7 +20,7 @@ class Dense(Operator):
         return kernels.product(self.matrix, X)
 
     def _project(self, Y: Array) -> Array:
-        return kernels.adjoint(Y) @ self.matrix  # type: ignore[no-any-return]
+        return kernels.adjoint(Y) @ self.matrix
 
     def part(self, rows: slice, columns: slice) -> Array:
         return self.matrix[rows, columns]

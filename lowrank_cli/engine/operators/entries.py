@@ -76,7 +76,7 @@ def largest_entry(block: Block, first_row: int = 0) -> float:
 def _refuse(block: Block, index: tuple[int, ...], first_row: int) -> None:
     what = "NaN" if np.isnan(values(block)[index]) else "infinite"
     if len(index) == 1:
-        index = (np.searchsorted(block.indptr, index[0], side="right") - 1, block.indices[index[0]])
+        index = (int(np.searchsorted(block.indptr, index[0], side="right")) - 1, block.indices[index[0]])
     raise InputError(
         f"The entry at row {first_row + index[0] + 1}, column {index[1] + 1} (counting from 1) is {what}. "
         "Replace it with a number, or remove its row or column."

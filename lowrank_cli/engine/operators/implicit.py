@@ -30,8 +30,10 @@ class Implicit(Operator):
         self.squared_norm = self.squared_residual(np.empty((self.shape[0], 0)), np.empty((0, self.shape[1])))
 
     def _times(self, X: Array) -> Array:
-        Y = self.scale * np.asarray(self._operator.matmat(X), self.dtype)
-        return Y if self.mean is None else Y - self._shift @ X
+        Y: Array = self.scale * np.asarray(self._operator.matmat(X), self.dtype)
+        if self.mean is not None:
+            Y -= self._shift @ X
+        return Y
 
     def _project(self, Y: Array) -> Array:
         try:

@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from lowrank_cli.engine import kernels
-from lowrank_cli.engine.kernels import adjoint, as_double
+from lowrank_cli.engine.kernels import as_double
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.threads import in_parallel, thread_count
 from lowrank_cli.engine.types import Array, Block
@@ -17,6 +17,7 @@ from lowrank_cli.engine.types import Array, Block
 # A tile reaches at random into a panel of 4096 × 32 doubles: 1 MB, which stays in the L2 cache.
 _TILE_COLUMNS = 4096
 _PANEL_BYTES = 256
+_KERNELS = "scipy.sparse._sparsetools"
 _ENTRIES_PER_THREAD = 100_000
 _ENTRIES_PER_TILE_ROW = 12  # with fewer, adding up the tiles' results outweighs the products
 
@@ -79,8 +80,8 @@ class Sparse(Operator):
         if 200 * terms > m * n * min(m, n):  # so full that BLAS on dense slabs is quicker
             return super().gram()
         self.passes += 1
-        T = self.matrix if m > n else adjoint(self.matrix)
-        return np.asarray((adjoint(T) @ T).toarray())
+        A, Ah = self.matrix, self.matrix.conj().T
+        return np.asarray((Ah @ A if m > n else A @ Ah).toarray())
 
     def squared_residual(self, Q: Array, B: Array) -> float:
         """Where a row or column of A is empty the residual is just QB, whose norm is quick to find."""
@@ -135,7 +136,7 @@ def _panel_product(shares: list[Share], X: Array, height: int) -> Array:
 
 def _add_product(tile: Block, X: Array, out: Array) -> None:
     """out += tile @ X, without the GIL. SciPy's own kernel, where it can be reached, spares a temporary."""
-    kernel = getattr(sys.modules.get("scipy.sparse._sparsetools"), f"{tile.format}_matvecs", None)
+    kernel = getattr(sys.modules.get(_KERNELS), f"{tile.format}_matvecs", None)
     if kernel and tile.dtype == X.dtype:
         kernel(*tile.shape, X.shape[1], tile.indptr, tile.indices, tile.data, X.ravel(), out.ravel())
     else:

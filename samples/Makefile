@@ -1,0 +1,39 @@
+# lowrank in a build. `make` writes everything into out/, and a second `make` does nothing.
+# A missed tolerance stops the build: try `make clean all CAP=5`.
+
+LOWRANK ?= lowrank
+TOL ?= 1e-6
+CAP ?= 200
+SUITES ?= fixed-precision speed accuracy single-pass indicator plain-ei peers growth images out-of-core reading
+
+.PHONY: all results bench clean
+.DELETE_ON_ERROR:
+.NOTPARALLEL:
+
+all: results bench
+results: out/kernel.json out/terms.json out/hills.json
+bench: $(SUITES:%=out/bench-%.csv)
+
+out/kernel.qb.npz: kernel.npy | out
+	$(LOWRANK) factor $< --tol $(TOL) --max-rank $(CAP) -o $@
+
+out/terms.svd.npz: terms.mtx | out
+	$(LOWRANK) svd $< --center --tol 0.9 --dtype float32 -o $@
+
+out/hills.lrk: hills.png | out
+	$(LOWRANK) compress-image $< --psnr 35 -o $@
+
+out/kernel.json: kernel.npy out/kernel.qb.npz
+out/terms.json: terms.mtx out/terms.svd.npz
+out/hills.json: hills.png out/hills.lrk
+out/kernel.json out/terms.json out/hills.json:
+	$(LOWRANK) evaluate $^ --json > $@
+
+out/bench-%.csv: | out
+	$(LOWRANK) bench $* --quick -o $@
+
+out:
+	mkdir -p $@
+
+clean:
+	rm -rf out

@@ -1,0 +1,116 @@
+"""Matrices that stay outside memory: from disk, from a pipe and on a cluster."""
+
+import copy
+import socket
+
+import numpy as np
+import pytest
+
+from lowrank_cli import ToleranceNotMet, qb, svd
+from lowrank_cli.bench.local_cluster import local_cluster
+from lowrank_cli.engine.driver import factorize
+from lowrank_cli.engine.operators import cluster as cluster_module
+from lowrank_cli.engine.options import Options
+from lowrank_cli.engine.watcher import Watcher
+from lowrank_cli.errors import LowrankError
+from lowrank_cli.formats.load import load
+from tests.support import Rows, assert_meets, planted
+
+A = planted(0.9 ** np.arange(300), (900, 300))
+
+
+@pytest.mark.parametrize("power", [0, 1, 2])
+@pytest.mark.parametrize("center", [False, True])
+def test_each_power_step_costs_one_sweep(power, center):
+    source = Rows(A + center)
+    result = svd(source, tol=0.01, power=power, center=center)
+    assert_meets(A + center, result, 0.01)
+    assert (result.method, result.passes, source.sweeps) == ("fp", 1 + power, 1 + power)
+
+
+@pytest.mark.parametrize("rows", [900, 5])
+@pytest.mark.parametrize("tol", [0.01, 1e-6])
+@pytest.mark.parametrize(("size", "mean"), [(1, 0), (1e200, 0), (1, 1e6)])
+def test_a_pipe_of_unknown_length_is_read_once(rows, tol, size, mean):
+    matrix = size * A[:rows] + mean
+    source = Rows(matrix, pipe=True)
+    assert_meets(matrix, svd(source, tol=tol, power=0, max_rank=200, center=bool(mean)), tol)
+    assert source.sweeps == 1
+
+
+def test_a_pipe_with_too_narrow_a_sketch_names_the_flag_to_raise():
+    with pytest.raises(ToleranceNotMet, match="--max-rank") as missed:
+        qb(Rows(A, pipe=True), tol=0.01, power=0, max_rank=20)
+    assert missed.value.result.rank == 20
+
+
+def test_a_tolerance_out_of_one_passs_reach_is_refused_before_reading():
+    source = Rows(A, pipe=True)
+    with pytest.raises(ValueError, match="limit for a single pass"):
+        qb(source, tol=3e-7, power=0)
+    assert source.sweeps == 0
+
+
+def test_late_rows_of_another_magnitude_are_rescaled_or_refused():
+    matrix = np.vstack([np.zeros((50, 300)), A * 1e-200])
+    assert_meets(matrix, qb(Rows(matrix)), 0.1)
+    with pytest.raises(ValueError, match="pipe"):
+        qb(Rows(matrix, pipe=True), power=0)
+
+
+@pytest.mark.parametrize("method", ["fp", "ei", "krylov"])
+def test_q_lives_on_disk_when_it_exceeds_the_budget(method):
+    tall = planted(0.9 ** np.arange(60), (20_000, 60))
+    result = svd(Rows(tall, height=5000), tol=0.01, method=method, memory="1M")
+    assert isinstance(result.U, np.memmap)
+    assert_meets(tall, result, 0.01)
+
+
+@pytest.fixture
+def source(tmp_path):
+    np.save(tmp_path / "A.npy", A + 3)
+    return load(tmp_path / "A.npy", memory=0).matrix
+
+
+def test_a_cluster_gives_the_local_result_even_if_a_worker_is_killed(source, tmp_path):
+    def run(watcher, **options):
+        return factorize(source, Options(center=True, **options), watcher, as_svd=True)
+
+    def assert_same(ours, local):
+        np.testing.assert_allclose(ours.U * ours.s @ ours.Vt, local.U * local.s @ local.Vt, atol=1e-11)
+        assert (ours.rank, ours.passes) == (local.rank, local.passes)
+
+    with local_cluster() as cluster:
+        assert_same(run(Watcher(), tol=1e-3, scheduler=cluster.address), run(Watcher(), tol=1e-3))
+        assert_meets(A + 3, run(Watcher(), tol=1e-9, scheduler=cluster.address), 1e-9)
+
+        saboteur = Watcher()
+        saboteur.swept = lambda *progress: cluster.workers[0].kill()
+        assert_same(run(saboteur, tol=1e-3, scheduler=cluster.address), run(Watcher(), tol=1e-3))
+        assert cluster.workers[0].wait() < 0
+
+        with pytest.raises(LowrankError, match=r"worker at .* cannot read"):
+            factorize(
+                seen_only_here(source, tmp_path / "A.npy"), Options(scheduler=cluster.address), Watcher()
+            )
+
+
+def seen_only_here(source, path):
+    """A source whose file is gone by the time that a worker looks for it."""
+
+    class Local(Rows):
+        portable = True
+
+        def __reduce_ex__(self, protocol):
+            path.unlink(missing_ok=True)
+            return copy.copy, (source,)
+
+    return Local(A + 3)
+
+
+def test_an_unreachable_scheduler_is_a_clear_error(source, monkeypatch):
+    monkeypatch.setattr(cluster_module, "_CONNECT_SECONDS", 0.3)
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        with pytest.raises(LowrankError, match="No Dask scheduler answers"):
+            factorize(source, Options(scheduler=f"tcp://127.0.0.1:{closed.getsockname()[1]}"), Watcher())
