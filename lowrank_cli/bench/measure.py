@@ -17,6 +17,7 @@ T = TypeVar("T")
 Row: TypeAlias = dict[str, Any]
 LOWRANK = (sys.executable, "-m", "lowrank_cli")
 _TOO_SLOW_TO_REPEAT = 20  # seconds
+_REST = 0.1  # seconds, for the last contender's BLAS threads to stop spinning
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ def race(contenders: Mapping[str, Callable[[], T]], repeats: int) -> dict[str, T
         for name, run in contenders.items():
             if not laps[name] or laps[name][0] < _TOO_SLOW_TO_REPEAT:
                 values.pop(name, None)
+                time.sleep(_REST if repeats > 1 else 0)
                 start = time.perf_counter()
                 values[name] = run()
                 laps[name].append(time.perf_counter() - start)

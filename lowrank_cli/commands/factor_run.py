@@ -36,7 +36,7 @@ class Request:
         path = self.output or self._default_output()
         if not self.folder_format and (path.suffix.lower() in _NOT_FOR_FACTORS or str(path) == "-"):
             raise UsageError(
-                f"Factors cannot go to {path}. Name an .npz or .mat file, or a folder with --format mtx|npy|csv."
+                f"Factors cannot go to {path}. Name an .npz or .mat file, or a folder with --format."
             )
         path = partial_name(path) if partial else path
         replaceable = self.force or (self.output is not None and not partial) or written_by_lowrank(path)

@@ -54,7 +54,7 @@ def _bars(axes: Any, chart: Chart, rows: Rows) -> None:
 
 
 def _lines(axes: Any, chart: Chart, rows: Rows) -> None:
-    markers = cycle("os^x+.")
+    markers = cycle("os^x+v")
     for method, own in _grouped(rows, "method").items():
         for quantity in (chart.y, *chart.also):
             ys = [row[quantity] for row in own] if chart.x else own[0][quantity]

@@ -27,7 +27,8 @@ def _block_size(found: Basis) -> int:
     if found.options.rank:
         size = 4 * widest
     elif found.rank:
-        size = min(max(16, found.rows_to_go() + 8), 2 * found.rank, widest)
+        spare = 8 + found.options.trim * found.rank // 6  # lets the trim come nearer the optimal rank
+        size = min(max(16, found.rows_to_go() + spare), 2 * found.rank, widest)
     else:
         size = 32
     return min(

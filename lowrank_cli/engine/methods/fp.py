@@ -60,8 +60,9 @@ def _blocks(found: Basis, omega: Array, G: Array, H: Array) -> Blocks:
     # Q's new columns are G W, so B's new rows are (H W)ᴴ and inherit H's rounding through W.
     W = np.zeros((width, width), np.result_type(A.dtype, np.float64))
     H_errors = np.empty(width)
-    while done < width and A.squared_norm and not found.met:
-        i = slice(done, min(done + (found.options.block_size or 64), width))
+    end = width if A.squared_norm else 0
+    while done < end:
+        i = slice(done, min(done + (found.options.block_size or 64), end))
         Q, B = found.Q, found.B
         B_omega = B @ omega[:, i]
         Y = copy(G[:, i], out=A.tall(i.stop - done))
@@ -81,6 +82,8 @@ def _blocks(found: Basis, omega: Array, G: Array, H: Array) -> Blocks:
         if sound < len(B_i):
             return
         done = i.stop
+        if found.met and end == width:  # further columns are paid for, and help the trim
+            end = min(width, done + found.options.trim * (16 + found.rank // 4))
 
 
 def _sound_rows(found: Basis, B_i: Array, row_errors: Array) -> int:
