@@ -157,6 +157,11 @@ class Basis:
         return min(self.most_rows, min(cap + spare, *self.A.shape) if cap else self.most_rows) - self.rank
 
     @property
+    def single_precision_will_do(self) -> bool:
+        """For finding directions, that is; B is never computed so."""
+        return self.options.trim and (self.options.tol or 0) >= 0.05
+
+    @property
     def widest_block(self) -> int:
         """The most columns for which a method's few working blocks fit the memory budget."""
         m, n = self.A.shape

@@ -14,7 +14,6 @@ from lowrank_cli.engine.operators.transposed import Transposed
 from lowrank_cli.engine.types import Array
 
 _SMALLEST_TOL = 1e-4
-_SMALLEST_SINGLE_TOL = 0.05
 
 
 class Outline(Basis):
@@ -25,7 +24,7 @@ class Outline(Basis):
 
     def __init__(self, found: Basis) -> None:
         self._original = A = found.A
-        if (found.options.tol or 0) >= _SMALLEST_SINGLE_TOL:
+        if found.single_precision_will_do:
             A = A.in_single_precision()
         if A.shape[0] > A.shape[1]:
             A = Transposed(A)
