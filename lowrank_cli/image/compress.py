@@ -80,7 +80,8 @@ class _Job:
     def demerit(self, result: Compressed) -> tuple[bool, float, float]:
         """A miss is worst, and a near one least bad. Among the rest, what the target leaves free decides."""
         met, size, squares = result.meets(self.target), len(result.data), result.error.squares
-        return (not met, size, squares) if met != (self.target.kind == "size") else (not met, squares, size)
+        by_size = not met if self.target.kind == "size" else met
+        return (not met, size, squares) if by_size else (not met, squares, size)
 
     def _fitted(self, draft: Draft) -> Compressed:
         if self.target.kind != "size":

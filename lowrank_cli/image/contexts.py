@@ -13,7 +13,7 @@ from lowrank_cli.image.entropy import COUNT, OCTAVES, Magnitudes, Statistics
 _CAP = 127  # on the magnitudes that count, which keeps every sum within int16
 _GRADES = 29
 # Two grades to an octave of the expected magnitude.
-_GRADE = np.frexp(np.arange(2.0, 2 + (1 << 15)) ** 2)[1].astype(np.int32) - 3
+_GRADE = np.frexp(np.arange(2.0, 2 + (1 << 15)) ** 2)[1].astype(np.intp) - 3
 _DROWSY, _LONGEST_SLEEP = 3, 16  # in diagonals
 
 
@@ -52,20 +52,19 @@ class Neighbourhood:
         asleep = idle > _DROWSY
         return patches, asleep, np.minimum(idle[asleep], _LONGEST_SLEEP).astype(np.int32)
 
-    def contexts(self, black: bool, patches: Array, woken: Array) -> Array:
-        """For each component of these patches, a row of the statistics: white, then black, then woken."""
+    def contexts(self, black: bool, places: Array, woken: Array) -> Array:
+        """Rows of the statistics, white, black or woken, for flat `places` in [component, patch]."""
         expected = self._expected
         if black:
             expected = expected + 12 * _around(self._lower(self._now, 0), np.add)
-        grades: Array = (
-            _GRADE.take(expected.reshape(len(self._u), -1).take(patches, axis=1)) + _GRADES * black
-        )
+        grades: Array = (_GRADE + _GRADES if black else _GRADE).take(expected.take(places))
         grades[:, woken] = 2 * _GRADES + len(self._u).bit_length()
         return grades
 
-    def record(self, patches: Array, values: Array) -> None:
-        self._lower(self._now, 0).reshape(len(self._u), -1)[:, patches] = np.minimum(np.abs(values), _CAP)
-        self._latest.ravel()[patches[values.any(axis=0)]] = self._diagonal
+    def record(self, places: Array, values: Array) -> None:
+        now = self._lower(self._now, 0)
+        now.put(places, np.minimum(np.abs(values), _CAP))
+        np.maximum(self._latest, (now.max(axis=0) > 0) * np.int8(self._diagonal), out=self._latest)
 
     def _lower(self, magnitudes: Array, by: int) -> Array:
         return magnitudes[self._u.start + 2 - by : self._u.stop + 2 - by]

@@ -16,6 +16,7 @@ _TOTAL = 1 << 24  # the coder's probabilities are multiples of 1/_TOTAL
 OCTAVES = 23
 COUNT = 256  # what one sighting adds, so that a first guess can hold fractions of one
 _MEMORY = 4096 * COUNT
+_PART = 1 << 13
 _CATEGORICAL = constriction.stream.model.Categorical(perfect=False)
 _UNIFORM = constriction.stream.model.Uniform()
 
@@ -58,26 +59,30 @@ class Channel(ABC):
 
     def uniform(self, values: Array, sizes: Array) -> Array:
         """Each value is one of `range(size)`, and each size a power of two from 2 up."""
-        return self._code(values, _UNIFORM, sizes.astype(np.int32))
+        return self._code(values, _UNIFORM, sizes.astype(np.int32, copy=False))
 
     def symbols(self, symbols: Array, contexts: Array, statistics: Statistics) -> Array:
         if not len(symbols):
-            return symbols
-        symbols = self._code(symbols, _CATEGORICAL, statistics.weights().take(contexts, axis=0))
-        statistics.record(symbols, contexts)
-        return symbols
+            return symbols.astype(np.int32)
+        weights, result = statistics.weights(), np.empty(len(symbols), np.int32)
+        # The coder wants a row of weights for each symbol. A part at a time, they stay in the cache.
+        for start in range(0, len(symbols), _PART):
+            part = slice(start, start + _PART)
+            result[part] = self._code(symbols[part], _CATEGORICAL, weights.take(contexts[part], axis=0))
+        statistics.record(result, contexts)
+        return result
 
     def integers(self, values: Array, contexts: Array, statistics: Magnitudes) -> Array:
-        result = self.symbols(np.minimum(np.abs(values), 3), contexts, statistics.small).astype(np.int32)
+        result = self.symbols(np.minimum(np.abs(values), 3), contexts, statistics.small)
         large = np.flatnonzero(result == 3)
         if len(large):
             result[large] = 2 + self._positive(np.abs(values[large]) - 2, contexts[large], statistics.octave)
         signed = np.flatnonzero(result != 0)
-        result[signed] *= 1 - 2 * self.uniform(values[signed] < 0, np.full(len(signed), 2))
+        result[signed] *= 1 - 2 * self.uniform(values[signed] < 0, np.full(len(signed), 2, np.int32))
         return result
 
     def _positive(self, values: Array, contexts: Array, statistics: Statistics) -> Array:
-        result: Array = 1 << self.symbols(np.frexp(values)[1] - 1, contexts, statistics).astype(np.int32)
+        result: Array = 1 << self.symbols(np.frexp(values)[1] - 1, contexts, statistics)
         wide = result > 1
         result[wide] += self.uniform(values[wide] - result[wide], result[wide])
         return result

@@ -73,13 +73,13 @@ class PlaneCoder:
         active[asleep] = self._channel.symbols(
             np.take(values.any(axis=0), patches[asleep]), slept, self._waking
         )
-        patches = patches[active]
-        contexts = known.contexts(black, patches, asleep[active])
-        coded = self._channel.integers(
-            values.take(patches, axis=1).ravel(), contexts.ravel(), self._coefficients
-        )
-        values[:, patches] = coded = coded.reshape(contexts.shape)
-        known.record(patches, coded)
+        places = np.add.outer(np.arange(0, values.size, values.shape[1]), patches[active])
+        contexts = known.contexts(black, places, asleep[active])
+        coded = self._channel.integers(values.take(places).ravel(), contexts.ravel(), self._coefficients)
+        nonzero = np.flatnonzero(coded != 0)
+        places, coded = places.take(nonzero), coded.take(nonzero)
+        values.put(places, coded)
+        known.record(places, coded)
 
 
 def _check_range(values: Array, limit: int) -> None:

@@ -20,7 +20,10 @@ _LOSS = 0.85  # of the energy of a dropped coefficient, since the windows are no
 
 
 class Sample:
-    """A grid of tiles from all over a picture, or all of a small one."""
+    """A grid of tiles from all over a picture, or all of a small one.
+
+    Only the sound patches count, those clear of the seams. Each stands for `weight` of the picture's.
+    """
 
     def __init__(self, pixels: Array) -> None:
         self.shape: tuple[int, int] = pixels.shape[:2]
@@ -88,8 +91,6 @@ def first_guess(sample: Sample, planes: list[Array], squares: float, size: float
         further = np.interp(2 * steps[here], steps, loads)
         slope = max(math.log2((further + 1) / (loads[here] + 1)), 0.3)
     else:
-        here, slope = (
-            max(0, len(steps) - 1 - max(0, int(size / (sample.weight * thinning * _BYTES_EACH)))),
-            1.1,
-        )
+        affordable = int(max(size, 0) / (sample.weight * thinning * _BYTES_EACH))
+        here, slope = max(0, len(steps) - 1 - affordable), 1.1
     return Guess(max(1, int(steps[here])), slope)

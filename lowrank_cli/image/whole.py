@@ -64,12 +64,12 @@ class WholeDraft:
         s = scale * found.s.astype(float) if found.rank else np.zeros(1)
         U, Vt = (found.U, found.Vt) if found.rank else (np.zeros((height, 1)), np.zeros((1, width)))
         self._weights = np.maximum(1, np.rint(s / math.sqrt(height * width))).astype(np.int64)
-        # What the weights lose in rounding, the left vectors make up.
+        # The right vectors carry the weights as rounded, so that the rounding cancels.
         self._pyramids = [
             _pyramid(U.T * (s / math.sqrt(width))[:, None]),
             _pyramid(Vt * (self._weights * math.sqrt(width))[:, None]),
         ]
-        # Quantisation then adds about 1% to the squared error of truncation, and blurs no vector away.
+        # At this step, quantisation adds about 1% to the squared error of truncation.
         truncation = found.error * np.linalg.norm(s) / math.sqrt(max(1e-9, 1 - found.error**2))
         entries = len(s) * (height + width)
         self.fine_step = max(1, int(max(truncation * math.sqrt(0.12 / entries), scale / 4)))
@@ -95,6 +95,7 @@ def options_for_error(options: Options, squares: float, energy: float, samples: 
 
 
 def options_for_size(options: Options, size: float, shape: tuple[int, int]) -> Options:
+    """As many vectors as the bytes can pay for, unless fewer leave next to no error."""
     rank = min(max(1, round(8 * size / (_BITS_EACH * sum(shape)))), *shape)
     return replace(options, tol=1e-5, rank=None, max_rank=rank)
 

@@ -175,3 +175,9 @@ def test_awkward_files_keep_their_depth_and_alpha(lowrank, real_data):
         before, after = (read_picture(path, name) for path in (source, Path("x.png")))
         assert (before.depth, before.pixels.shape) == (after.depth, after.pixels.shape)
         assert np.array_equal(before.alpha, after.alpha)
+
+
+def test_factors_of_an_image_come_back_as_an_image(lowrank):
+    assert lowrank("factor a.png --tol 0.001")[0] == 0
+    assert lowrank("reconstruct a.qb.npz -o b.png")[0] == 0
+    assert psnr_of("b.png") > 55

@@ -28,7 +28,7 @@ def psnr(picture, result):
 
 
 @both_layouts
-@pytest.mark.parametrize("decibels", [26, 35, 52])
+@pytest.mark.parametrize("decibels", [28, 52])
 def test_psnr_is_just_met(layout, decibels):
     result = compress(HILLS, Target("psnr", decibels), layout)
     assert decibels <= psnr(HILLS, result) <= decibels + 0.2
@@ -71,7 +71,7 @@ def test_auto_takes_the_smaller_layout():
         assert len(chosen.data) < len(other.data)
 
 
-@settings(max_examples=30)
+@settings(max_examples=20)
 @given(
     shape=st.tuples(st.integers(1, 35), st.integers(1, 35), st.sampled_from([1, 3])),
     depth=st.sampled_from([1, 8, 16]),

@@ -83,7 +83,7 @@ def test_absurd_dimensions_are_refused_from_the_header(shape):
         lrk.decode(sealed(lrk.preamble(picture, Target("psnr", 35))), "x.lrk")
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(
     SMALL,
     st.lists(

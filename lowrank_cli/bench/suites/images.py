@@ -1,8 +1,8 @@
 """Image files against JPEG, WebP and AVIF at equal PSNR, and the time and memory that they take.
 
 A case such as "a.png 28 dB" compares sizes. The other codecs have a whole-number quality setting, so
-their size at the exact PSNR is interpolated between the two nearest. A case "a.png process" times
-whole processes, start-up and reading included.
+their size at the exact PSNR is interpolated between the two nearest. AVIF is left out above
+8 megapixels. A case "a.png process" times whole processes, start-up and reading included.
 """
 
 import io
