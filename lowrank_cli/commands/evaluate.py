@@ -42,6 +42,7 @@ def evaluate(
       lowrank evaluate samples/hills.png samples/hills.lrk --plot hills-error.png
 
     The error stored in FILE is never trusted. --key and --labels default to those that made FILE.
+    FILE may also be an image, such as a reconstruction.
     """
     if tol is not None:
         check_tolerance(tol)
@@ -53,7 +54,7 @@ def evaluate(
         from lowrank_cli.report.plots import check_plot
 
         check_plot(plot, inputs=[source, file])
-    if pictures.is_lrk(file):
+    if pictures.is_lrk(file) or pictures.is_picture_name(file):
         return pictures.evaluate_picture(source, file, tol, optimal, plot, reporter)
 
     from lowrank_cli.commands.inputs import blamed_on, read_matrix
@@ -65,7 +66,9 @@ def evaluate(
     key, labels = key or factors.meta.get("key"), labels or factors.meta.get("labels")
     matrix = read_matrix(source, key, labels, options, reporter).matrix
     with reporter.working("measuring"), blamed_on(source):
-        found = evaluate_factors(matrix, factors.arrays, tol, options, reporter, optimal=optimal, curve=bool(plot))
+        found = evaluate_factors(
+            matrix, factors.arrays, tol, options, reporter, optimal=optimal, curve=bool(plot)
+        )
     if plot:
         from lowrank_cli.report.plots import plot_errors
 
@@ -75,7 +78,12 @@ def evaluate(
 
 def _report(source: Path, file: Path, tol: float | None, found: "Evaluation", reporter: Reporter) -> None:
     converged = tol is None or found.error <= tol
-    record: dict[str, Any] = {"input": str(source), "file": str(file), "rank": found.rank, "error": found.error}
+    record: dict[str, Any] = {
+        "input": str(source),
+        "file": str(file),
+        "rank": found.rank,
+        "error": found.error,
+    }
     record |= {"tol": tol, "converged": converged, "orthogonality": found.orthogonality}
     facts = [
         ("rank", str(found.rank)),

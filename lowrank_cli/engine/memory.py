@@ -23,7 +23,8 @@ def available_memory() -> int:
     """Bytes that this process can count on, container limits included."""
     import psutil
 
-    return min([int(psutil.virtual_memory().available), *_container_limits()])
+    held = psutil.Process().memory_info().rss
+    return int(min([psutil.virtual_memory().available, *(limit - held for limit in _container_limits())]))
 
 
 def _container_limits(

@@ -89,7 +89,9 @@ def _matlab_matrices(path: Path, factors: Factors) -> dict[str, Dense]:
 def _read_file(source: Source, job: Job) -> Factors:
     contents = _contents(source, ("meta", *ARRAY_NAMES, *LABEL_NAMES))
     if not is_result(contents) or not isinstance(contents["meta"], str):
-        raise job.error("this is not a result of lowrank. Name a file that `lowrank factor` or `svd` wrote.")
+        raise job.error(
+            "this is not a result of lowrank. Name a file that factor, svd or compress-image wrote."
+        )
     meta = parse_meta(contents["meta"], job)
     arrays = {name: array for name, array in contents.items() if name in ARRAY_NAMES and array is not None}
     return Factors(arrays, meta, *map(contents.get, LABEL_NAMES))

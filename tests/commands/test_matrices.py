@@ -189,6 +189,7 @@ def test_an_image_is_factored_as_its_stacked_planes_and_comes_back_a_picture(low
     lowrank("reconstruct", "p.qb.npz", "-o", "again.png")
     with Image.open("again.png") as again:
         np.testing.assert_array_equal(again, pixels)
+    assert lowrank("evaluate", "p.png", "again.png", "--json").record["error"] == 0
 
 
 @pytest.mark.parametrize(

@@ -55,7 +55,7 @@ class Outline(Basis):
     gram_is_safe = True
 
     def singular_vectors(self) -> Array | None:
-        """The leading vectors of the shorter side; None if the rank asked for lies below what B Bᴴ resolves."""
+        """The leading vectors of the shorter side; None if B Bᴴ cannot resolve the rank asked for."""
         spectrum, U = self.principal_axes()
         rank = self.options.rank
         if rank and (rank > self.rank or spectrum[rank - 1] < 1000 * self.gram_doubt):
