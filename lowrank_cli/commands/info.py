@@ -45,7 +45,9 @@ def _describe_result(path: Path, reporter: Reporter) -> None:
 
     factors = read_factors(path)
     meta, shapes = factors.meta, {name: array.shape for name, array in factors.arrays.items()}
-    facts = [(name, f"{wording.dimensions(array.shape)} {array.dtype}") for name, array in factors.arrays.items()]
+    facts = [
+        (name, f"{wording.dimensions(array.shape)} {array.dtype}") for name, array in factors.arrays.items()
+    ]
     facts += [(name, str(meta[name])) for name in ("rank", "method", "seed") if name in meta]
     if "error" in meta:
         facts.append(("error", wording.error_against(meta["error"], meta.get("tol")) + ", as recorded"))
@@ -62,7 +64,10 @@ def _describe_matrix(
     shape = shape_of(file.matrix)
     record = {"input": str(path), "kind": "matrix", "format": file.format, "shape": shape}
     record |= {"dtype": file.matrix.dtype.name, "nonzeros": nonzeros_of(file.matrix)}  # type: ignore[dict-item]
-    facts = [("format", f"{file.format}, {format_size(file.input_bytes)}"), ("matrix", describe(file.matrix, shape))]
+    facts = [
+        ("format", f"{file.format}, {format_size(file.input_bytes)}"),
+        ("matrix", describe(file.matrix, shape)),
+    ]
     facts += _label_facts(file.row_labels, file.column_labels)
     reporter.result(record | {"input_bytes": file.input_bytes}, str(path), facts)
 

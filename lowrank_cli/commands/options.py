@@ -15,7 +15,9 @@ ResultFile: TypeAlias = Annotated[
 ]
 Output: TypeAlias = Annotated[
     Path | None,
-    Option("-o", "--output", metavar="PATH", help="Where to write. Default: beside the input.", readable=False),
+    Option(
+        "-o", "--output", metavar="PATH", help="Where to write. Default: beside the input.", readable=False
+    ),
 ]
 Force: TypeAlias = Annotated[
     bool, Option("-f", "--force", help="Replace a default output that lowrank did not write.")
@@ -29,21 +31,26 @@ Method: TypeAlias = Annotated[
     Option(metavar="M", help="auto, ei, fp, krylov, qrcp or exact."),
 ]
 Power: TypeAlias = Annotated[
-    int | None, Option(metavar="P", help="Power steps for ei and fp (default 1). With auto, selects one of them.")
+    int | None,
+    Option(metavar="P", help="Power steps for ei and fp (default 1). With auto, selects one of them."),
 ]
 BlockSize: TypeAlias = Annotated[int | None, Option(metavar="B", help="Columns a step. Default: adapts.")]
 Seed: TypeAlias = Annotated[int, Option(metavar="N", help="The same seed gives the same bytes.")]
 Threads: TypeAlias = Annotated[int | None, Option(metavar="N", help="Default: as many as BLAS uses.")]
 Memory: TypeAlias = Annotated[
     str | None,
-    Option(metavar="SIZE", help="Budget, such as 512M or 4G; larger input is streamed. Default: 80% of free."),
+    Option(
+        metavar="SIZE", help="A budget such as 512M; larger input is streamed. Default: 80% of what is free."
+    ),
 ]
 Key: TypeAlias = Annotated[
     str | None, Option(metavar="NAME", help="Which array of an .npz, .mat, HDF5 or Zarr input.")
 ]
 Labels: TypeAlias = Annotated[
     Literal["auto", "none", "rows", "columns", "both"] | None,
-    Option(metavar="WHERE", help="A table's labels: auto, none, rows (first column), columns (header) or both."),
+    Option(
+        metavar="WHERE", help="A table's labels: auto, none, rows (first column), columns (header) or both."
+    ),
 ]
 
 

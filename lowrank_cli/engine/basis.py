@@ -107,7 +107,9 @@ class Basis:
     def doubt(self) -> float:
         """How far rounding may have moved E from the truth: Theorem 3, with the sums' lengths counted."""
         start = self._restart[0] if self._restart else 0
-        return self.doubt_from(float(self.energies[start:].sum())) + self.drift
+        bound = self.doubt_from(float(self.energies[start:].sum())) + self.drift
+        # An E below −bound is impossible, and must never pass for a small error.
+        return bound if -bound <= self.E else self.A.squared_norm - self.E
 
     def doubt_from(self, energy: float) -> float:
         """The doubt that comes of adding or dropping rows with this much energy."""

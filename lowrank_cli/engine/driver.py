@@ -10,6 +10,7 @@ import numpy as np
 
 from lowrank_cli.engine.basis import Basis
 from lowrank_cli.engine.finish import finish
+from lowrank_cli.engine.kernels import eps
 from lowrank_cli.engine.methods.auto import auto
 from lowrank_cli.engine.methods.ei import ei
 from lowrank_cli.engine.methods.exact import exact
@@ -18,7 +19,8 @@ from lowrank_cli.engine.methods.krylov import krylov
 from lowrank_cli.engine.methods.qrcp import qrcp
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.operators.build import as_operator
-from lowrank_cli.engine.options import SMALLEST_ONE_PASS_TOL, Options
+from lowrank_cli.engine.operators.entries import check_centring
+from lowrank_cli.engine.options import DEFAULT_TOL, SMALLEST_ONE_PASS_TOL, Options
 from lowrank_cli.engine.orthogonal import orth
 from lowrank_cli.engine.result import QB, SVD
 from lowrank_cli.engine.threads import limit_threads
@@ -35,13 +37,24 @@ def factorize(
     matrix: Any, options: Options, watcher: Watcher, *, as_svd: bool = False, expendable: bool = False
 ) -> QB | SVD:
     """The best approximation found. Its `converged` says whether it meets the tolerance."""
-    with (
-        limit_threads(options.threads),
-        closing(as_operator(matrix, options, watcher, expendable=expendable)) as A,
-    ):
-        found = Basis(A, _with_method(A, options, watcher), watcher)
-        grow(found)
-        return _result(found, as_svd)
+    with limit_threads(options.threads):
+        double = False
+        while True:
+            with closing(as_operator(matrix, options, watcher, expendable=expendable, double=double)) as A:
+                found = Basis(A, _with_method(A, options, watcher), watcher)
+                grow(found)
+                if not _drowned(found):
+                    return _result(found, as_svd)
+            watcher.explain("the smallest singular values are lost in float32; starting again in float64")
+            double = True
+
+
+def _drowned(found: Basis) -> bool:
+    """Whether a fixed rank reaches down to where single-precision arithmetic is mostly rounding."""
+    rank, A = found.options.rank, found.A
+    if not rank or eps(A.dtype) < 1e-10:
+        return False
+    return bool(found.spectrum(found.rank)[rank - 1] < 1e-8 * A.squared_norm)
 
 
 def grow(found: Basis) -> None:
@@ -87,6 +100,9 @@ def _check_rank(A: Operator, options: Options) -> None:
 
 def _result(found: Basis, as_svd: bool) -> QB | SVD:
     A = found.A
+    if A.mean is not None:
+        allowed = (found.options.tol or DEFAULT_TOL) * math.sqrt(A.squared_norm) / A.scale
+        check_centring(A.stored_dtype, A.mean, allowed, A.shape[0])
     factors = finish(found, as_svd)
     E, rank = float(factors.errors[-1]), len(factors.right)
     figures: dict[str, Any] = {
@@ -112,6 +128,5 @@ def why_missed(result: QB | SVD, options: Options) -> str:
         remedy = "The sketch was too narrow for one pass: raise --max-rank (and --memory with it), or --tol."
     else:
         remedy = "Rounding allows no better for this matrix: raise --tol, or try --method exact."
-    return (
-        f"The error is {result.error:.4g} at rank {result.rank}, which misses --tol {options.tol:g}. {remedy}"
-    )
+    verdict = "which misses" if result.error > (options.tol or 0) else "too near to be sure of"
+    return f"The error is {result.error:.4g} at rank {result.rank}, {verdict} --tol {options.tol:g}. {remedy}"

@@ -15,6 +15,9 @@ from lowrank_cli.engine.orthogonal import orthonormalise
 from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import InputError
 
+# Two honest measurements of one residual can differ by rounding, so it must pass with a little to spare.
+_CLEARANCE = 1e-4
+
 
 @dataclass
 class Finished:
@@ -81,7 +84,8 @@ def _trim(found: Basis) -> tuple[Array, Array, Array, float]:
 
 def _diagonalise(Q: Array, B: Array) -> Array:
     """Overwrite Q with U and B with Vᴴ, and return the singular values."""
-    R = orthonormalise(B.T)[1]  # B is now Rᵀ times a matrix with orthonormal rows
+    nonzero = B.any(axis=1)
+    R = orthonormalise(B.T)[1] * nonzero  # the old B is Rᵀ times the new, whose rows are orthonormal
     U, s, Vh = kernels.svd(R.T)
     kernels.multiply(Q, U, out=Q)
     kernels.multiply(B.T, Vh.T, out=B.T)
@@ -124,14 +128,13 @@ def _make_sure(finished: Finished, found: Basis) -> None:
     E = float(errors[rank])
     blur = math.sqrt(E + doubt) - math.sqrt(max(E - doubt, 0.0))
     undecided = bool(found.options.tol) and E - doubt <= target < E + doubt
-    if not undecided and blur <= 0.04 * math.sqrt(max(E, target)):
+    sharp = blur <= 0.04 * math.sqrt(max(E, target))
+    # At a fixed rank nothing is promised, and a sharper figure is not worth m·n·k flops on sparse input.
+    dear = not found.options.tol and found.A.nonzeros and math.prod(found.A.shape) * rank > 5e9
+    if not undecided and (sharp or dear):
         return finished.truncate(rank)
     while (E := finished.measure(found.A, rank)) > target * (1 - _CLEARANCE) and rank < sure:
         rank = max(rank + 1, rank_within(errors + (E - errors[rank]), target * (1 - _CLEARANCE)))
     finished.truncate(rank)
-    finished.errors, finished.doubt = np.append(np.maximum(errors[:rank], E), E), 0.0
+    finished.errors, finished.doubt = np.append(np.maximum(errors[:rank], E), E), _CLEARANCE * target
     return None
-
-
-# Two honest measurements of one residual can differ by rounding, so it must pass with a little to spare.
-_CLEARANCE = 1e-4

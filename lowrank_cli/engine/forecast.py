@@ -12,7 +12,7 @@ def rows_to_go(energies: Array, E: float, target: float) -> float:
     linearly with the rank for all the usual spectra, with slope −1 for a flat one, 0 for
     exponential decay and above 0 for a power law. One formula therefore extrapolates them all.
     """
-    if E <= target:
+    if target >= E:
         return 0.0
     window = len(energies) // 3
     if not window or target <= 0:

@@ -35,6 +35,9 @@ class Options:
         if self.tol is None and self.rank is None:
             object.__setattr__(self, "tol", DEFAULT_TOL)
         self._check_ranges()
+        for name, kind in {"tol": float, **dict.fromkeys(_LEAST, int)}.items():
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, kind(value))  # NumPy's narrow scalars would overflow
         self._check_combinations()
 
     @property

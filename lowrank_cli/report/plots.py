@@ -39,7 +39,9 @@ def plot_errors(
         axes.set_title(printable(name), parse_math=False)
         axes.plot(errors, marker="o", markevery=[-1], label=f"this file, rank {len(errors) - 1}")
         if optimal_errors is not None:
-            axes.plot(optimal_errors[: int(1.15 * len(errors)) + 2], "k--", linewidth=1, label="truncated SVD")
+            axes.plot(
+                optimal_errors[: int(1.15 * len(errors)) + 2], "k--", linewidth=1, label="truncated SVD"
+            )
         if tol:
             axes.axhline(tol, color="tab:red", linestyle=":", label=f"tolerance {tol:g}")
         if 0 < errors[-1] < 0.1:

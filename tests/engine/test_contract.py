@@ -162,3 +162,32 @@ def test_any_problem_meets_its_tolerance(
 ):
     A = planted(10.0**exponent * decay ** (np.arange(min(shape)) // copies), shape, dtype, options["seed"])
     assert_meets(A, svd(stored(A, storage, method), tol=10**-digits, method=method, **options), 10**-digits)
+
+
+@pytest.mark.parametrize("storage", ["dense", "sparse", "streamed"])
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize("tol", [0.01, 1e-9])
+def test_fp_survives_a_sketch_with_exactly_zero_columns(storage, center, tol):
+    for shape in [(2, 2), (2, 4), (5, 3), (8, 8)]:
+        for A in (np.ones(shape), 1e3 * np.eye(*shape), np.eye(*shape)[:, [0] * shape[1]]):
+            assert_meets(A, svd(STORAGES[storage](A), tol=tol, method="fp", center=center), tol)
+
+
+@pytest.mark.parametrize("storage", ["dense", "sparse", "streamed"])
+@pytest.mark.parametrize(("constant", "spread"), [(1e200, 1), (1, 1e-170), (1e300, 1e-100)])
+def test_centring_survives_a_spread_whose_squares_underflow_beside_the_means(storage, constant, spread):
+    A = spread * planted(DECAY, (150, 90))
+    A[:, 0] = constant
+    assert_meets(A, svd(STORAGES[storage](A), tol=0.1, center=True), 0.1)
+
+
+@pytest.mark.parametrize("storage", STORAGES)
+def test_constant_columns_leave_nothing_once_centred(storage):
+    A = np.tile([0.1, 1.7e9, -3.3], (70, 1))
+    assert svd(STORAGES[storage](A), center=True).rank == 0
+    assert svd(STORAGES[storage](A), center=True, rank=2).s.tolist() == [0, 0]
+
+
+def test_narrow_numpy_scalars_are_as_good_as_python_numbers():
+    A = planted(1e20 * DECAY, (150, 90), np.float32)
+    assert_meets(A, qb(A, tol=np.float32(0.125), max_rank=np.uint8(250)), 0.125)

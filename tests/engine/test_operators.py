@@ -3,7 +3,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from lowrank_cli import qb, svd
 from lowrank_cli.engine.operators import sparse as tiled
@@ -97,6 +97,7 @@ def test_an_entry_that_is_not_finite_is_refused_with_its_position(storage, value
         (np.ones((0, 3)), "empty"),
         (np.array([["a"]]), "not numbers"),
         (np.ma.masked_equal([[1.0, 2.0]], 2), "masked"),
+        (LinearOperator((3, 3), np.cumsum, np.cumsum, dtype=float), "not the adjoint"),
         (np.full((3, 3), 1e308), "too large or too small"),
         (np.full((3, 3), 5e-324), "too large or too small"),
     ],
@@ -111,3 +112,15 @@ def test_float32_moves_to_float64_where_the_tolerance_or_the_range_needs_it():
     assert [qb(A, tol=tol).Q.dtype for tol in (1e-5, 1e-6)] == [np.float32, np.float64]
     assert qb(np.full((9, 9), 3e38, np.float32)).B.dtype == np.float64
     assert_meets(A, qb(A.astype(float), tol=1e-5, dtype=np.float32), 1e-5)
+
+
+def test_integers_whose_spread_is_lost_in_double_precision_are_not_centred():
+    with pytest.raises(ValueError, match="more digits than double precision"):
+        svd(2**60 + np.random.default_rng(0).integers(1000, size=(50, 9)), center=True)
+
+
+@pytest.mark.parametrize("tol", [0.1, 1e-4])
+def test_float32_is_centred_without_a_wider_copy(tol):
+    A = planted(0.8 ** np.arange(50), (300, 50), np.float32) + np.float32(0.005)
+    assert as_operator(A, Options(tol=tol, center=True), Watcher()).dtype == np.float32
+    assert_meets(A, svd(A, tol=tol, center=True), tol)

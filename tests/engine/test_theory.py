@@ -92,6 +92,18 @@ def test_a_fixed_rank_gives_usable_singular_values(spectrum, storage):
     np.testing.assert_allclose(svd(storage(A), rank=20, method="krylov").s, spectrum[:20], rtol=1e-3)
 
 
+def test_float32_singular_values_survive_a_dominant_component():
+    A = (1e4 + 20 * planted(0.95 ** J[:300], (1000, 600))).astype(np.float32)
+    s = svd(A, rank=10, method="krylov").s
+    assert s.dtype == np.float32
+    np.testing.assert_allclose(s, np.linalg.svd(A.astype(float), compute_uv=False)[:10], rtol=1e-3)
+
+
+def test_krylov_waits_for_copies_that_lie_just_above_the_rest():
+    spectrum = np.r_[np.ones(100), np.linspace(0.99, 0.01, 1900) ** 3]
+    assert qb(sparse.diags_array(spectrum), tol=0.87).rank <= 1.01 * optimal_rank(spectrum, 0.87) + 1
+
+
 def test_explained_variance_is_that_of_the_covariance_matrix():
     A = planted(SLOW, (260, 200)) + 5
     result, variances = svd(A, rank=5, center=True), np.linalg.eigvalsh(np.cov(A.T))[::-1]

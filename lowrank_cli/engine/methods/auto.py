@@ -6,6 +6,7 @@ Costs are counted in flops at the full rate of a matrix product, with slower kin
 from lowrank_cli.engine.basis import Basis
 from lowrank_cli.engine.methods.exact import exact, gram_resolves
 from lowrank_cli.engine.methods.krylov import krylov
+from lowrank_cli.engine.operators.implicit import Implicit
 from lowrank_cli.engine.types import Blocks
 
 _SPARSE_FLOP = 15
@@ -42,8 +43,9 @@ def _compare(basis: Basis) -> None:
     # A forecast can be far too gloomy, so it counts only once Lanczos has had a fair try.
     trusted = spent > 0.25 * _exact_cost(basis, basis.rank)
     rank = min(short, basis.options.rank or basis.rank + _rows_to_go(basis, trusted))
-    # The eigensolver holds about five copies of the Gram matrix.
-    fits = 5 * short**2 * 8 <= min(150e6 + 2 * (short + long) * rank * 8, basis.A.room)
+    # The eigensolver holds about five copies of the Gram matrix. An implicit A is written out.
+    entries = 5 * short**2 + (short * long if isinstance(basis.A, Implicit) else 0)
+    fits = 8 * entries <= min(150e6 + 2 * (short + long) * rank * 8, basis.A.room)
     if fits and _exact_cost(basis, rank) < _krylov_cost(basis, min(short, 1.4 * rank + 32)) - spent:
         seen = (
             f"after {basis.rank} columns, the decay points to rank {rank} or so, and " if basis.rank else ""

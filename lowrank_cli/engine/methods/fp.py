@@ -59,14 +59,14 @@ def _blocks(found: Basis, omega: Array, G: Array, H: Array) -> Blocks:
     width = min(omega.shape[1], found.rows_allowed)  # a pipe may have had few rows
     # Q's new columns are G W, so B's new rows are (H W)ᴴ and inherit H's rounding through W.
     W = np.zeros((width, width), np.result_type(A.dtype, np.float64))
-    H_errors = np.empty(width)
+    H_errors, unit = np.empty(width), eps(A.dtype) * np.sqrt(A.squared_norm)
     end = width if A.squared_norm else 0
     while done < end:
         i = slice(done, min(done + (found.options.block_size or 64), end))
         Q, B = found.Q, found.B
         B_omega = B @ omega[:, i]
         Y = copy(G[:, i], out=A.tall(i.stop - done))
-        H_errors[i] = 4 * eps(A.dtype) * np.sqrt(A.squared_norm) * np.sqrt(inner(Y, Y).diagonal().real)
+        H_errors[i] = 4 * unit * np.maximum(np.sqrt(inner(Y, Y).diagonal().real), unit)
         subtract(Y, Q, B_omega)
         overlap, R = orthonormalise(Y, Q)  # steps 13 to 15; Y is now Qᵢ, and the overlap is QᴴYᵢ
         QhG = (B_omega + overlap).astype(A.dtype)

@@ -1,6 +1,7 @@
 """When to stop a Krylov iteration: once more blocks would no longer lower the trimmed rank."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,15 @@ from lowrank_cli.engine.types import Array
 
 _SPACING = 1.1  # each check solves an eigenproblem, so the basis grows by this factor between them
 _FORESIGHT = 1.5  # how many such spacings a forecast is trusted for
+
+
+class _Watch(NamedTuple):
+    """A cluster that may have further members."""
+
+    level: float  # just below it
+    members: int  # how many values reach that level
+    since: int  # the step at which new vectors were called for
+    patience: int  # the steps that the first vectors were given
 
 
 class Settling:
@@ -22,11 +32,13 @@ class Settling:
         self._marks = [0]  # the sizes of the basis at which checks fell due
         self._spectra: dict[int, Array] = {0: np.empty(0)}
         self._stop = math.inf
+        self._steps = 0
+        self._watch: _Watch | None = None
         self.crowded = False  # a singular value may have more copies than were searched for
 
     def settled(self, random_starts: int) -> bool:
         basis, cap = self._basis, self._basis.options.rank_cap
-        self.crowded = False
+        self.crowded, self._steps = False, self._steps + 1
         if due := basis.rank >= _SPACING * self._marks[-1]:
             self._marks.append(basis.rank)
         if not (basis.met or (cap and basis.rank >= cap)):
@@ -39,11 +51,22 @@ class Settling:
         k = rank_within(squared_errors(basis.E, spectrum), basis.target, cap) or 1
         if self._proven(spectrum, k):
             return True
-        if _crowded(spectrum, k, random_starts):
-            self.crowded, self._marks = True, [basis.rank]  # past gains say nothing of unseen copies
+        if self._copies_may_be_missing(spectrum, k, random_starts):
+            self._marks = [basis.rank]  # past gains say nothing of unseen copies
         elif due:
             self._stop = self._forecast(k, self._allowance(k) * spectrum[k - 1])
         return basis.rank >= self._stop
+
+    def _copies_may_be_missing(self, spectrum: Array, k: int, random_starts: int) -> bool:
+        """A full cluster calls for new random vectors, and then for time, until they add to it or fail to."""
+        if level := _full_cluster(spectrum, k, random_starts):
+            patience = self._watch.patience if self._watch else self._steps
+            self._watch = _Watch(level, int((spectrum >= level).sum()), self._steps, patience)
+            self.crowded = True
+        watch = self._watch
+        if watch is None or self._steps > watch.since + watch.patience:
+            return False
+        return int((spectrum >= watch.level).sum()) <= watch.members
 
     def _allowance(self, k: int) -> float:
         """In units of σₖ²: under 1% of the rank, plus one. At a fixed rank the values themselves count."""
@@ -85,8 +108,8 @@ class Settling:
         return self._spectra[size]
 
 
-def _crowded(spectrum: Array, k: int, random_starts: int) -> bool:
-    """Whether a tight cluster above σₖ has as many members as there were random starting vectors.
+def _full_cluster(spectrum: Array, k: int, random_starts: int) -> float:
+    """A level just below a tight cluster above σₖ with a member for every random starting vector; or 0.
 
     Lanczos finds no more copies of a singular value than that, and near copies only slowly.
     """
@@ -94,4 +117,5 @@ def _crowded(spectrum: Array, k: int, random_starts: int) -> bool:
     last = np.arange(members - 1, k)
     width = spectrum[last - members + 1] - spectrum[last]
     gap = spectrum[last] - spectrum[np.minimum(last + members // 2, len(spectrum) - 1)]
-    return bool(np.any((width <= 0.1 * gap) & (spectrum[last] > 1.01 * spectrum[k - 1])))
+    full = (width <= 0.1 * gap) & (spectrum[last] > 1.01 * spectrum[k - 1])
+    return float((spectrum[last] - 0.05 * gap)[full][0]) if full.any() else 0.0

@@ -31,6 +31,7 @@ class Operator(ABC):
     def __init__(self, shape: tuple[int, int], dtype: np.dtype[Any]) -> None:
         self.shape = shape
         self.dtype = self.result_dtype = dtype  # of the arithmetic, and of the factors handed back
+        self.stored_dtype = dtype  # of the user's entries
         self.room = sys.maxsize  # bytes left for factors and sketches
         self.passes = 0
 

@@ -5,14 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine.kernels import squared_norm, with_precision
+from lowrank_cli.engine.kernels import eps, squared_norm, with_precision
 from lowrank_cli.engine.memory import default_budget
 from lowrank_cli.engine.operators.base import Operator
-from lowrank_cli.engine.operators.centred import Centred, centre_sparse, centred_squared_norm, column_means
-from lowrank_cli.engine.operators.dense import Dense
+from lowrank_cli.engine.operators.centred import assemble, centred_squared_norm, column_means, subtract_means
 from lowrank_cli.engine.operators.entries import check_form, in_double, is_safe, largest_entry, scale_for
 from lowrank_cli.engine.operators.implicit import Implicit
-from lowrank_cli.engine.operators.sparse import Sparse
 from lowrank_cli.engine.operators.streamed import Streamed
 from lowrank_cli.engine.options import SMALLEST_FLOAT32_TOL, Options
 from lowrank_cli.engine.types import Array, Block, RowSource
@@ -28,8 +26,10 @@ def working_memory(budget: int | None) -> int:
     return max((budget or default_budget()) - _INTERPRETER_BYTES, _LEAST_ROOM)
 
 
-def as_operator(matrix: Any, options: Options, watcher: Watcher, *, expendable: bool = False) -> Operator:
-    """`expendable` lets a dense matrix be overwritten."""
+def as_operator(
+    matrix: Any, options: Options, watcher: Watcher, *, expendable: bool = False, double: bool = False
+) -> Operator:
+    """`expendable` lets a dense matrix be overwritten. `double` rules out single-precision arithmetic."""
     room, held = working_memory(options.memory), 0
     A: Operator
     if isinstance(matrix, RowSource):
@@ -40,11 +40,12 @@ def as_operator(matrix: Any, options: Options, watcher: Watcher, *, expendable: 
     else:
         matrix = matrix if hasattr(matrix, "tocsr") else _as_array(matrix)
         check_form(matrix.shape, matrix.dtype)
-        A = _in_memory(matrix, options, expendable)
+        A = _in_memory(matrix, options, expendable, double)
         held = A.dtype.itemsize * (math.prod(A.shape) if A.nonzeros is None else 3 * A.nonzeros)
     # The default budget was taken from what is free now, with the matrix already loaded.
     A.room = max(room - held, _LEAST_ROOM) if options.memory else room
     single = matrix.dtype.kind in "fc" and np.finfo(matrix.dtype).bits <= 32
+    A.stored_dtype = matrix.dtype
     allowed = options.tol is None or options.tol >= SMALLEST_FLOAT32_TOL
     A.result_dtype = with_precision(
         A.dtype, options.dtype or ("float32" if single and allowed else "float64")
@@ -70,45 +71,55 @@ def _as_array(matrix: Any) -> Array:
     return np.asarray(matrix)
 
 
-def _in_memory(matrix: Block, options: Options, expendable: bool) -> Operator:
+def _in_memory(matrix: Block, options: Options, expendable: bool, double: bool) -> Operator:
     dense = isinstance(matrix, np.ndarray)
-    if dense and not (matrix.flags.forc and matrix.flags.aligned):  # else BLAS would copy it for each product
+    if dense and not (matrix.flags.forc and matrix.flags.aligned):  # else BLAS copies it for each product
         matrix, expendable = np.array(matrix), True
-    if (
-        dense
-        and _single_will_do(matrix, options)
-        and 2.0**-16 < (single := Dense(matrix)).squared_norm < 2.0**50
-    ):
-        return single
-    original, matrix = matrix, in_double(matrix)
-    A: Operator
-    A, scale = Dense(matrix) if dense else Sparse(matrix), 1.0
-    if not is_safe(math.sqrt(A.squared_norm)) and (scale := scale_for(largest_entry(matrix))) != 1:
-        matrix = matrix * scale
-        A = Dense(matrix) if dense else Sparse(matrix)
-    if options.center:
-        shift = column_means(matrix)
-        writable = dense and (expendable or matrix is not original) and matrix.flags.writeable
-        A = _centre_dense(A, matrix, shift, options, writable) if dense else centre_sparse(matrix, shift)
-        A.mean = shift / scale
-    A.scale = scale
+    single = dense and not double and _single_will_do(matrix, options)
+    if not single:
+        matrix, original = in_double(matrix), matrix
+        expendable = expendable or matrix is not original
+    elif options.rank:
+        expendable = False  # the run may have to be repeated in double precision
+    with np.errstate(all="ignore"):  # NaN, overflow and underflow all show in the norm
+        matrix, shift, mean = (
+            _centred(matrix, options, expendable) if options.center else (matrix, None, None)
+        )
+        A = assemble(matrix, shift)
+        if single and not 2.0**-16 < A.squared_norm < 2.0**50:
+            A = assemble(matrix := in_double(matrix), shift)
+        if not is_safe(math.sqrt(A.squared_norm)):
+            A = assemble(matrix, shift, scale_for(largest_entry(matrix)))
+    A.mean = mean
     return A
+
+
+def _centred(matrix: Block, options: Options, expendable: bool) -> tuple[Block, Array | None, Array]:
+    """The matrix with some means subtracted, the means that are left implicit, and all the means."""
+    mean, dense = column_means(matrix), isinstance(matrix, np.ndarray)
+    if not np.isfinite(mean).all():
+        largest_entry(matrix)  # reports the entry at fault
+    overwrite = dense and expendable and matrix.flags.writeable
+    if dense and not overwrite and _means_are_mild(matrix, mean, options):
+        return matrix, mean, mean
+    return *subtract_means(matrix, mean, overwrite), mean
 
 
 def _single_will_do(matrix: Array, options: Options) -> bool:
     """Whether float32 input can stay so in the arithmetic. `fp` squares A, and so needs twice the digits."""
-    if matrix.dtype not in (np.float32, np.complex64) or options.center or options.dtype == "float64":
+    if matrix.dtype not in (np.float32, np.complex64) or options.dtype == "float64":
         return False
+    if options.center and not 1e-20 < largest_entry(matrix) < 1e30:
+        return False  # the centred entries might leave float32's range
     if options.method == "fp":
         return (options.tol or 0) >= 0.05
     return options.tol is None or options.tol >= 1e-4
 
 
-def _centre_dense(A: Operator, matrix: Array, mean: Array, options: Options, writable: bool) -> Operator:
-    if writable:
-        matrix -= mean
-        return Dense(matrix)
-    norm = centred_squared_norm(matrix, mean)
-    if len(matrix) * squared_norm(mean) < 100 * norm and (options.tol or 1) > 1e-9:
-        return Centred(A, mean, norm)
-    return Dense(matrix - mean)  # products with the raw entries would round the spread away
+def _means_are_mild(matrix: Array, mean: Array, options: Options) -> bool:
+    """Whether products with the raw entries would keep the digits that the tolerance needs."""
+    spare_digits = (options.tol or 1) > 1e5 * eps(matrix.dtype)
+    return (
+        spare_digits
+        and len(matrix) * squared_norm(mean) < 100 * centred_squared_norm(matrix, mean) < math.inf
+    )

@@ -5,6 +5,7 @@ import numpy as np
 from lowrank_cli.engine.kernels import as_double, squared_norm
 from lowrank_cli.engine.memory import row_chunks
 from lowrank_cli.engine.operators.base import Operator
+from lowrank_cli.engine.operators.dense import Dense
 from lowrank_cli.engine.operators.sparse import Sparse
 from lowrank_cli.engine.types import Array, Block
 
@@ -47,34 +48,48 @@ class Centred(Operator):
 
 
 def column_means(matrix: Block) -> Array:
-    """Refined once, so that a constant column's mean is that constant."""
+    """In double precision, and refined once, so that a constant column's mean is that constant."""
     m, n = matrix.shape
     if isinstance(matrix, np.ndarray):
-        rough = sum((as_double(matrix[rows]).sum(axis=0) for rows in row_chunks(matrix)), np.zeros(n)) / m
-        return np.asarray(rough + sum((matrix[rows] - rough).sum(axis=0) for rows in row_chunks(matrix)) / m)
-    rough = matrix.sum(axis=0) / m
-    deviations = type(matrix)(
-        (matrix.data - rough[matrix.indices], matrix.indices, matrix.indptr), shape=(m, n)
-    )
-    absent = m - np.bincount(matrix.indices, minlength=n)
-    return np.asarray(rough + (deviations.sum(axis=0) - absent * rough) / m)
+        weights = np.full(m, 1 / m)  # divided first, since a sum might overflow
+        rough = sum(weights[rows] @ matrix[rows] for rows in row_chunks(matrix))
+        return np.asarray(rough + sum(weights[rows] @ (matrix[rows] - rough) for rows in row_chunks(matrix)))
+    rough = np.full(m, 1 / m) @ matrix
+    deviations = type(matrix)((matrix.data - rough[matrix.indices], matrix.indices, matrix.indptr), (m, n))
+    return np.asarray(rough + (np.full(m, 1 / m) @ deviations - _absent(matrix) / m * rough))
 
 
-def centred_squared_norm(matrix: Array, mean: Array) -> float:
+def centred_squared_norm(matrix: Block, shift: Array) -> float:
     """Summed from the centred entries: ‖A‖² − m‖μ‖² cancels when the means dwarf the spread."""
-    return sum(squared_norm(matrix[rows] - mean) for rows in row_chunks(matrix, max_bytes=1 << 20))
+    if isinstance(matrix, np.ndarray):
+        return sum(squared_norm(matrix[rows] - shift) for rows in row_chunks(matrix, max_bytes=1 << 20))
+    return squared_norm(matrix.data - shift[matrix.indices]) + squared_norm(np.sqrt(_absent(matrix)) * shift)
 
 
-def centre_sparse(matrix: Block, mean: Array) -> Centred:
-    """A mean can dwarf the spread only in a column that is mostly full; those are centred outright."""
-    from scipy.sparse import csr_array
+def subtract_means(matrix: Block, mean: Array, overwrite: bool = False) -> tuple[Block, Array | None]:
+    """The matrix with those means taken off that could dwarf its spread, and the means that remain.
 
+    In a sparse matrix only a column that is mostly full has such a mean.
+    """
     m, n = matrix.shape
-    full = np.flatnonzero(2 * np.bincount(matrix.indices, minlength=n) > m)
-    shift = mean.copy()
+    if isinstance(matrix, np.ndarray):
+        return np.subtract(matrix, mean, out=matrix if overwrite else np.empty_like(matrix)), None
+    full, shift = np.flatnonzero(2 * _absent(matrix) < m), mean.copy()
     if full.size:
         means = (np.tile(mean[full], m), np.tile(full, m), np.arange(m + 1) * full.size)
-        matrix, shift[full] = matrix - csr_array(means, shape=(m, n)), 0
-    absent = m - np.bincount(matrix.indices, minlength=n)
-    norm = squared_norm(matrix.data - shift[matrix.indices]) + squared_norm(np.sqrt(absent) * shift)
-    return Centred(Sparse(matrix), shift, norm)
+        matrix, shift[full] = matrix - type(matrix)(means, (m, n)), 0
+    return matrix, shift
+
+
+def _absent(matrix: Block) -> Array:
+    return np.asarray(matrix.shape[0] - np.bincount(matrix.indices, minlength=matrix.shape[1]))
+
+
+def assemble(matrix: Block, shift: Array | None, scale: float = 1.0) -> Operator:
+    """The operator scale × (matrix − 1 shiftᵀ)."""
+    if scale != 1:
+        matrix, shift = matrix * scale, None if shift is None else shift * scale
+    A: Operator = Dense(matrix) if isinstance(matrix, np.ndarray) else Sparse(matrix)
+    A = A if shift is None else Centred(A, shift, centred_squared_norm(matrix, shift))
+    A.scale = scale
+    return A

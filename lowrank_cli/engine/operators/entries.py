@@ -7,7 +7,7 @@ import numpy as np
 
 from lowrank_cli.engine.kernels import with_precision
 from lowrank_cli.engine.memory import row_chunks
-from lowrank_cli.engine.types import Block
+from lowrank_cli.engine.types import Array, Block
 from lowrank_cli.errors import InputError
 
 _SAFE = 2.0**100
@@ -34,22 +34,29 @@ def check_form(shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
         raise InputError(f"The entries are of type {dtype}, not numbers. Convert them to floats.")
 
 
-def in_double(block: Block, copy: bool = False) -> Block:
+def in_double(block: Block) -> Block:
     """The block in double precision; if sparse, as CSR with each entry listed once."""
     dtype = with_precision(block.dtype, np.float64)
-    with np.errstate(over="ignore"):  # shows as infinity, which is reported
+    with np.errstate(over="ignore", under="ignore"):  # shows as infinity, which is reported
         if isinstance(block, np.ndarray):
-            return block.astype(dtype, copy=copy)
+            return _checked(block.astype(dtype, copy=False), block)
         from scipy.sparse import csr_array
 
         # Converted before duplicates are summed, or small integers would wrap around.
         matrix = csr_array(
             block.astype(dtype, copy=False) if block.format != "coo" else _recast(block, dtype)
         )
-    if copy or not matrix.has_canonical_format:
+    if not matrix.has_canonical_format:
         matrix = matrix.copy()
         matrix.sum_duplicates()
-    return matrix
+    return _checked(matrix, block)
+
+
+def _checked(converted: Block, original: Block) -> Block:
+    extended = original.dtype.kind in "fc" and np.finfo(original.dtype).bits > 64
+    if extended and 0 < abs(original).max() < 1e-290:
+        raise InputError("The entries are too small for double precision. Rescale the matrix.")
+    return converted
 
 
 def _recast(coo: Block, dtype: np.dtype[Any]) -> Block:
@@ -81,3 +88,14 @@ def _refuse(block: Block, index: tuple[int, ...], first_row: int) -> None:
         f"The entry at row {first_row + index[0] + 1}, column {index[1] + 1} (counting from 1) is {what}. "
         "Replace it with a number, or remove its row or column."
     )
+
+
+def check_centring(stored: np.dtype[Any], means: Array, error: float, rows: int) -> None:
+    """Refuse where rounding the entries to double precision has cost as much as the error allowed."""
+    size = float(np.abs(means).max())
+    rounded = np.finfo(stored).bits > 64 if stored.kind in "fc" else size > 2**53
+    if rounded and size * math.sqrt(rows * len(means)) * 2**-53 > 0.001 * error:
+        raise InputError(
+            "The entries have more digits than double precision, and their means leave too few for the "
+            "spread. Subtract the first row from every row, in their own type."
+        )

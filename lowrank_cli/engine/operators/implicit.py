@@ -19,19 +19,40 @@ class Implicit(Operator):
         super().__init__(operator.shape, kernels.with_precision(operator.dtype, np.float64))
         self._operator = operator
         self._shift = np.zeros(self.shape[1], self.dtype)
-        probe = kernels.gaussian(np.random.default_rng(0), self.shape[1], 2, self.dtype)
-        image = self @ probe
-        if not np.isfinite(image).all():
-            raise InputError("The operator's products hold NaN or infinity. Check its matvec.")
-        self.scale = scale_for(largest_entry(image))
+        self._probe()
         if center:
-            self._shift = self.project(np.ones((self.shape[0], 1), self.dtype))[0] / self.shape[0]
+            # From the entries, and about the first row, so that a constant column's mean is that constant.
+            self._shift = self.part(slice(1), ALL)[0]
+            self.passes += 2
+            offset = np.zeros_like(self._shift)
+            for rows, columns in self._pieces():
+                offset[columns] += self.part(rows, columns).sum(axis=0) / self.shape[0]
+            self._shift = self._shift + offset
             self.mean = self._shift / self.scale
         self.squared_norm = self.squared_residual(np.empty((self.shape[0], 0)), np.empty((0, self.shape[1])))
 
+    def _probe(self) -> None:
+        """Find the scale, and check that the two products belong to one matrix."""
+        X = kernels.gaussian(np.random.default_rng(0), self.shape[1], 2, self.dtype)
+        Y = self @ X
+        if not np.isfinite(Y).all():
+            raise InputError("The operator's products hold NaN or infinity. Check its matvec.")
+        self.scale = scale_for(largest_entry(Y))
+        Y *= self.scale
+        gram = adjoint(Y) @ Y
+        if not np.linalg.norm(self.project(Y) @ X - gram) <= 0.01 * np.linalg.norm(gram):
+            raise InputError(
+                "The operator's rmatvec is not the adjoint of its matvec. Check them, and that each "
+                "returns a new array."
+            )
+
+    def _pieces(self) -> list[tuple[slice, slice]]:
+        m, n = self.shape
+        return [(span, ALL) if m < n else (ALL, span) for span in spans(min(m, n), max(m, n))]
+
     def _times(self, X: Array) -> Array:
         Y: Array = self.scale * np.asarray(self._operator.matmat(X), self.dtype)
-        if self.mean is not None:
+        if self._shift.any():
             Y -= self._shift @ X
         return Y
 
@@ -40,7 +61,7 @@ class Implicit(Operator):
             B = self.scale * adjoint(np.asarray(self._operator.rmatmat(Y), self.dtype))
         except (NotImplementedError, TypeError) as error:
             raise InputError("The operator cannot apply its adjoint. Give it rmatvec or rmatmat.") from error
-        return B if self.mean is None else B - np.outer(Y.sum(axis=0).conj(), self._shift)
+        return B - np.outer(Y.sum(axis=0).conj(), self._shift) if self._shift.any() else B
 
     def sketch(self, omega: Array) -> tuple[Array, Array]:
         self.passes += 1  # the two products cannot share a sweep
@@ -56,9 +77,8 @@ class Implicit(Operator):
 
     def squared_residual(self, Q: Array, B: Array) -> float:
         self.passes += 1
-        (m, n), Q, B = self.shape, as_double(Q), as_double(B)
-        pieces = [(span, ALL) if m < n else (ALL, span) for span in spans(min(m, n), max(m, n))]
-        return sum(kernels.squared_norm(self.part(i, j) - Q[i] @ B[:, j]) for i, j in pieces)
+        Q, B = as_double(Q), as_double(B)
+        return sum(kernels.squared_norm(self.part(i, j) - Q[i] @ B[:, j]) for i, j in self._pieces())
 
     def slabs(self) -> Iterator[Array]:
         self.passes += 1

@@ -7,12 +7,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from lowrank_cli.engine import kernels
 from lowrank_cli.engine.operators.base import Operator
-from lowrank_cli.engine.operators.centred import centre_sparse, column_means
-from lowrank_cli.engine.operators.dense import Dense
+from lowrank_cli.engine.operators.centred import assemble, column_means, subtract_means
 from lowrank_cli.engine.operators.entries import in_double, is_safe, largest_entry, scale_for
-from lowrank_cli.engine.operators.sparse import Sparse
 from lowrank_cli.engine.types import Array, Block, RowSource
 
 # Given a block and the same rows of a tall array: rows to stack, and a term to sum. Either may be absent.
@@ -53,28 +50,22 @@ class Reader:
     def calibrated(self, first: Block) -> "Reader":
         """The first block's means stand in for the true ones, so that little is left to cancel."""
         first = in_double(first)
-        scale = self.scale or scale_for(largest_entry(first))
-        return replace(self, scale=scale, shift=column_means(first * scale) / scale if self.center else None)
+        largest_entry(first)  # NaN is reported before it spreads to the means
+        shift = column_means(first) if self.center else None
+        centred = first if shift is None else subtract_means(first, shift)[0]
+        return replace(self, scale=self.scale or scale_for(largest_entry(centred)), shift=shift)
 
     def visit(self, step: Step, block: Block, first_row: int, tall: Array | None) -> tuple[Any, Tally]:
-        block = in_double(block)
+        block, shift, scale = in_double(block), None, self.scale or 1.0
         with np.errstate(all="ignore"):  # a scale that does not suit shows in `peak`
-            peak = self._peak(block, first_row) if self.surveying else 0.0
-            A = self._operator(block)
-            rows, term = step(A, tall)
+            if self.shift is not None:
+                block, shift = subtract_means(block, self.shift)
+            A = assemble(block, shift, scale)
             if not self.surveying:
+                rows, term = step(A, tall)
                 return rows, Tally(A.shape[0], term)
+            norm = math.sqrt(A.squared_norm)
+            peak = norm if is_safe(norm) and scale == 1 else largest_entry(block, first_row)
             sums = A.project(np.ones((A.shape[0], 1), A.dtype))[0] if self.center else 0.0
+            rows, term = step(A, tall)
             return rows, Tally(A.shape[0], term, A.squared_norm, sums, peak)
-
-    def _peak(self, block: Block, first_row: int) -> float:
-        norm = math.sqrt(kernels.squared_norm(block if isinstance(block, np.ndarray) else block.data))
-        return norm if is_safe(norm) else largest_entry(block, first_row)
-
-    def _operator(self, block: Block) -> Operator:
-        if self.scale != 1:
-            block = block * self.scale
-        if self.shift is None:
-            return Dense(block) if isinstance(block, np.ndarray) else Sparse(block)
-        shift = self.shift * (self.scale or 1.0)
-        return Dense(block - shift) if isinstance(block, np.ndarray) else centre_sparse(block, shift)
