@@ -1,5 +1,7 @@
 """One run of `compress-image`: for each picture, check the outputs, read, compress, write and report."""
 
+import math
+import re
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,17 +12,23 @@ from lowrank_cli.commands import pictures
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.threads import limit_threads
 from lowrank_cli.errors import InputError, LowrankError, OutputError, ToleranceNotMet, UsageError
-from lowrank_cli.formats.atomic import check_output, partial_name
+from lowrank_cli.formats.atomic import check_output, is_device, partial_name
 from lowrank_cli.formats.picture import SUFFIXES, Picture
 from lowrank_cli.formats.picture_writer import render
 from lowrank_cli.image.compress import Compressed, compress
-from lowrank_cli.image.quality import measure
-from lowrank_cli.image.target import Target
+from lowrank_cli.image.quality import contrast, measure
+from lowrank_cli.image.target import Error, Target
 from lowrank_cli.report import wording
 from lowrank_cli.report.reporter import Reporter
 from lowrank_cli.sizes import format_size
 
 _RETRIES = 4
+_FOREIGN_SUFFIX = re.compile(
+    r"\.(jp[2cefx]|j2[ck]|jx[lr]|jfif|hei[cf]|apng|svgz?|pdf|e?ps|psd|xcf|ico|icns|tga|pcx|dds|dib|qoi|exr|hdr"
+    r"|p[afn]m|dng|cr[23]|nef|arw|raw|dcm|fits?|mp4|np[yz]|mat|mtx|h5|hdf5|zarr|[ct]sv|txt|json|html?"
+    r"|docx?|xlsx?|zip|tar|gz|bz2|xz|zst|7z)",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -44,6 +52,11 @@ class Request:
             )
         if str(output) == "-":
             raise UsageError("Standard output is for the report. Name a file with -o.")
+        if output and _FOREIGN_SUFFIX.fullmatch(output.suffix):
+            raise UsageError(
+                f"-o {output}: compress-image does not write {output.suffix} files. "
+                f"End the name in .lrk, or for the reconstruction in one of {', '.join(SUFFIXES)}."
+            )
         if preview and not pictures.is_picture_name(preview):
             raise UsageError(f"--preview {preview}: the name must end in one of {', '.join(SUFFIXES)}.")
         if output and pictures.is_picture_name(output) and self.target.kind == "size":
@@ -110,7 +123,7 @@ class _Batch:
         picture, input_bytes = pictures.load_picture(source, self._reporter)
         result = self._result(picture, output)
         met = result.meets(request.target)
-        if not met and (output.is_file() or not output.exists()):
+        if not met and not is_device(output):
             output = partial_name(output)
             self._check(output, source, named=False)
         preview = _as_image(picture, result, request.preview) if request.preview else None
@@ -120,6 +133,8 @@ class _Batch:
             pictures.write_file(request.preview, preview.data)
         record = {"input": str(source), "output": str(output), "converged": met, "input_bytes": input_bytes}
         self._report(record | {"seconds": time.perf_counter() - start}, result, preview)
+        if request.target.kind == "psnr" and (warning := _washed_out(source, picture, result.error)):
+            self._reporter.warn(warning)
         if not met:
             raise ToleranceNotMet(
                 f"{source} {_why_missed(result, request, output)} The best result is in {output}."
@@ -198,6 +213,18 @@ def _larger(record: dict[str, Any]) -> str:
             if reconstruction
             else "Keep the input, or accept more error."
         )
+    )
+
+
+def _washed_out(source: Path, picture: Picture, error: Error) -> str | None:
+    """PSNR is measured against the largest possible sample, which a dim picture comes nowhere near."""
+    spread, noise = contrast(picture), math.sqrt(error.squares / error.samples)
+    if not 0 < spread < 3 * noise:
+        return None
+    enough = math.ceil(20 * math.log10(10 * picture.peak / spread))  # for a tenth of the contrast
+    return (
+        f"Much of {source} is lost: its samples vary by only {spread:.4g} on a scale of {picture.peak}, "
+        f"against which PSNR is measured, and the error is {noise:.4g}. To keep it, use --psnr {enough}."
     )
 
 

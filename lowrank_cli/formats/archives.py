@@ -12,6 +12,7 @@ from pathlib import PurePosixPath
 from typing import Any
 
 from lowrank_cli.formats.choose import listing
+from lowrank_cli.formats.hierarchy import ZARR_MARKS
 from lowrank_cli.formats.job import Job
 from lowrank_cli.formats.source import Source, explained
 
@@ -87,6 +88,8 @@ def tar_member(source: Source) -> Source:
 
 
 def _choose_member(names: Collection[str], job: Job) -> str:
+    if any(PurePosixPath(name).name in ZARR_MARKS for name in names) and job.key not in names:
+        raise job.error("this is a Zarr store in an archive. Unpack it, and name the folder.")
     paths = {name: PurePosixPath(name) for name in names if not _CLUTTER.search(name)}
     if keyed := [name for name, path in paths.items() if job.key in (name, path.name, path.stem)]:
         job.key = None

@@ -13,6 +13,7 @@ from lowrank_cli.errors import OutputError
 from lowrank_cli.formats import manifest
 from lowrank_cli.sizes import format_size
 
+_MOST_LINKS = 40
 _REMEDIES = {
     errno.ENOSPC: "Free some space, or choose another disk with -o.",
     errno.EDQUOT: "Free some space, or choose another disk with -o.",
@@ -30,7 +31,7 @@ def partial_name(path: Path) -> Path:
 @contextmanager
 def atomic_file(path: Path) -> Iterator[BinaryIO]:
     """A seekable file that takes the place of `path` only if the block ends well."""
-    with _explained(path), _passed_on(path) if _is_device(path) else _renamed(_target(path)) as file:
+    with _explained(path), _passed_on(path) if is_device(path) else _renamed(_target(path)) as file:
         yield file
 
 
@@ -55,8 +56,12 @@ def atomic_folder(path: Path) -> Iterator[Path]:
 def check_output(path: Path, *, inputs: Sequence[Path], replaceable: bool, folder: bool = False) -> None:
     """Refuse, before any work is done, an output that cannot or must not be written."""
     with _explained(path):
-        if not folder and _is_device(path):
+        if not folder and is_device(path):
+            if path.is_file():  # a descriptor that the shell has pointed at a file
+                _check_not_input(path, inputs)
             return
+        for source in filter(os.path.isdir, inputs):
+            _check_outside(path, source)
         _check_kind(path, folder)
         replaced = [path / name for name in manifest.owned_names(path)] if folder else [path]
         for old in filter(Path.exists, replaced):
@@ -71,7 +76,7 @@ def check_output(path: Path, *, inputs: Sequence[Path], replaceable: bool, folde
 def check_room(path: Path, size: int) -> None:
     """Refuse an output of at least `size` bytes that its disk cannot hold."""
     with _explained(path):
-        free = shutil.disk_usage(tempfile.gettempdir() if _is_device(path) else _target(path).parent).free
+        free = shutil.disk_usage(tempfile.gettempdir() if is_device(path) else _target(path).parent).free
     if size > free:
         raise OutputError(
             f"Cannot write {path}: it needs at least {format_size(size)}, and its disk has "
@@ -87,13 +92,28 @@ def _check_kind(path: Path, folder: bool) -> None:
         raise OutputError(f"Cannot write {path}: there is no folder {path.parent}. {_REMEDIES[errno.ENOENT]}")
 
 
-def _check_replacement(old: Path, inputs: Sequence[Path], replaceable: bool) -> None:
+def _check_outside(path: Path, source: Path) -> None:
+    """An input folder stays as it is. Only a result may get new files beside its own."""
+    home, owned = _target(source), manifest.owned_names(source)
+    for place in (_target(path), Path(os.path.normpath(_target(path.parent) / path.name))):
+        if place in [home / name for name in owned] if owned else place.is_relative_to(home):
+            raise OutputError(
+                f"{path} is inside {source}, which is the input and is never changed. "
+                "Choose a place outside it."
+            )
+
+
+def _check_not_input(old: Path, inputs: Sequence[Path]) -> None:
     for source in inputs:
         with suppress(OSError):  # a missing input is the reader's to report
             if os.path.samestat(old.stat(), os.fstat(0) if source == Path("-") else source.stat()):
                 raise OutputError(
                     f"{old} is the input, which is never replaced. Choose another name with -o."
                 )
+
+
+def _check_replacement(old: Path, inputs: Sequence[Path], replaceable: bool) -> None:
+    _check_not_input(old, inputs)
     if not replaceable:
         raise OutputError(
             f"{old} exists, and lowrank did not write it. Choose another name with -o, "
@@ -153,7 +173,9 @@ def _passed_on(device: Path) -> Iterator[BinaryIO]:
     with tempfile.TemporaryFile() as file:
         yield file
         file.seek(0)
-        with device.open("wb") as sink:
+        # Opening a descriptor's name anew would empty the file that the shell appends to.
+        number = _descriptor(device)
+        with device.open("wb") if number is None else open(number, "wb", closefd=False) as sink:
             shutil.copyfileobj(file, sink)
 
 
@@ -168,8 +190,20 @@ def _explained(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _is_device(path: Path) -> bool:
-    return path.exists() and not path.is_file() and not path.is_dir()
+def is_device(path: Path) -> bool:
+    """Whether the name is written through, and has no place in a folder to rename a file to."""
+    return _descriptor(path) is not None or (path.exists() and not path.is_file() and not path.is_dir())
+
+
+def _descriptor(path: Path) -> int | None:
+    """The open file that a name such as /dev/stdout or /proc/self/fd/1 stands for."""
+    for _ in range(_MOST_LINKS):
+        if path.name.isdecimal() and _target(path.parent) == _target(Path("/dev/fd")):
+            return int(path.name)
+        if not path.is_symlink():
+            break
+        path = path.parent / path.readlink()
+    return None
 
 
 def _target(path: Path) -> Path:

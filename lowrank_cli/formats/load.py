@@ -53,6 +53,8 @@ def load(
         )
     if job.key is not None:
         job.warn("--key was not used: the file holds a single matrix.")
+    if labels != "auto" and not job.found.format.startswith("table"):
+        job.warn("--labels was not used: the file is not a table.")
     return job.found
 
 
@@ -115,9 +117,12 @@ def _read_unwrapped(source: Source, job: Job) -> Any:
 
 
 def _read_picture(source: Source, job: Job) -> Any:
+    def admit(count: int, dtype: Any) -> None:
+        job.require(job.dense_bytes(count, dtype), "Scale the image down.")
+
     job.found.format = "image"
-    image = picture.read_picture(io.BufferedReader(source.with_random_access()), job.name)
+    image = picture.read_picture(io.BufferedReader(source.with_random_access()), job.name, admit)
     job.found.warnings += image.warnings
     matrix, job.found.picture = image.stacked(), image.layout()
-    job.require(job.dense_bytes(matrix.size, matrix.dtype), "Scale the image down.")
+    admit(matrix.size, matrix.dtype)  # the header does not show all 16-bit colour
     return matrix

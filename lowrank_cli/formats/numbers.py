@@ -63,8 +63,12 @@ def fault(word: str) -> str | None:
         return None if finite else f"{shown} is too large for double precision. Scale the matrix down."
     if not word:
         return "a value is missing. Fill it in, or remove its row or column."
+    if word.startswith("##") and is_missing(word):
+        return f"{shown} hides a number too wide for its cell. Widen the column, and save the sheet again."
     if is_missing(word):
         return f"{shown} is a missing or infinite value. Replace it with a finite number."
+    if word.lower() in ("true", "false"):
+        return f"{shown} is a truth value. Save it as 1 or 0: astype(int) in pandas, or times 1 in R."
     if re.search(_GROUPED, word) and not is_name(word):
         return f"{shown} has a comma or other mark that may group thousands. Save it without grouping."
     if "," in word and not re.search(r"[^-+.,\de]", word, re.IGNORECASE):

@@ -3,7 +3,7 @@
 import base64
 import binascii
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -14,6 +14,7 @@ from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import InputError
 
 MAX_PIXELS = 1 << 28
+Admit = Callable[[int, np.dtype[Any]], None]
 LRK_MAGIC = b"\x89LRK"
 SUFFIXES = {
     ".png": "PNG",
@@ -124,8 +125,11 @@ def is_picture(head: bytes) -> bool:
     return bool(_SIGNATURES.match(head) or _NETPBM.match(head))
 
 
-def read_picture(source: Path | BinaryIO, name: str) -> Picture:
-    """The picture in an image file. `name` is what messages call it."""
+def read_picture(source: Path | BinaryIO, name: str, admit: Admit | None = None) -> Picture:
+    """The picture in an image file. `name` is what messages call it.
+
+    `admit` is told the number and type of the colour samples before they are decoded, and may refuse them.
+    """
     from lowrank_cli.formats.picture_reader import read  # Pillow is loaded only for pictures
 
-    return read(source, name)
+    return read(source, name, admit)

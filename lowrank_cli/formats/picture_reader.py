@@ -1,9 +1,10 @@
 """Image files as people have them, read through Pillow into upright grey or RGB samples."""
 
 import io
+import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -12,7 +13,8 @@ from PIL import ExifTags, Image, UnidentifiedImageError
 
 from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import InputError, LowrankError
-from lowrank_cli.formats.picture import LRK_MAGIC, MAX_PIXELS, Picture, sample_type
+from lowrank_cli.formats import tiff
+from lowrank_cli.formats.picture import LRK_MAGIC, MAX_PIXELS, Admit, Picture, sample_type
 
 _FORMATS = ("PNG", "JPEG", "GIF", "BMP", "PPM", "TIFF", "WEBP", "AVIF")
 _UPRIGHT = {
@@ -30,11 +32,11 @@ _LOW_BYTES = {"RGB;16B": "RGB;16L", "RGBA;16B": "RGBA;16L", "LA;16B": "RGBA"}
 _KEY_STRETCH = {"L;2": 85, "L;4": 17}
 
 
-def read(source: Path | BinaryIO, name: str) -> Picture:
+def read(source: Path | BinaryIO, name: str, admit: Admit | None) -> Picture:
     with _failures_explained(name), _own_pixel_limit(), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Pillow's remarks are about metadata that is not kept
-        with source.open("rb") if isinstance(source, Path) else io.BytesIO(source.read()) as file:
-            return _read(file if file.seekable() else io.BytesIO(file.read()), name)
+        with source.open("rb") if isinstance(source, Path) else nullcontext(source) as file:
+            return _read(file if file.seekable() else io.BytesIO(file.read()), name, admit)
 
 
 @contextmanager
@@ -64,22 +66,36 @@ def _own_pixel_limit() -> Iterator[None]:
         Image.MAX_IMAGE_PIXELS = limit
 
 
-def _read(file: BinaryIO, name: str) -> Picture:
+def _read(file: BinaryIO, name: str, admit: Admit | None) -> Picture:
     head = file.read(4096)
     if head.startswith(LRK_MAGIC):
         raise InputError(f"{name} is already compressed. `lowrank reconstruct` makes an image of it.")
-    image: Any = Image.open(file, formats=_FORMATS)
-    _check_size(image, name)
-    notes = _check_pages(image, name)
+    notes: list[str] = []
+    with tiff.explained(name, notes) if head.startswith(tiff.MAGIC) else nullcontext():
+        image: Any = Image.open(file, formats=_FORMATS)
+        _check_size(image, name, admit)
+        if image.format == "TIFF":
+            tiff.check_layout(image, file, name)
+        notes += _check_netpbm(image, file, name) if image.format == "PPM" else _check_pages(image, name)
+        if _loses_bits(image, head):
+            notes.append(
+                f"{name} has more than 8 bits a sample and is read at 8. A 16-bit PNG keeps them all."
+            )
+        return _decode(image, file, name, notes)
+
+
+def _decode(image: Any, file: BinaryIO, name: str, notes: list[str]) -> Picture:
     png_layout = image.tile[0].args if image.format == "PNG" else ""
-    if _loses_bits(image, head):
-        notes.append(f"{name} has more than 8 bits a sample and is read at 8. A 16-bit PNG keeps them all.")
+    if image.mode == "LAB":
+        notes.append(f"{name} is CIELAB and is converted to sRGB. Errors are measured after that.")
     image.load()
     key, profile = image.info.get("transparency"), image.info.get("icc_profile") or b""
     if image.mode == "CMYK":
         samples, profile = _upright(_from_cmyk(image, profile, name, notes), image), b""
     elif png_layout in _LOW_BYTES:
         samples = _wide_png(file, image, png_layout)
+    elif image.format == "TIFF" and tiff.is_left_negative(image):
+        samples = ~_upright(image, image)
     else:
         samples = _upright(_expanded(image), image)
     key = None if key is None or image.mode == "P" else np.multiply(key, _KEY_STRETCH.get(png_layout, 1))
@@ -88,12 +104,30 @@ def _read(file: BinaryIO, name: str) -> Picture:
     return Picture(pixels, depth, alpha, profile, notes)
 
 
-def _check_size(image: Image.Image, name: str) -> None:
+def _check_size(image: Image.Image, name: str, admit: Admit | None) -> None:
     if image.width * image.height > MAX_PIXELS:
         raise InputError(
             f"{name} has {image.width} × {image.height} pixels, and the limit is {MAX_PIXELS:,}. "
             "Scale it down, or cut it into tiles."
         )
+    if admit:
+        channels = 1 if image.mode.startswith(("1", "I", "F")) or image.mode in ("L", "LA") else 3
+        admit(image.width * image.height * channels, sample_type(16 if image.mode.startswith("I") else 8))
+
+
+def _check_netpbm(image: Any, file: BinaryIO, name: str) -> list[str]:
+    """Refuse a second image after the first, and announce samples that Pillow stretches."""
+    decoder, _, start, arguments = image.tile[0]
+    peak = 0xFFFF if image.mode == "I" else 255
+    largest = arguments[-1] if isinstance(arguments, tuple) and image.mode != "F" else peak
+    bits = 1 if image.mode == "1" else len(image.getbands()) * (16 if largest > 255 else 8)
+    is_text = decoder == "ppm_plain"
+    file.seek(start if is_text else start + image.height * -(-image.width * bits // 8))
+    if re.search(rb"(?m)^[\d \t]*P[1-7]\s", file.read(-1 if is_text else 64)):
+        raise InputError(f"{name} holds several images. Save each in a file of its own.")
+    if largest >= peak:
+        return []
+    return [f"{name} has samples from 0 to {largest}, which are scaled to run from 0 to {peak}."]
 
 
 def _check_pages(image: Any, name: str) -> list[str]:
@@ -110,9 +144,9 @@ def _check_pages(image: Any, name: str) -> list[str]:
     return []
 
 
-def _is_preview(tiff: Any, page: int) -> bool:
-    tiff.seek(page)
-    return bool(tiff.tag_v2.get(ExifTags.Base.NewSubfileType, 0) & 1)
+def _is_preview(image: Any, page: int) -> bool:
+    image.seek(page)
+    return tiff.is_preview(image.tag_v2)
 
 
 def _loses_bits(image: Any, head: bytes) -> bool:

@@ -8,6 +8,7 @@ from lowrank_cli.image.pieces import in_pieces
 from lowrank_cli.image.target import Error
 
 _SSIM_WINDOW = 7
+_GRID_SIDE = 400
 
 
 def measure(original: Picture, copy: Picture) -> Error:
@@ -19,6 +20,13 @@ def measure(original: Picture, copy: Picture) -> Error:
 
 def energy(picture: Picture) -> float:
     return squared_distance(picture.pixels, np.zeros((len(picture.pixels), 1, 1), np.uint8))
+
+
+def contrast(picture: Picture) -> float:
+    """The root mean square distance of the samples from their channel's mean, judged on a grid of pixels."""
+    height, width, _ = picture.pixels.shape
+    grid = picture.pixels[:: 1 + height // _GRID_SIDE, :: 1 + width // _GRID_SIDE]
+    return float(np.sqrt(grid.var(axis=(0, 1)).mean()))
 
 
 def squared_distance(original: Array, copy: Array, scale: float = 1) -> float:

@@ -181,3 +181,20 @@ def test_factors_of_an_image_come_back_as_an_image(lowrank):
     assert lowrank("factor a.png --tol 0.001")[0] == 0
     assert lowrank("reconstruct a.qb.npz -o b.png")[0] == 0
     assert psnr_of("b.png") > 55
+
+
+@pytest.mark.parametrize("name", ["x.jp2", "x.JXL", "x.pdf", "x.npz"])
+def test_another_formats_name_is_refused(lowrank, name):
+    status, _, err = lowrank(f"compress-image a.png -o {name}")
+    assert (status, files()) == (2, {"a.png"})
+    assert "does not write" in err
+
+
+def test_a_psnr_that_washes_out_a_dim_picture_gets_a_warning_and_a_remedy(lowrank):
+    Image.fromarray(HILLS[..., 1].astype(np.uint16) * 16).save("dim.png")
+    status, _, err = lowrank("compress-image dim.png")
+    assert status == 0
+    assert "Much of dim.png is lost" in err
+    status, [made], err = lowrank(f"compress-image dim.png --psnr {err.split()[-1].rstrip('.')}")
+    assert (status, err) == (0, "")
+    assert made["error"] < 0.05

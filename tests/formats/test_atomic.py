@@ -103,3 +103,32 @@ def test_what_is_write_protected_is_refused(old, tmp_path):
 def test_partial_goes_before_the_last_suffix():
     assert partial_name(Path("a/x.qb.npz")) == Path("a/x.qb.partial.npz")
     assert partial_name(Path("factors")) == Path("factors.partial")
+
+
+def test_nothing_is_written_inside_an_input_folder(tmp_path):
+    (store := tmp_path / "k.zarr").mkdir()
+    (store / "zarr.json").write_text("{}")
+    (tmp_path / "link").symlink_to(store)
+    for name, folder in (("k.zarr/zarr.json", False), ("link/new.npz", False), ("k.zarr", True)):
+        with pytest.raises(OutputError, match="is the input"):
+            check_output(tmp_path / name, inputs=[store], replaceable=True, folder=folder)
+    check_output(store / ".." / "k.zarr.npz", inputs=[store], replaceable=True)
+
+
+def test_a_result_folder_may_get_new_files_but_keeps_its_own(tmp_path):
+    (tmp_path / "meta.json").write_text('{"format_version": 1, "files": {"Q.npy": {}}}')
+    (tmp_path / "Q.npy").touch()
+    check_output(tmp_path / "A.npy", inputs=[tmp_path], replaceable=True)
+    for name in ("Q.npy", "meta.json"):
+        with pytest.raises(OutputError, match="is the input"):
+            check_output(tmp_path / name, inputs=[tmp_path], replaceable=True)
+
+
+def test_a_descriptor_is_written_through_and_appends(old, tmp_path):
+    with old.open("ab") as log:
+        (link := tmp_path / "stdout").symlink_to(f"/dev/fd/{log.fileno()}")
+        check_output(link, inputs=[], replaceable=False)
+        write(link)
+        with pytest.raises(OutputError, match="is the input"):
+            check_output(link, inputs=[old], replaceable=True)
+    assert old.read_bytes() == b"oldnew"

@@ -2,6 +2,7 @@ import bz2
 import gzip
 import io
 import lzma
+import sys
 import tarfile
 import zipfile
 
@@ -13,7 +14,7 @@ import scipy.sparse
 import zarr
 from PIL import Image
 
-from lowrank_cli.errors import InputError
+from lowrank_cli.errors import InputError, LowrankError
 from lowrank_cli.formats.load import load
 
 A = np.array([[3.0, 0, 1], [0, 0, -2]])
@@ -269,3 +270,57 @@ def test_real_containers_agree_with_scipy(real_data):
         assert abs(load(folder / name, key=key).matrix - expected).max() == 0
     path = folder / "cora_ml_features.npz"
     assert abs(load(path).matrix - scipy.sparse.load_npz(path)).max() == 0
+
+
+def test_a_virtual_dataset_needs_its_sources(tmp_path):
+    with h5py.File(tmp_path / "part.h5", "w") as part, h5py.File(tmp_path / "all.h5", "w") as root:
+        part["A"] = A
+        for name, rows in (("whole", 2), ("gaps", 3)):
+            layout = h5py.VirtualLayout((rows, 3), float)
+            layout[:2] = h5py.VirtualSource("part.h5", "A", A.shape)
+            root.create_virtual_dataset(name, layout)
+    found = load(tmp_path / "all.h5", key="whole")
+    assert (found.matrix.tolist(), found.warnings) == (A.tolist(), [])
+    assert "have no source" in load(tmp_path / "all.h5", key="gaps").warnings[0]
+    (tmp_path / "part.h5").unlink()
+    with pytest.raises(InputError, match=r"A in part\.h5 is missing"):
+        load(tmp_path / "all.h5", key="whole")
+
+
+def test_the_older_sparse_group_of_anndata_is_a_matrix(read):
+    def fill(root):
+        X = scipy.sparse.csc_array(A)
+        root.update({"X/data": X.data, "X/indices": X.indices, "X/indptr": X.indptr, "obsm/pca": np.eye(2)})
+        root["X"].attrs.update(h5sparse_format="csc", h5sparse_shape=A.shape)
+
+    with pytest.raises(InputError, match="several matrices: X"):
+        read(hdf5(fill))
+    assert np.array_equal(read(hdf5(fill), key="X").matrix.toarray(), A)
+
+
+@pytest.mark.parametrize("other", [{"X": h5py.ExternalLink("gone.h5", "X")}, {"X/indptr": [0, 1]}])
+def test_what_could_not_be_read_beside_the_matrix_is_pointed_out(read, other):
+    assert "Took pca, but X" in read(hdf5(lambda root: root.update(other, pca=A))).warnings[0]
+
+
+def test_one_block_of_a_pandas_table_is_not_taken_for_all(read):
+    content = hdf5(lambda root: root.update({"df/block0_values": A, "df/block1_values": [[1], [2]]}))
+    with pytest.raises(InputError, match="only the columns of one type"):
+        read(content)
+    assert "only the columns of one type" in read(content, key="df/block0_values").warnings[0]
+
+
+def test_a_missing_extra_names_the_file(read, monkeypatch):
+    content = hdf5(lambda root: root.update(A=A))
+    monkeypatch.setitem(sys.modules, "h5py", None)
+    with pytest.raises(LowrankError, match=r"data\.h5: .* 'hdf5' extra"):
+        read(content, name="data.h5")
+
+
+def test_a_zipped_zarr_store_is_to_be_unpacked(read):
+    with pytest.raises(InputError, match="Zarr store in an archive"):
+        read(zipped({"zarr.json": b"{}", "c/0/0": b"1"}))
+
+
+def test_labels_for_what_is_no_table_are_pointed_out(read):
+    assert "--labels was not used" in read(saved(np.save, A), labels="both").warnings[0]

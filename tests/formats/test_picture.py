@@ -10,6 +10,7 @@ import pytest
 from PIL import Image, ImageCms
 
 from lowrank_cli.errors import InputError, OutputError
+from lowrank_cli.formats.load import load
 from lowrank_cli.formats.picture import Picture, from_stacked, is_picture, read_picture
 from lowrank_cli.formats.picture_writer import render
 
@@ -186,3 +187,72 @@ def test_turned_photographs_agree_once_upright(real_data):
         for number in (1, 5, 6)
     )
     assert all(np.abs(other - first.astype(float)).mean() < 5 for other in others)
+
+
+def tiff(samples, tags, child=None):
+    """One row of two grey bytes, unless `tags` say otherwise. A `child` has the tags of a SubIFD."""
+
+    def directory(changes):
+        entries = {256: 2, 257: 1, 258: 8, 262: 1, 273: 8, 279: len(samples)} | changes
+        packed = (struct.pack("<2H2I", tag, 4, 1, value) for tag, value in sorted(entries.items()))
+        return struct.pack("<H", len(entries)) + b"".join(packed) + bytes(4)
+
+    below = b"" if child is None else directory(child)
+    link = {330: 8 + len(samples)} if below else {}
+    return b"II*\0" + struct.pack("<I", 8 + len(samples + below)) + samples + below + directory(tags | link)
+
+
+@pytest.mark.parametrize(
+    ("data", "pixels"),
+    [
+        (tiff(b"\1\2", {262: 0}), [254, 253]),
+        (tiff(b"\1\0\2\0", {258: 16, 262: 0}), [65534, 65533]),
+        (tiff(b"\1\2", {}, child={254: 1}), [1, 2]),
+        (saved(Image.new("L", (2, 1), 7), "TIFF", description="ImageJ=1.53\nimages=1\n"), [7, 7]),
+        (b"P5\n4 1\n255\nP5\n1\n", list(b"P5\n1")),
+    ],
+    ids=range(5),
+)
+def test_unusual_layouts_that_are_read_rightly(data, pixels):
+    picture = read(data)
+    assert (picture.pixels.ravel().tolist(), picture.warnings) == (pixels, [])
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (tiff(b"\1\2", {254: 1}), "behind a preview"),
+        (tiff(b"\1\2", {}, child={}), "behind a preview"),
+        (tiff(bytes(12), {258: 16, 262: 2, 277: 3, 284: 2}), "16-bit samples in separate planes"),
+        (tiff(b"\xff\2", {339: 2}), "signed 8-bit"),
+        (tiff(bytes(8), {262: 2, 277: 4, 338: 0}), "extra bands"),
+        (tiff(bytes(4), {32997: 2}), "stack"),
+        (saved(RGB, "TIFF", description="ImageJ=1.53\nimages=15\n"), "stack"),
+        (2 * saved(RGB, "PPM"), "several images"),
+        (2 * saved(RGB.convert("1"), "PPM"), "several images"),
+        (2 * b"P2\n2 1\n255\n1 2\n", "several images"),
+    ],
+    ids=range(10),
+)
+def test_what_would_be_read_wrongly_or_in_part_is_refused(data, message):
+    with pytest.raises(InputError, match=message):
+        read(data)
+
+
+def test_libtiff_prints_nothing_of_its_own(capfd):
+    data = saved(RGB, "TIFF", compression="tiff_lzw")
+    with pytest.raises(InputError, match="damaged"):
+        read(data[:20] + 40 * b"\xff" + data[60:])
+    assert capfd.readouterr().err == ""
+
+
+def test_stretched_netpbm_samples_are_announced():
+    picture = read(b"P5\n2 1\n4095\n\0\0\x0f\xff")
+    assert picture.pixels.ravel().tolist() == [0, 65535]
+    assert "from 0 to 4095" in picture.warnings[0]
+
+
+def test_an_image_beyond_the_budget_is_refused_from_its_header(tmp_path):
+    (tmp_path / "x").write_bytes(png(5000, 4000, 8, 2, []))
+    with pytest.raises(InputError, match="needs 540 MB"):
+        load(tmp_path / "x", memory=10**7)

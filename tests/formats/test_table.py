@@ -8,6 +8,7 @@ from lowrank_cli.formats.load import load
 
 MATRIX = [[2.5, 0], [-1, 0.125], [7, 3.5]]
 XY, ABC = ["x", "y"], ["a", "b", "c"]
+SPECTRA = [[0.1, 0.3, 0.2], [0.5, 0.4, 0.6]]
 BODY = "2.5,0\n-1,0.125\n7,3.5\n"
 NAMED = "name,x,y\na,2.5,0\nb,-1,0.125\nc,7,3.5\n"
 
@@ -32,8 +33,8 @@ TABLES = {
     "all quoted": ('"' + NAMED.strip().replace(",", '","').replace("\n", '"\n"') + '"', ABC, XY),
     "declared separator": ("sep=;\n" + NAMED.replace(",", ";"), ABC, XY),
     "Excel's Unicode text": (NAMED.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"), ABC, XY),
-    "trailing separators": (NAMED.replace("\n", ",\n") + ",,,\n,,,\n", ABC, XY),
-    "not in the sheet's corner": (",,,\n," + NAMED.replace("\n", "\n,"), ABC, XY),
+    "trailing separators": (NAMED.replace("\n", ",\n"), ABC, XY),
+    "not in the sheet's corner": (",,,\n," + NAMED.strip().replace("\n", "\n,"), ABC, XY),
     "title and details": ("Harvest,,\nExported,2024-05-06\nRows,3\n,,\n" + NAMED, ABC, XY),
     "title without a header": ("Harvest\n\n" + BODY, None, None),
     "title as wide as a header of R": ("Harvest\n" + BODY.replace(",", " "), None, None),
@@ -48,6 +49,9 @@ TABLES = {
     "pandas, filtered": (",x,y\n" + labelled(4, 9, 2), ["4", "9", "2"], XY),
     "numbered rows": ("#,x,y\n" + labelled(1, 2, 3), ["1", "2", "3"], XY),
     "id column": ("ID,x,y\n" + labelled(17, 4, 5), ["17", "4", "5"], XY),
+    "camel-case id": ("SampleID,x,y\n" + labelled(17, 4, 5), ["17", "4", "5"], XY),
+    "pivot": ("userId,1,5\n" + labelled(1, 4, 7), ["1", "4", "7"], ["1", "5"]),
+    "banners": ("####\n#### made today\n##,,\n" + BODY + "########\n", None, None),
     "R's write.csv": ('"","1","2"\n' + labelled('"1"', '"2"', '"3"'), ["1", "2", "3"], ["1", "2"]),
     "R's write.table": (
         '"x" "y"\n' + labelled('"1"', '"b 2"', '"3"').replace(",", " "),
@@ -85,6 +89,25 @@ def test_tables_as_people_save_them(read_both_ways, dense, content, rows, column
         ("t,x\n1,5\n2,6\n3,4\n", [[1, 5], [2, 6], [3, 4]], "pass --labels both"),
         (NAMED.replace("\n", "\n,kg,cm\n", 1), MATRIX, "line 2"),
         (NAMED.replace("\nb", "\n,,\nb"), MATRIX, "empty cells"),
+        (NAMED.replace("\n", ",\n") + ",,,\n,,,\n", MATRIX, "passed over, first at line 5"),
+        (",\n" + BODY, MATRIX, "passed over, first at line 1"),
+        ("x,y\n,\n" + BODY, MATRIX, "passed over, first at line 2"),
+        ((BODY + ",\n").replace(",", "\t"), MATRIX, "passed over, first at line 4"),
+        ("1\n####\n2\n", [[1], [2]], "Rows of ####"),
+        ("land,2024,2023\n" + labelled(*ABC), MATRIX, "taken as column labels"),
+        ("sample,4000,3998,3996\na,.1,.3,.2\nb,.5,.4,.6\n", SPECTRA, "taken as column labels"),
+        ("400.5,401.5,402.5\n.1,.3,.2\n.5,.4,.6\n", [[400.5, 401.5, 402.5], *SPECTRA], "--labels columns"),
+        ("sample,17,4,9\na,.1,.3,.2\nb,.5,.4,.6\n", [[17, 4, 9], *SPECTRA], "--labels both"),
+        ("50,40,30,20,10\n3,99,4,1,5\n", [[50, 40, 30, 20, 10], [3, 99, 4, 1, 5]], "--labels columns"),
+        (",a,a\n,1,2\n" + labelled(0, 1, 2), MATRIX, "Line 2 was taken as more column labels"),
+        ("a,a,b,b\n1,2,1,2\n5,6,7,8\n", [[1, 2, 1, 2], [5, 6, 7, 8]], "labels the columns too"),
+        (",Unnamed: 0,x,y\n" + labelled("0,0", "1,1", "2,2"), MATRIX, "column 2 as further row labels"),
+        (",level_0,index,x,y\n" + labelled("0,0,7", "1,1,3", "2,2,5"), MATRIX, "column 2, 3 as further"),
+        ('"","X","x","y"\n' + labelled('"1",1', '"2",2', '"3",3'), MATRIX, "column 2 as further"),
+        (",,x,y\n" + labelled("a,0", "a,1", "b,0"), MATRIX, "column 2 as further"),
+        ("site,rep,x\na,1,5\na,2,6\nb,1,4\n", [[1, 5], [2, 6], [1, 4]], "Column 2 was taken as data"),
+        ("x,userId\n5,17\n6,4\n", [[5, 17], [6, 4]], "Column 2 was taken as data"),
+        ("n,x\n2,1\n4,1\n5,1\n8,1\n9,1\n", [[n, 1] for n in (2, 4, 5, 8, 9)], "Column 1 was taken as data"),
         (NAMED.replace("\n", ",note\n"), MATRIX, "Left out column 4"),
         (NAMED.replace("\nc", "\nTotal"), MATRIX, "totals"),
         (labelled("#1", "#2", "#3"), MATRIX, "begin like a comment were taken"),
@@ -135,6 +158,12 @@ def test_a_gap_anywhere_is_refused_with_its_position(read, gap, head, labels):
         ("1 234\t5\n6 789\t7\n", "'1 234' .* thousands"),
         ("1,5;2\n1.234,5;7\n", "line 2: .* has a point, in a table with decimal commas"),
         ('"a,1,2\nb,3,4\n', "line 1: the quotation marks do not match"),
+        ("x,y\nTrue,False\nFalse,False\n", "line 3: 'False' is a truth value"),
+        ('"","x"\n"1",TRUE\n"2",FALSE\n', "'TRUE' is a truth value"),
+        (BODY + "####,1\n", "line 4: in column 1, '####' hides a number"),
+        ("##,##\n" + BODY, "line 1: in column 1, '##' hides a number"),
+        ("1 2\n#### 3\n4 5\n", "line 2: in column 1, '####' hides a number"),
+        ("user,1,2\n" + labelled(4, 9, 2), "pivot table, pass --labels both"),
         ("x,y\n", "no row of numbers"),
         ("# nothing\n\n", "empty"),
         ("# name: A\n# type: sparse matrix\n1 1 5\n2 2 6\n", "Octave"),
@@ -157,6 +186,25 @@ def test_doubt_is_refused_with_its_place_and_cause(read_both_ways, content, mess
 def test_the_flag_overrules_the_guess(read, labels, matrix, rows, columns):
     found = read("9,8\n7,6\n", labels=labels)
     assert (found.matrix.tolist(), found.row_labels, found.column_labels) == (matrix, rows, columns)
+
+
+@pytest.mark.parametrize("name", ["acid", "grid", "Valid", "COVID", "X"])
+def test_a_measurement_is_not_taken_for_an_index(read, name):
+    for found in read(f"{name},y\n7,1\n3,2\n9,5\n"), read(f",{name},y\n0,7,1\n1,3,2\n2,9,5\n"):
+        assert (found.matrix.tolist(), found.warnings) == ([[7, 1], [3, 2], [9, 5]], [])
+
+
+def test_plain_matrices_are_read_whole_and_in_silence(read):
+    index = np.arange(1.0, 9)
+    gaps = index[:, None] - index
+    for A in (np.eye(8), np.outer(index, index), 1 / (index[:, None] + index), np.exp(-(gaps**2))):
+        np.savetxt(file := io.BytesIO(), A, delimiter=",")
+        found = read(file.getvalue())
+        assert (found.matrix.tolist(), found.warnings) == (A.tolist(), [])
+
+
+def test_the_flag_keeps_a_second_index_as_data(read):
+    assert read(",index,x\n0,7,1\n1,3,2\n", labels="both").matrix.tolist() == [[7, 1], [3, 2]]
 
 
 def test_an_empty_last_column_without_a_header_is_pointed_out(read):

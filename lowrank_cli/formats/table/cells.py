@@ -13,6 +13,7 @@ SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", WHITE
 _QUOTED = re.compile(r'"(?:[^"\\]|\\.|"")*"')
 _WORD = re.compile(rf"{_QUOTED.pattern}(?!\S)|\S+")
 _DECLARED = re.compile(r'"?sep=([\t;|,])"?[\t;|, ]*', re.IGNORECASE)  # Excel's hint on the first line
+_TOO_NARROW = re.compile(r"\s*(##+ *[,;|\t]|####+ [-+.,\deE# ]*\d\s*$)")  # for its number, in a spreadsheet
 _MOST_CHARACTERS = 2000  # of a line, when trying separators on it
 
 
@@ -24,7 +25,9 @@ class Row:
 
     @property
     def is_comment(self) -> bool:
-        """Whether the line begins like a comment. A spreadsheet's #N/A is a missing value instead."""
+        """Whether the line begins like a comment. A spreadsheet's #N/A or #### is a missing value."""
+        if _TOO_NARROW.match(self.text) and self.length > 1:
+            return not (self.has_number or all(map(numbers.is_missing, self.cells)))
         start = self.text.lstrip()[:3]
         marked = start.startswith(("#", "%", "```", "//"))
         return marked and not (len(self.cells[0].strip("#")) > 1 and numbers.is_missing(self.cells[0]))
@@ -47,7 +50,8 @@ def split_rows(lines: Sequence[str], first_line: int, separator: str, job: Job) 
     """The rows of all lines that are not blank. A quoted cell may span lines."""
     numbered = enumerate(lines, first_line)
     for number, line in numbered:
-        if not line.strip() or _DECLARED.fullmatch(line):
+        is_blank = not line.strip() and (separator == WHITE_SPACE or separator not in line)
+        if is_blank or _DECLARED.fullmatch(line):
             continue
         if '"' not in line or separator == WHITE_SPACE or line.lstrip().startswith(("# ", "##", "% ")):
             yield Row(number, _split(line, separator), line)
@@ -65,7 +69,7 @@ def find_separator(lines: Sequence[str]) -> str:
     """The separator that makes the most numbers and the fewest other cells of the last lines."""
     if declared := _DECLARED.fullmatch(lines[0]):
         return declared[1]
-    filled = [line for line in lines if any(map(str.isdigit, line))]
+    filled = [line for line in lines if any(map(str.isdigit, line))] or list(filter(str.strip, lines))
     content = [line for line in filled if not line.lstrip().startswith(("#", "%"))] or filled
     sample = [_QUOTED.sub(_mask, line[:_MOST_CHARACTERS]) for line in content[-20:]]
     counts = {

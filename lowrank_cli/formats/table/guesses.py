@@ -1,4 +1,4 @@
-"""Labels that look like numbers. A guess is made only on good evidence, and any doubt is voiced."""
+"""Labels that look like numbers. A guess is made only on good evidence."""
 
 import itertools
 import re
@@ -7,7 +7,13 @@ from lowrank_cli.formats import numbers
 from lowrank_cli.formats.job import Job
 from lowrank_cli.formats.table.cells import Row
 
-_INDEX_NAME = re.compile(r"|#|id|idx|index|row|rownames?|row\.names|unnamed: 0|.*[ _.]id", re.IGNORECASE)
+_INDEX_NAME = re.compile(
+    r"|#|id|idx|index|row|rownames?|row\.names|unnamed: 0(\.\d+)?|level_\d|.*[-_. ]id"
+    r"|(?-i:.*[a-z\d]I[dD])"  # userId and SampleID, but not acid or GRID
+    r"|(case|cell|customer|gene|item|movie|object|patient|product|record|row|sample|subject|user)id",
+    re.IGNORECASE,
+)
+_RENAMED_INDEX = re.compile(r"X(\.\d+)?|\.\.\.1|V1")  # what R calls a first column that had no name
 _YEARS = range(1800, 2201)
 
 
@@ -36,17 +42,26 @@ def is_numeric_header(rows: list[Row], job: Job) -> bool:
     return likely
 
 
-def warn_of_doubts(body: list[Row], has_header: bool, has_labels: bool, job: Job) -> None:
-    """Point out a first row or column that was kept as data, yet counts as labels would."""
-    top = [row.cells[has_labels : row.length] for row in body[:2]]
-    rises = _ascends if has_labels else _rises  # such as wavelengths beside the name of the label column
-    telling = len(top) > 1 and len(top[0]) + has_labels > 2
-    if not has_header and telling and rises(top[0]) and not rises(top[1]):
-        flag = "both" if has_labels else "columns"
-        job.warn(f"Line {body[0].line} was taken as data. If it labels the columns, pass --labels {flag}.")
-    if not has_labels and len(body) > 2 and counts([row.cells[0] for row in body]):
-        flag = "both" if has_header else "rows"
-        job.warn(f"Column 1 was taken as data. If it numbers the rows, pass --labels {flag}.")
+def is_second_level(header: Row, body: list[Row], job: Job) -> bool:
+    """Whether the first row of numbers tells apart columns that the header gives one name, as in pandas."""
+    first, below = body[0], body[1:]
+    unlabelled = not first.cells[0] and bool(below) and all(row.cells[0] for row in below)
+    if (
+        likely := unlabelled
+        and repeats(header.cells[1 : first.length])
+        and all(first.cells[1 : first.length])
+    ):
+        job.warn(f"Line {first.line} was taken as more column labels. If it is data, pass --labels both.")
+    return likely
+
+
+def is_second_index(name: str, cells: list[str]) -> bool:
+    """Whether a column beside the row labels is more of them, as when a table is read and saved again."""
+    return bool(integers(cells)) and (is_index_name(name) or (is_renamed_index(name) and counts(cells)))
+
+
+def is_renamed_index(name: str) -> bool:
+    return bool(_RENAMED_INDEX.fullmatch(name))
 
 
 def _is_unnamed_index(names: list[str], index: list[str]) -> bool:
@@ -59,43 +74,48 @@ def _is_unnamed_index(names: list[str], index: list[str]) -> bool:
 
 def _stands_out(first: Row, below: list[Row], skip: int) -> bool:
     names = first.cells[skip : first.length]
-    if len(names) < 2 or not _rises(names):
+    if len(names) < 2 or not _is_ordered(names):
         return False
     cells = [cell for row in below for cell in row.cells[skip : row.length]]
     if _are_years(names):
         return not any(
             cell.isdecimal() and len(cell) == 4 and int(cell) in _YEARS for cell in cells[: len(names)]
         )
-    whole = sum(cell.lstrip("-").isdecimal() for cell in cells)
     if counts(names) and names[0] == "0":  # pandas, which writes every float with a point
-        return not whole or (len(names) > 3 and 2 * whole < len(cells))
-    return bool(skip) and len(names) > 2 and 5 * whole < len(cells)
+        return whole_share(cells) == 0 or (len(names) > 3 and whole_share(cells) < 0.5)
+    return bool(skip) and len(names) > 2 and whole_share(cells) < 0.2
 
 
 def _is_quoted(row: Row) -> bool:
     return row.text.count('"') >= 2 * max(1, row.length - 1) and row.text.rstrip(" \t;,").endswith('"')
 
 
-def _integers(cells: list[str]) -> list[int]:
+def integers(cells: list[str]) -> list[int]:
     whole = all(cell.isdecimal() and len(cell) < 19 for cell in cells)
     return [int(cell) for cell in cells] if whole else []
 
 
-def _rises(cells: list[str]) -> bool:
-    values = _integers(cells)
+def rises(cells: list[str]) -> bool:
+    values = integers(cells)
     return bool(values) and all(left < right for left, right in itertools.pairwise(values))
 
 
-def _ascends(cells: list[str]) -> bool:
-    if len(cells) < 5 or not all(cell.replace(".", "", 1).isdecimal() for cell in cells):
-        return _rises(cells)
-    return all(float(left) < float(right) for left, right in itertools.pairwise(cells))
+def _is_ordered(cells: list[str]) -> bool:
+    return rises(cells) or rises(cells[::-1])
+
+
+def repeats(cells: list[str]) -> bool:
+    return len(set(cells)) < len(cells)
+
+
+def whole_share(cells: list[str]) -> float:
+    return sum(cell.lstrip("-").isdecimal() for cell in cells) / max(1, len(cells))
 
 
 def counts(cells: list[str]) -> bool:
     """Whether the cells are 0, 1, 2, ... or 1, 2, 3, ..."""
-    return bool(cells) and _integers(cells) in (list(range(len(cells))), list(range(1, len(cells) + 1)))
+    return bool(cells) and integers(cells) in (list(range(len(cells))), list(range(1, len(cells) + 1)))
 
 
 def _are_years(cells: list[str]) -> bool:
-    return _rises(cells) and all(value in _YEARS for value in _integers(cells))
+    return _is_ordered(cells) and all(value in _YEARS for value in integers(cells))

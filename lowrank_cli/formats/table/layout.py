@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from lowrank_cli.formats import numbers
 from lowrank_cli.formats.job import Job
 from lowrank_cli.formats.table.cells import Row, column
-from lowrank_cli.formats.table.guesses import is_index_name, warn_of_doubts
+from lowrank_cli.formats.table.doubts import warn_of_doubts
+from lowrank_cli.formats.table.guesses import is_index_name, is_second_index
 from lowrank_cli.formats.table.sections import Sections, find_sections
 
 
@@ -32,7 +33,7 @@ def find_layout(sample: list[Row], separator: str, job: Job) -> Layout:
     layout = Layout(separator, sections.first_line, width, margin, values, label, names, is_complex)
     _report(layout, sections, job)
     if job.labels == "auto":
-        warn_of_doubts(body, names is not None, label is not None, job)
+        warn_of_doubts(body, names, values, label, job)
     return layout
 
 
@@ -66,11 +67,16 @@ def _split_columns(
         raise job.error("its only column was taken as labels. Choose another value for --labels.")
     label = cells[0] if job.labels != "auto" or _is_index(body, cells[0], names) else None
     values = unlabelled = cells[label is not None :]
-    while values and _is_text(column(body, values[0])):
+    guessing = names if label is not None and job.labels == "auto" else None
+    while values and (
+        _is_text(first := column(body, values[0]))
+        or (guessing and len(values) > 1 and is_second_index(guessing[values[0]], first))
+    ):
         values = values[1:]
     while values and _is_text(column(body, values[-1])):
         values = values[:-1]
-    if not values or len(unlabelled) > 2 * len(values) + 1:  # mostly text, which the parser will point at
+    texts = sum(_is_text(column(body, index)) for index in unlabelled if index not in values)
+    if not values or texts > len(values) + 1:  # mostly text, which the parser will point at
         return unlabelled, label
     return values, values.stop if label is None and values.stop < cells.stop else label
 
@@ -103,5 +109,13 @@ def _report(layout: Layout, sections: Sections, job: Job) -> None:
     if layout.label is not None:
         job.note(f"Took column {layout.label + 1} as row labels.")
     edges = (*range(layout.margin, layout.values.start), *range(layout.values.stop, layout.width))
-    if left_out := [str(index + 1) for index in edges if index != layout.label]:
-        job.warn(f"Left out column {', '.join(left_out)}, which holds text.")
+    left_out = {
+        str(index + 1): _is_text(column(sections.body, index)) for index in edges if index != layout.label
+    }
+    if texts := [number for number, is_text in left_out.items() if is_text]:
+        job.warn(f"Left out column {', '.join(texts)}, which holds text.")
+    if indexes := [number for number, is_text in left_out.items() if not is_text]:
+        job.warn(
+            f"Took column {', '.join(indexes)} as further row labels, and left it out. "
+            "If it is data, pass --labels both."
+        )

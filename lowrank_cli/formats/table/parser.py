@@ -24,8 +24,6 @@ class Parser:
         self.labels: list[str] = []
         self._decimal_mark = ""  # settled by the first chunk that has one
         self._seen_bytes = 0
-        self._met_data = False
-        self._gap_line: int | None = None
         self._first_lines: dict[str, int] = {}
         mark = re.escape(layout.separator)
         label = rf'"(?:[^"\n]|"")*"|[^"#%`/\n{mark}][^"\n{mark}]*'
@@ -51,7 +49,6 @@ class Parser:
         values = self._convert(text, chunk.line_count, layout.separator)
         if values is not None:
             self.labels += labels
-            self._meet_data()
         return values
 
     def _row_by_row(self, chunk: Chunk) -> Array:
@@ -68,12 +65,15 @@ class Parser:
 
     def _is_data(self, row: Row) -> bool:
         if not row.length:
-            self._gap_line = self._gap_line or (row.line if self._met_data else None)
+            self._warn_once(
+                "Rows of empty cells, blank or with every value missing, were passed over", row.line
+            )
             return False
-        if row.is_comment and not self._is_marked_label(row):
-            return False
-        self._meet_data()
-        return True
+        if self.layout.width == 1 and row.cells[0].startswith("##") and not row.text.strip("# "):
+            self._warn_once(
+                "Rows of ####, comments or numbers too wide for a cell, were passed over", row.line
+            )
+        return not row.is_comment or self._is_marked_label(row)
 
     def _is_marked_label(self, row: Row) -> bool:
         """Whether a row that begins like a comment has a label such as #7, and not a mark such as "# "."""
@@ -85,11 +85,6 @@ class Parser:
         outcome = "taken as data" if is_label else "passed over"
         self._warn_once(f"Full rows that begin like a comment were {outcome}", row.line)
         return is_label
-
-    def _meet_data(self) -> None:
-        self._met_data = True
-        if self._gap_line:
-            self._warn_once("Rows of empty cells among the data were passed over", self._gap_line)
 
     def _warn_once(self, message: str, line: int) -> None:
         self.job.warn(f"{message}, first at line {self._first_lines.setdefault(message, line)}.")
@@ -166,9 +161,24 @@ class Parser:
 
     def _place(self, row: Row, index: int, cause: str, first: bool) -> str:
         name = self.layout.header[index] if self.layout.header else ""
+        if first and index == 0 and not self.layout.header and _may_be_corner(row):
+            return (
+                f"in column 1, {row.cells[0][:40]!r} is text among numbers. If this line and column 1 are "
+                "labels, as in a pivot table, pass --labels both. If not, put a number in its place."
+            )
         at_edge = (first and not self.layout.header) or (index == 0 and row.cells[0])
         hint = " If its row or column holds labels, say so with --labels." if at_edge else ""
         return f"in column {index + 1}{f' ({name[:40]})' if name else ''}, {cause}{hint}"
+
+
+def _may_be_corner(row: Row) -> bool:
+    corner, *names = row.cells[: row.length]
+    return (
+        corner[:1].isalpha()
+        and numbers.is_name(corner)
+        and bool(names)
+        and all(map(numbers.is_number, names))
+    )
 
 
 def _mostly_commas(text: str, layout: Layout) -> bool:

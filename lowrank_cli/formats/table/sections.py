@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from lowrank_cli.formats import numbers
 from lowrank_cli.formats.job import Job
 from lowrank_cli.formats.table.cells import WHITE_SPACE, Row, column
-from lowrank_cli.formats.table.guesses import counts, is_numeric_header
+from lowrank_cli.formats.table.guesses import counts, is_numeric_header, is_second_level
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,8 @@ def find_sections(sample: list[Row], separator: str, job: Job) -> Sections:
         header = _commented_header(sample, body[0], width, separator)
         if header is None and (job.labels != "auto" or is_numeric_header(body, job)):
             header = body.pop(0)
+    elif header and job.labels == "auto" and is_second_level(header, body, job):
+        above, header = [*above, header], body.pop(0)
     if not body:
         raise job.error("there is a header, but no row of numbers. The table is empty.", rows[-1].line)
     last_above = max((row.line for row in (*above, header) if row), default=0)
