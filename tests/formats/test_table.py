@@ -165,6 +165,7 @@ def test_a_gap_anywhere_is_refused_with_its_position(read, gap, head, labels):
         ("1 2\n#### 3\n4 5\n", "line 2: in column 1, '####' hides a number"),
         ("user,1,2\n" + labelled(4, 9, 2), "pivot table, pass --labels both"),
         ("x,y\n", "no row of numbers"),
+        ("\x1b[32m%%MatrixMarket matrix coordinate real general\n2 2 1\n1 1 5\n", "is Matrix Market"),
         ("# nothing\n\n", "empty"),
         ("# name: A\n# type: sparse matrix\n1 1 5\n2 2 6\n", "Octave"),
     ],

@@ -80,6 +80,11 @@ def _refuse_lookalikes(sample: list[Row], separator: str, job: Job) -> None:
     """Refuse the formats that would pass for a table and mean something else."""
     if separator != WHITE_SPACE or job.labels != "auto":
         return
+    if banner := next((row for row in sample if "%matrixmarket" in row.text.lower()), None):
+        raise job.error(
+            "this is Matrix Market with other text before its '%%MatrixMarket'. Remove that text.",
+            banner.line,
+        )
     types = [row for row in sample if row.text.startswith("# type: ")]
     if len(types) > 1 or (types and types[0].cells[2:] not in (["matrix"], ["bool", "matrix"])):
         raise job.error("this is Octave's text format. Save it with -v7 instead.", types[-1].line)
