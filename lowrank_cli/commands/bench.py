@@ -60,7 +60,13 @@ def bench(
     spread. Errors are recomputed independently; a miss is marked, but the exit status is 0.
     """
     reporter, paths = Reporter(as_json, quiet, verbose), (*(files or ()), *([source] if source else ()))
+    if output and plot and output.resolve() == plot.resolve():
+        raise UsageError(f"-o and --plot both name {output}. Give each a file of its own.")
     if suite is None and not paths:
+        if output or plot or tol:
+            raise UsageError(
+                "Name a suite, or a matrix with --input. `lowrank bench` alone lists the suites."
+            )
         return reporter.result({"suites": SUITES}, "lowrank bench SUITE", list(SUITES.items()))
     suite = suite or "fixed-precision"
     _check_usage(suite, paths, tol)

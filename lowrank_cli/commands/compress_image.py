@@ -65,7 +65,7 @@ def compress_image(
         reporter.warn("--method, --power and --block-size steer only the whole layout. Add --layout whole.")
     from lowrank_cli.commands.compress_run import Request, run
 
-    run(images, Request(target, layout, options, output, preview, force), reporter)
+    run(images, Request(target, layout, options, shared.output_path(output), preview, force), reporter)
 
 
 def _target(psnr: float | None, tol: float | None, size: str | None, rank: int | None) -> Target:

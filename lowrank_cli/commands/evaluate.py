@@ -57,11 +57,10 @@ def evaluate(
     if pictures.is_lrk(file) or pictures.is_picture_name(file):
         return pictures.evaluate_picture(source, file, tol, optimal, plot, reporter)
 
-    from lowrank_cli.commands.inputs import blamed_on, read_matrix
+    from lowrank_cli.commands.inputs import blamed_on, read_matrix, read_result
     from lowrank_cli.engine.evaluation import evaluate_factors
-    from lowrank_cli.formats.results import read_factors
 
-    factors = read_factors(file)
+    factors = read_result(file, options.memory, reporter)
     tol = tol or factors.meta.get("tol")
     key, labels = key or factors.meta.get("key"), labels or factors.meta.get("labels")
     matrix = read_matrix(source, key, labels, options, reporter).matrix

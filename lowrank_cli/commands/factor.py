@@ -78,7 +78,8 @@ def svd(
     from lowrank_cli.commands.factor_run import Request, run
 
     kind = "svd" if context.command.name == "svd" else "qb"
-    request = Request(kind, source, key, labels, output, folder_format, force)
+    destination = shared.output_path(output, makes_folder=bool(folder_format))
+    request = Request(kind, source, key, labels, destination, folder_format, force)
     run(request, options, Reporter(as_json, quiet, verbose))
 
 

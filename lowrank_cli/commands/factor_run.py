@@ -10,16 +10,30 @@ from lowrank_cli.engine.driver import factorize, why_missed
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.result import QB, SVD
 from lowrank_cli.errors import ToleranceNotMet, UsageError
-from lowrank_cli.formats.atomic import check_output, partial_name
+from lowrank_cli.formats.atomic import check_output, is_device, partial_name
 from lowrank_cli.formats.export import MATRIX_SUFFIXES
 from lowrank_cli.formats.load import MatrixFile
+from lowrank_cli.formats.picture import SUFFIXES
 from lowrank_cli.formats.results import Factors, write_factors, written_by_lowrank
 from lowrank_cli.report import wording
 from lowrank_cli.report.reporter import Reporter
 from lowrank_cli.sizes import format_size
 
 _WRAPPINGS = (".gz", ".bz2", ".xz", ".zip")
-_NOT_FOR_FACTORS = {*MATRIX_SUFFIXES, *_WRAPPINGS, ".png", ".jpg", ".jpeg", ".lrk", ".h5"} - {".npz", ".mat"}
+_OTHER_FORMATS = (
+    ".lrk",
+    ".h5",
+    ".hdf5",
+    ".h5ad",
+    ".nc",
+    ".zarr",
+    ".xlsx",
+    ".parquet",
+    ".json",
+    ".pkl",
+    ".rds",
+)
+_NOT_FOR_FACTORS = {*MATRIX_SUFFIXES, *SUFFIXES, *_WRAPPINGS, *_OTHER_FORMATS} - {".npz", ".mat"}
 
 
 @dataclass(frozen=True)
@@ -38,6 +52,7 @@ class Request:
             raise UsageError(
                 f"Factors cannot go to {path}. Name an .npz or .mat file, or a folder with --format."
             )
+        partial = partial and not is_device(path)
         path = partial_name(path) if partial else path
         replaceable = self.force or (self.output is not None and not partial) or written_by_lowrank(path)
         check_output(path, inputs=[self.source], replaceable=replaceable, folder=bool(self.folder_format))
@@ -57,14 +72,14 @@ class Request:
 def run(request: Request, options: Options, reporter: Reporter) -> None:
     start = time.perf_counter()
     output = request.checked_output()
-    if options.max_rank and output.parent != Path("/dev"):
+    if options.max_rank:
         request.checked_output(partial=True)
     file = read_matrix(request.source, request.key, request.labels, options, reporter)
     reporter.tol = options.tol
     with reporter.working("factoring"), blamed_on(request.source):
         result = factorize(file.matrix, options, reporter, as_svd=request.kind == "svd", expendable=True)
     tell_choices(file, reporter)
-    if not result.converged and output.parent != Path("/dev"):
+    if not result.converged:
         output = request.checked_output(partial=True)
     meta = _meta(request, options, file, result)
     with reporter.working(f"writing {output.name}"):

@@ -5,12 +5,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from lowrank_cli.engine.operators.build import working_memory
+from lowrank_cli.engine.operators.build import LEAST_BUDGET, working_memory
 from lowrank_cli.engine.options import Options
 from lowrank_cli.errors import InputError, UsageError
 from lowrank_cli.formats.load import MatrixFile, is_shareable, load
+from lowrank_cli.formats.results import Factors, read_factors
 from lowrank_cli.report.reporter import Reporter
 from lowrank_cli.report.wording import dimensions
+from lowrank_cli.sizes import format_size
 
 _MATRIX_SHARE = 0.6  # of the budget; the rest is for the factors
 
@@ -22,6 +24,8 @@ def read_matrix(
         raise UsageError(
             f"Workers cannot read {path} in parts. With --scheduler, give a .npy, HDF5 or Zarr input."
         )
+    if options.memory and options.memory < LEAST_BUDGET:
+        reporter.warn(f"--memory cannot be kept to: any run takes up to about {format_size(LEAST_BUDGET)}.")
     memory = 0 if options.scheduler else int(_MATRIX_SHARE * working_memory(options.memory))
     with reporter.working(f"reading {path.name}"):
         file = load(
@@ -34,6 +38,17 @@ def read_matrix(
         )
     tell_choices(file, reporter)
     return file
+
+
+def read_result(path: Path, budget: int | None, reporter: Reporter) -> Factors:
+    factors = read_factors(path)
+    # Q may stay on disk; B is held, and once more in double precision.
+    size = factors.arrays["B" if "B" in factors.arrays else "Vt"].nbytes
+    if budget and 2 * size > working_memory(budget):
+        reporter.warn(
+            f"--memory cannot be kept to: the right factor of {path} alone takes {format_size(size)}."
+        )
+    return factors
 
 
 def tell_choices(file: MatrixFile, reporter: Reporter) -> None:

@@ -5,6 +5,7 @@ from typing import Annotated, Literal, TypeAlias
 
 from typer import Argument, Option
 
+from lowrank_cli.errors import UsageError
 from lowrank_cli.sizes import parse_size
 
 Input: TypeAlias = Annotated[
@@ -14,10 +15,7 @@ ResultFile: TypeAlias = Annotated[
     Path, Argument(metavar="FILE", help="What factor, svd or compress-image wrote.", readable=False)
 ]
 Output: TypeAlias = Annotated[
-    Path | None,
-    Option(
-        "-o", "--output", metavar="PATH", help="Where to write. Default: beside the input.", readable=False
-    ),
+    str | None, Option("-o", "--output", metavar="PATH", help="Where to write. Default: beside the input.")
 ]
 Force: TypeAlias = Annotated[
     bool, Option("-f", "--force", help="Replace a default output that lowrank did not write.")
@@ -56,3 +54,10 @@ Labels: TypeAlias = Annotated[
 
 def budget(memory: str | None) -> int | None:
     return None if memory is None else parse_size(memory, "--memory")
+
+
+def output_path(text: str | None, makes_folder: bool = False) -> Path | None:
+    """A Path forgets a final slash, which says that a folder is meant."""
+    if text and text.endswith("/") and not (makes_folder or Path(text).is_dir()):
+        raise UsageError(f"There is no folder {text}. Create it first, or name a file.")
+    return None if text is None else Path(text)

@@ -1,6 +1,6 @@
 """`lowrank reconstruct`: multiply a result out again."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -49,18 +49,20 @@ def reconstruct(
     from lowrank_cli.commands import pictures
     from lowrank_cli.formats.atomic import check_output
 
-    check_output(output, inputs=[file, *(file.iterdir() if file.is_dir() else ())], replaceable=True)
+    check_output(output, inputs=[file], replaceable=True)
     if pictures.is_lrk(file):
         return pictures.reconstruct_picture(file, output, reporter)
 
+    from lowrank_cli.commands.inputs import read_result
     from lowrank_cli.engine.evaluation import as_product
     from lowrank_cli.formats.export import write_matrix
-    from lowrank_cli.formats.results import read_factors
 
-    factors = read_factors(file)
+    factors = read_result(file, budget, reporter)
     Q, B = as_product(factors.arrays)
     shape = (len(Q), B.shape[1])
-    blocks = _row_blocks(factors.arrays, min(_BLOCK_BYTES, (budget or 1 << 40) // 64), reporter)
+    blocks = _row_blocks(
+        Q, B, factors.arrays.get("mean", 0.0), min(_BLOCK_BYTES, (budget or 1 << 40) // 64), reporter
+    )
     if pictures.is_picture_name(output):
         if "picture" not in factors.meta:
             raise UsageError(f"{file} was not made from an image. Name a matrix file with -o, such as A.npy.")
@@ -72,15 +74,15 @@ def reconstruct(
     return reporter.result(record, f"{file} → {output}", facts)
 
 
-def _row_blocks(arrays: "Mapping[str, Array]", max_bytes: int, reporter: Reporter) -> "Iterator[Array]":
+def _row_blocks(
+    Q: "Array", B: "Array", mean: "Array | float", max_bytes: int, reporter: Reporter
+) -> "Iterator[Array]":
     """In double precision, so that the rounding of the product cannot spoil the tolerance."""
-    from lowrank_cli.engine.evaluation import as_product
     from lowrank_cli.engine.memory import release
 
-    Q, B = as_product(arrays)
     row_bytes = B.shape[1] * B.itemsize
     step = max(1, max_bytes // row_bytes)
     for start in range(0, len(Q), step):
-        yield Q[start : start + step] @ B + arrays.get("mean", 0.0)
+        yield Q[start : start + step] @ B + mean
         release(Q)
         reporter.transferred(start * row_bytes, len(Q) * row_bytes)

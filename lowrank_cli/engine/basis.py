@@ -54,7 +54,7 @@ class Basis:
 
     @cached_property
     def _Bt(self) -> Columns:
-        return Columns(np.empty((self.A.shape[1], 0), self.A.dtype), self.most_rows, self.A.room // 2)
+        return Columns(np.empty((self.A.shape[1], 0), self.A.dtype), self.most_rows, self.A.room // 3)
 
     @property
     def Q(self) -> Array:
@@ -78,10 +78,11 @@ class Basis:
 
     def _keep(self, B_i: Array) -> None:
         size = (self.rank + len(B_i)) * B_i[0].nbytes
-        if size > self.A.room // 2:
+        if size > self.A.room // 3:  # trimming needs as much again
+            less = "lower --rank or --oversample" if self.options.rank else "raise --tol"
             raise LowrankError(
-                f"At rank {self.rank + len(B_i)}, B takes {format_size(size)}, more than the memory budget "
-                "leaves for it. Raise --memory or --tol, or set --max-rank."
+                f"With {self.rank + len(B_i)} rows, B takes {format_size(size)}, more than the memory "
+                f"budget leaves for it. Raise --memory, or {less}."
             )
         self._Bt.append(B_i.T)
 
@@ -168,7 +169,7 @@ class Basis:
         """The most columns for which a method's few working blocks fit the memory budget."""
         m, n = self.A.shape
         entries = 8 * n + (0 if self.A.streamed else 3 * m)  # a streamed product can go to disk
-        return max(1, self.A.room // (entries * self.A.dtype.itemsize))
+        return max(1, (2 * self.A.room // (3 * self.A.dtype.itemsize) - 2 * self.rank * n) // entries)
 
     @property
     def done(self) -> bool:

@@ -61,7 +61,7 @@ def evaluate_factors(
                 f"The matrix is {A.shape[0]} × {A.shape[1]}, but the factors make {len(Q)} × {B.shape[1]}. "
                 "Give the input that they were made from."
             )
-        rank, B = len(B), B * A.scale
+        rank, B = len(B), B if A.scale == 1 else B * A.scale
         if A.mean is not None and (offset := (arrays["mean"] - A.mean) * A.scale).any():
             Q, B = _with_ones(Q, A), np.vstack([B, offset])
         gram = sum((inner(*[as_double(Q[rows])] * 2) for rows in row_chunks(Q)), np.zeros((len(B), len(B))))

@@ -1,5 +1,6 @@
 """Plots of matrices' errors and of benchmark results. matplotlib is an optional extra."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -26,7 +27,8 @@ def drawing(path: Path, width: float, height: float) -> Iterator[Any]:
     """A figure, in inches, that is saved when the block ends."""
     figure = import_extra("matplotlib.figure", "plot", "--plot").Figure((width, height), layout="constrained")
     yield figure
-    with atomic_file(path) as file:
+    with atomic_file(path) as file, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
 
 

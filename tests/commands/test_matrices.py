@@ -53,7 +53,7 @@ def test_the_largest_entry_of_each_column_is_positive(lowrank):
 
 
 @pytest.mark.parametrize(
-    "output", [["r.npz"], ["r.mat"], *(["r", "--format", f] for f in ("mtx", "npy", "csv"))]
+    "output", [["r.npz"], ["r.mat"], *(["r/", "--format", f] for f in ("mtx", "npy", "csv"))]
 )
 @pytest.mark.parametrize("command", [["factor", "--method", "qrcp"], ["svd", "--center"]])
 @pytest.mark.parametrize("budget", [[], ["--memory", "1M"]])
@@ -149,6 +149,10 @@ def test_the_input_is_never_replaced(lowrank):
         ("evaluate one.csv good.npz", 1, "120 × 80"),
         ("evaluate A.npy A.npy", 1, "not a result"),
         ("reconstruct good.npz -o picture.png", 2, "not made from an image"),
+        ("factor A.npy -o r.zarr", 2, "--format"),
+        ("factor A.npy -o folder/", 2, "no folder"),
+        ("bench accuracy -o s.png --plot s.png", 2, "of its own"),
+        ("bench -o rows.csv", 2, "Name a suite"),
         ("bench nonesuch", 2, "peers"),
     ],
 )

@@ -4,6 +4,7 @@ import io
 import json
 import os
 import pty
+import shlex
 import signal
 import subprocess
 import sys
@@ -89,3 +90,12 @@ def test_a_terminal_gets_live_progress_and_colour_unless_declined(tmp_path, no_c
     assert b"reading A.npy" in shown
     assert "→ 0.1".encode() in shown
     assert (b"\x1b[1m" in shown) != bool(no_color)
+
+
+@pytest.mark.parametrize(
+    "line", ["PYTHONIOENCODING=latin-1 {} -h", "{} factor A.npy >&-", "{} svd A.npy -v 2>&-"]
+)
+def test_a_narrow_encoding_or_a_closed_stream_is_no_failure(tmp_path, line):
+    np.save(tmp_path / "A.npy", A)
+    done = subprocess.run(line.format(shlex.join(LOWRANK)), shell=True, cwd=tmp_path, capture_output=True)
+    assert (done.returncode, done.stderr) == (0, b"")

@@ -104,6 +104,15 @@ def test_krylov_waits_for_copies_that_lie_just_above_the_rest():
     assert qb(sparse.diags_array(spectrum), tol=0.87).rank <= 1.01 * optimal_rank(spectrum, 0.87) + 1
 
 
+@pytest.mark.parametrize("tol", [0.5, 0.35, 0.25])
+def test_krylov_copes_with_the_many_ties_and_zeros_of_one_hot_data(tol):
+    weights = 1 / np.arange(1, 1501)
+    labels = np.random.default_rng(0).choice(1500, 8000, p=weights / weights.sum())
+    A = sparse.csr_array((np.ones(8000), (np.arange(8000), labels)))
+    best = optimal_rank(np.sqrt(np.sort(np.bincount(labels))[::-1]), tol)
+    assert qb(A, tol=tol, method="krylov").rank <= 1.01 * best + 1
+
+
 def test_explained_variance_is_that_of_the_covariance_matrix():
     A = planted(SLOW, (260, 200)) + 5
     result, variances = svd(A, rank=5, center=True), np.linalg.eigvalsh(np.cov(A.T))[::-1]

@@ -1,11 +1,11 @@
 """The suites. Each module has `run(plan)`, which yields rows, and may have `CHARTS` for --plot."""
 
 SUITES = {
-    "fixed-precision": "the paper's table of ranks and times; or every method on your matrix",
+    "fixed-precision": "the paper's table of ranks, or all methods on your matrix",
     "speed": "time and peak memory against n and l, dense and sparse",
     "accuracy": "error against rank for 0, 1 and 2 power steps",
-    "single-pass": "randQB_FP's one pass against Halko, Martinsson and Tropp's",
-    "indicator": "the error indicator against the true error, through its floor",
+    "single-pass": "randQB_FP's one pass against that of Halko et al.",
+    "indicator": "the indicator and the true error, through the floor",
     "plain-ei": "--power 1 against Algorithm 2 written down plainly",
     "peers": "the default method against scikit-learn and fbpca",
     "growth": "time and memory at ten times the entries, and at rank 2000",

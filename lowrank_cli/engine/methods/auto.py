@@ -36,20 +36,19 @@ def _choose(found: Basis, method: str, reason: str) -> None:
 
 
 def _compare(basis: Basis) -> None:
-    if basis.met:
-        return
     short, long = sorted(basis.A.shape)
     spent = _krylov_cost(basis, basis.rank)
     # A forecast can be far too gloomy, so it counts only once Lanczos has had a fair try.
     trusted = spent > 0.25 * _exact_cost(basis, basis.rank)
     rank = min(short, basis.options.rank or basis.rank + _rows_to_go(basis, trusted))
+    # Past the stop there is no forecast; the longer Lanczos has taken, the longer it may yet take.
+    refining = basis.met or basis.rank >= 1.4 * rank + 32
+    ahead = spent / 2 if refining else _krylov_cost(basis, min(short, 1.4 * rank + 32)) - spent
     # The eigensolver holds about five copies of the Gram matrix. An implicit A is written out.
     entries = 5 * short**2 + (short * long if isinstance(basis.A, Implicit) else 0)
     fits = 8 * entries <= min(150e6 + 2 * (short + long) * rank * 8, basis.A.room)
-    if fits and _exact_cost(basis, rank) < _krylov_cost(basis, min(short, 1.4 * rank + 32)) - spent:
-        seen = (
-            f"after {basis.rank} columns, the decay points to rank {rank} or so, and " if basis.rank else ""
-        )
+    if fits and _exact_cost(basis, rank) < ahead:
+        seen = f"after {basis.rank} columns, the decay points to about {rank}, and " if basis.rank else ""
         raise _ExactIsCheaper(f"{seen}the shorter side is only {short}")
 
 

@@ -17,8 +17,8 @@ class _Watch(NamedTuple):
 
     level: float  # just below it
     members: int  # how many values reach that level
-    since: int  # the step at which new vectors were called for
-    patience: int  # the steps that the first vectors were given
+    since: int  # the step at which new random vectors were called for
+    until: int  # the step by which they would have found more
 
 
 class Settling:
@@ -32,13 +32,14 @@ class Settling:
         self._marks = [0]  # the sizes of the basis at which checks fell due
         self._spectra: dict[int, Array] = {0: np.empty(0)}
         self._stop = math.inf
-        self._steps = 0
+        self._starts: list[int] = []  # how many random vectors had been drawn by each step
         self._watch: _Watch | None = None
         self.crowded = False  # a singular value may have more copies than were searched for
 
     def settled(self, random_starts: int) -> bool:
         basis, cap = self._basis, self._basis.options.rank_cap
-        self.crowded, self._steps = False, self._steps + 1
+        self.crowded = False
+        self._starts.append(random_starts)
         if due := basis.rank >= _SPACING * self._marks[-1]:
             self._marks.append(basis.rank)
         if not (basis.met or (cap and basis.rank >= cap)):
@@ -47,26 +48,32 @@ class Settling:
             return True
         if self._stop < math.inf or not (due or 0.01 * basis.target > basis.E):
             return False
+        if self._watch and len(self._starts) <= self._watch.until + 1:
+            self._marks = [basis.rank]  # past gains say nothing of unseen copies
+            return False
         spectrum = self._spectrum(basis.rank)
         k = rank_within(squared_errors(basis.E, spectrum), basis.target, cap) or 1
         if self._proven(spectrum, k):
             return True
-        if self._copies_may_be_missing(spectrum, k, random_starts):
-            self._marks = [basis.rank]  # past gains say nothing of unseen copies
-        elif due:
+        self.crowded = self._watch_for_copies(spectrum, k)
+        if due and not self.crowded:
             self._stop = self._forecast(k, self._allowance(k) * spectrum[k - 1])
         return basis.rank >= self._stop
 
-    def _copies_may_be_missing(self, spectrum: Array, k: int, random_starts: int) -> bool:
-        """A full cluster calls for new random vectors, and then for time, until they add to it or fail to."""
-        if level := _full_cluster(spectrum, k, random_starts):
-            patience = self._watch.patience if self._watch else self._steps
-            self._watch = _Watch(level, int((spectrum >= level).sum()), self._steps, patience)
-            self.crowded = True
-        watch = self._watch
-        if watch is None or self._steps > watch.since + watch.patience:
+    def _watch_for_copies(self, spectrum: Array, k: int) -> bool:
+        """Whether a full cluster calls for new random vectors, and for time in which they can add to it."""
+        watch, step = self._watch, len(self._starts) - 1
+        complete = watch.members if watch and (spectrum >= watch.level).sum() <= watch.members else 0
+        # Vectors drawn lately have found nothing yet, and do not count.
+        seasoned = self._starts[max(step // 2, watch.since + 1 if watch else 0)]
+        if not (level := _full_cluster(spectrum[complete:], k - complete, seasoned)):
             return False
-        return int((spectrum >= watch.level).sum()) <= watch.members
+        # Chebyshev's rate at which the cluster outgrows what Q has not caught, from a start of 1/√n.
+        rival = max(spectrum[max(k, len(spectrum) // 2) - 1], 1e-6 * level)
+        rate = 2 * math.acosh(math.sqrt(max(level / rival, 1.005)))
+        patience = min(step, 2 + math.ceil(math.log(4 * math.sqrt(min(self._basis.A.shape))) / rate))
+        self._watch = _Watch(level, int((spectrum >= level).sum()), step, step + patience)
+        return True
 
     def _allowance(self, k: int) -> float:
         """In units of σₖ²: under 1% of the rank, plus one. At a fixed rank the values themselves count."""
@@ -75,8 +82,9 @@ class Settling:
     def _proven(self, spectrum: Array, k: int) -> bool:
         """Whether rank k is as good as optimal, whatever else A holds."""
         basis = self._basis
-        if spectrum[-1] <= basis.A.rounding**2 * basis.A.squared_norm / 1000:
-            return True  # the basis reaches down to rounding error
+        noise = basis.A.rounding * basis.A.squared_norm
+        if noise >= basis.E and spectrum[-1] <= basis.A.rounding * noise / 1000:
+            return True  # all that is left is rounding error
         if not basis.options.tol or k == basis.options.max_rank:
             return bool(basis.E + basis.doubt <= 1e-3 * spectrum[k - 1])
         # A's singular values are at least B's, so B's own tail bounds the optimal rank from below.
@@ -96,7 +104,11 @@ class Settling:
         to_come = (last - now) * ratio / (1 - ratio)
         steps = math.log(allowed / to_come, ratio) if to_come > allowed > 0 else 0.0
         # Until the basis has k columns, gains are large for want of columns, and flatter the ratio.
-        return third + steps * (third - second) if steps <= (_FORESIGHT if first >= k else 0) else math.inf
+        return (
+            third + steps * (third - second)
+            if steps <= (_FORESIGHT if first >= k and not self._watch else 0)
+            else math.inf
+        )
 
     def _error_at(self, k: int, size: int) -> float:
         """The squared error of the best rank-k part of the first `size` rows, less the present E."""
@@ -113,9 +125,10 @@ def _full_cluster(spectrum: Array, k: int, random_starts: int) -> float:
 
     Lanczos finds no more copies of a singular value than that, and near copies only slowly.
     """
-    members = max(2, random_starts)
+    if k < (members := max(2, random_starts)):
+        return 0.0
     last = np.arange(members - 1, k)
     width = spectrum[last - members + 1] - spectrum[last]
     gap = spectrum[last] - spectrum[np.minimum(last + members // 2, len(spectrum) - 1)]
-    full = (width <= 0.1 * gap) & (spectrum[last] > 1.01 * spectrum[k - 1])
+    full = (width <= 0.15 * gap) & (gap > 0.002 * spectrum[last]) & (spectrum[last] > 1.01 * spectrum[k - 1])
     return float((spectrum[last] - 0.05 * gap)[full][0]) if full.any() else 0.0

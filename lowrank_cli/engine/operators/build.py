@@ -19,6 +19,7 @@ from lowrank_cli.errors import InputError, UsageError
 
 _INTERPRETER_BYTES = 70_000_000  # Python with NumPy and SciPy loaded
 _LEAST_ROOM = 16_000_000
+LEAST_BUDGET = 110_000_000
 
 
 def working_memory(budget: int | None) -> int:

@@ -34,7 +34,8 @@ class Cluster(Streamed):
     def __init__(self, source: RowSource, room: int, watcher: Watcher, center: bool, address: str) -> None:
         super().__init__(source, room, watcher, center)
         self._dask, self._address = import_extra("distributed", "cluster", "--scheduler"), address
-        logging.getLogger("distributed").setLevel(logging.CRITICAL)  # failures are reported below, once
+        for name in ("distributed", "distributed.client", "tornado"):
+            logging.getLogger(name).setLevel(logging.CRITICAL)  # failures are reported below, once
         try:
             self._client = self._dask.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
