@@ -54,7 +54,7 @@ def bench(
     Examples:
       lowrank bench
       lowrank bench accuracy --quick --plot accuracy.png -o accuracy.csv
-      lowrank bench --input samples/kernel.npy --tol 1e-4
+      lowrank bench --input samples/kernel.npy --tol 1e-4 --quick
 
     Seeds are fixed. Methods take turns after a warm-up, and the median time is shown with its
     spread. Errors are recomputed independently; a miss is marked, but the exit status is 0.
