@@ -70,13 +70,13 @@ class Basis:
 
     def append(self, Q_i: Array, B_i: Array) -> None:
         self._Q.append(Q_i)
-        self._keep(B_i)
-        self.energies = np.append(self.energies, kernels.row_energies(B_i))
+        self.energies = np.append(self.energies, self._keep(B_i))
         if self._digits_lost():
             self._restart_indicator()
         self.watcher.grew(self.rank, self.relative(self.E), self.rank + self.rows_to_go())
 
-    def _keep(self, B_i: Array) -> None:
+    def _keep(self, B_i: Array) -> Array:
+        """Store the rows, and return their energies."""
         size = (self.rank + len(B_i)) * B_i[0].nbytes
         if size > self.A.room // 3:  # trimming needs as much again
             less = "lower --rank or --oversample" if self.options.rank else "raise --tol"
@@ -85,6 +85,7 @@ class Basis:
                 f"budget leaves for it. Raise --memory, or {less}."
             )
         self._Bt.append(B_i.T)
+        return kernels.row_energies(B_i)
 
     def residual_times(self, X: Array) -> Array:
         """(A − QB) X."""

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from lowrank_cli.engine.memory import row_chunks
+from lowrank_cli.engine.threads import in_parallel, thread_count
 from lowrank_cli.engine.types import Array
 
 
@@ -79,9 +80,14 @@ def _long_chunks(*arrays: Array) -> Iterator[slice]:
 def squared_norm(X: Array) -> float:
     """‖X‖²_F in double precision, from short dot products summed pairwise: accurate at any size."""
     X = X.T if X.ndim == 2 and abs(X.strides[0]) < abs(X.strides[1]) else X
+    shares = max(1, min(thread_count(), X.size >> 22))  # one thread cannot use the memory's whole bandwidth
+    return sum(in_parallel(_sum_of_squares, np.array_split(X, shares)))
+
+
+def _sum_of_squares(X: Array) -> float:
     total = []
     with np.errstate(all="ignore"):  # callers look for overflow in the result
-        for rows in row_chunks(X, max_bytes=1 << 20):
+        for rows in row_chunks(X, max_bytes=4 << 20):
             entries = as_double(X[rows]).ravel()
             whole = len(entries) - len(entries) % 1024
             pieces, rest = entries[:whole].reshape(-1, 1024), entries[whole:]

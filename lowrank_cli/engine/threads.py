@@ -13,6 +13,7 @@ from typing import TypeVar
 from threadpoolctl import threadpool_info, threadpool_limits
 
 T = TypeVar("T")
+R = TypeVar("R")
 _chosen: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
@@ -46,12 +47,10 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_name_prefix="lowrank")
 
 
-def in_parallel(task: Callable[[T], None], shares: Sequence[T]) -> None:
+def in_parallel(task: Callable[[T], R], shares: Sequence[T]) -> list[R]:
     """Run `task` on each share, one thread each."""
     others = [_pool(os.getpid()).submit(task, share) for share in shares[1:]]
-    task(shares[0])
-    for other in others:
-        other.result()
+    return [task(shares[0]), *(other.result() for other in others)]
 
 
 def read_ahead(items: Iterator[T]) -> Generator[T]:

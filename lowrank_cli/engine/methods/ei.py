@@ -53,7 +53,7 @@ def _block_size(found: Basis) -> int:
         spare = 8 + found.options.trim * found.rank // 6  # lets the trim come nearer the optimal rank
         size = min(max(16, found.rows_to_go() + spare), 2 * found.rank, widest)
     else:
-        size = 32
+        size = 32 if found.A.nonzeros is None else 16
     return min(
         found.options.block_size or min(size, found.widest_block), found.rows_allowed, found.A.shape[1]
     )

@@ -4,6 +4,7 @@ Each block costs two products and raises the degree of the whole basis, so the t
 rank is soon the truncated SVD's.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -39,6 +40,8 @@ def _lanczos(basis: Basis, after_block: Callable[[Basis], None]) -> Blocks:
     while basis.rank < basis.most_rows:
         width = min(max(2 * width if settling.crowded else width, _block_size(basis)), basis.widest_block)
         width = min(width, basis.most_rows - basis.rank, A.shape[1])
+        if settling.stop < basis.rank + width:  # a last block need not be whole
+            width = min(width, 8 * math.ceil((settling.stop - basis.rank) / 8 + 0.5))
         omega = adjoint(B_i[:width])
         if fresh := width - omega.shape[1]:
             omega = np.hstack([omega, gaussian(basis.rng, A.shape[1], fresh, A.dtype)])

@@ -37,10 +37,12 @@ class Outline(Basis):
     def own_passes(self) -> int:
         return 0 if self.A is self._original else self.A.passes
 
-    def _keep(self, B_i: Array) -> None:
+    def _keep(self, B_i: Array) -> Array:
         """Lanczos makes B Bᴴ block tridiagonal, so each block need meet only the one before."""
-        self._bands.append(as_double(np.hstack([B_i @ adjoint(self._last), B_i @ adjoint(B_i)])))
+        own = as_double(B_i @ adjoint(B_i))
+        self._bands.append(np.hstack([B_i @ adjoint(self._last), own]))
         self._last = B_i
+        return own.diagonal().real
 
     def gram(self) -> Array:
         gram, end = np.zeros((self.rank, self.rank), self._bands[0].dtype), 0

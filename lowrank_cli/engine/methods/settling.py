@@ -9,6 +9,7 @@ from lowrank_cli.engine.basis import Basis, rank_within, squared_errors
 from lowrank_cli.engine.types import Array
 
 _SPACING = 1.1  # each check solves an eigenproblem, so the basis grows by this factor between them
+_SPEED_UP = 1.25  # credited to Lanczos where the allowance has room for a misjudgement
 _FORESIGHT = 1.5  # how many such spacings a forecast is trusted for
 
 
@@ -31,7 +32,7 @@ class Settling:
         self._basis = basis
         self._marks = [0]  # the sizes of the basis at which checks fell due
         self._spectra: dict[int, Array] = {0: np.empty(0)}
-        self._stop = math.inf
+        self.stop = math.inf  # the size of basis that is forecast to suffice
         self._starts: list[int] = []  # how many random vectors had been drawn by each step
         self._watch: _Watch | None = None
         self.crowded = False  # a singular value may have more copies than were searched for
@@ -44,9 +45,9 @@ class Settling:
             self._marks.append(basis.rank)
         if not (basis.met or (cap and basis.rank >= cap)):
             return False
-        if not basis.options.trim or basis.rank >= self._stop:
+        if not basis.options.trim or basis.rank >= self.stop:
             return True
-        if self._stop < math.inf or not (due or 0.01 * basis.target > basis.E):
+        if self.stop < math.inf or not (due or 0.01 * basis.target > basis.E):
             return False
         if self._watch and len(self._starts) <= self._watch.until + 1:
             self._marks = [basis.rank]  # past gains say nothing of unseen copies
@@ -57,8 +58,8 @@ class Settling:
             return True
         self.crowded = self._watch_for_copies(spectrum, k)
         if due and not self.crowded:
-            self._stop = self._forecast(k, self._allowance(k) * spectrum[k - 1])
-        return basis.rank >= self._stop
+            self.stop = self._forecast(k, self._allowance(k) * spectrum[k - 1])
+        return basis.rank >= self.stop
 
     def _watch_for_copies(self, spectrum: Array, k: int) -> bool:
         """Whether a full cluster calls for new random vectors, and for time in which they can add to it."""
@@ -101,6 +102,7 @@ class Settling:
         before, last, now = (self._error_at(k, size) for size in (first, second, third))
         pace, earlier_pace = (last - now) / (third - second), (before - last) / (second - first)
         ratio = min(max(pace / earlier_pace if earlier_pace > 0 else 1.0, 0.2), 0.9)
+        ratio **= _SPEED_UP if k >= 100 and self._basis.options.tol else 1
         to_come = (last - now) * ratio / (1 - ratio)
         steps = math.log(allowed / to_come, ratio) if to_come > allowed > 0 else 0.0
         # Until the basis has k columns, gains are large for want of columns, and flatter the ratio.
