@@ -52,6 +52,18 @@ class Outline(Basis):
             gram[rows, columns], gram[columns, rows] = band, adjoint(band)
         return gram
 
+    def spectrum(self, rank: int) -> Array:
+        """By a band solver. The outer blocks are nearly always triangular, which halves the band."""
+        from scipy.linalg import eigvals_banded
+
+        gram = self.gram()[:rank, :rank]
+        band = np.zeros((min(rank, max(rows.shape[1] for rows in self._bands)), rank), gram.dtype)
+        for offset, diagonal in enumerate(band):
+            diagonal[: rank - offset] = gram.diagonal(-offset)
+        matters = (abs(band) > 1000 * kernels.eps(self.A.dtype) * band[0].real).any(axis=1)
+        values = eigvals_banded(band[: np.flatnonzero(matters).max(initial=0) + 1], lower=True)
+        return np.asarray(values[::-1].clip(min=0))
+
     # The outline promises nothing: what it finds is measured again, on A itself.
     doubt = writing_doubt = 0.0
     gram_is_safe = True
