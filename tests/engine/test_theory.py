@@ -11,7 +11,7 @@ from lowrank_cli.engine.driver import factorize
 from lowrank_cli.engine.forecast import rows_to_go
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.watcher import Watcher
-from tests.support import assert_meets, planted
+from tests.support import Rows, assert_meets, planted
 
 J = np.arange(1.0, 601)
 SLOW = 1 / J[:200]
@@ -53,6 +53,23 @@ def test_passes_are_the_products_that_an_operator_sees(method):
 
     operator = LinearOperator(A.shape, counted(A), matmat=counted(A), rmatmat=counted(A.T), dtype=float)
     assert qb(operator, tol=0.2, method=method).passes == len(calls)
+
+
+@pytest.mark.parametrize("power", [0, 1])
+@pytest.mark.parametrize("rank", [120, 160, 200])
+def test_fp_is_as_accurate_as_ei_at_a_rank_beyond_one_sketchs_digits(power, rank):
+    A = with_spectrum(paper_spectrum(2, 400))
+    ei, fp = (qb(A, rank=rank, method=method, power=power, trim=False) for method in ("ei", "fp"))
+    assert fp.error < 3 * ei.error
+
+
+@pytest.mark.parametrize("storage", [np.asarray, Rows])
+@pytest.mark.parametrize("power", [0, 1])
+def test_fp_reaches_the_smallest_tolerance_over_several_sketches(storage, power):
+    A = with_spectrum(paper_spectrum(2, 400))
+    result = qb(storage(A), tol=1e-12, method="fp", power=power)
+    assert_meets(A, result, 1e-12)
+    assert result.rank <= qb(A, tol=1e-12, method="ei", power=power, trim=False).rank
 
 
 def test_fp_goes_on_from_a_sketch_that_was_too_narrow():

@@ -32,7 +32,8 @@ def run(plan: Plan) -> Iterator[Row]:
 
 
 def _measure(case: str, storage: str, n: int, l: int, power: int, plan: Plan, memory: bool) -> Iterator[Row]:
-    A = random_sparse(n) if storage == "sparse" else np.random.default_rng(0).standard_normal((n, n))
+    # Not seed 0, from which the methods draw: Ω would be a copy of A's first rows.
+    A = random_sparse(n) if storage == "sparse" else np.random.default_rng(1).standard_normal((n, n))
     contenders: dict[str, Contender] = {
         **{name: ours(method=name, rank=l, power=power, block_size=20, trim=False) for name in ("ei", "fp")},
         "randqb": partial(baselines.randqb, rank=l, power=power),

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine.kernels import adjoint, as_double, eps, squared_norm
+from lowrank_cli.engine.kernels import adjoint, as_double, eps, squared_norm, subtract
 from lowrank_cli.engine.memory import tall_array
 from lowrank_cli.engine.types import Array
 
@@ -55,9 +55,14 @@ class Operator(ABC):
         self.passes += 1
         return self._project(Y)
 
-    def sketch(self, omega: Array) -> tuple[Array, Array]:
-        """G = A Ω and H = Aᴴ G from one visit to each block of rows (Remark 4.2). Here A is one block."""
+    def sketch(self, omega: Array, less: tuple[Array, Array] | None = None) -> tuple[Array, Array]:
+        """G = A Ω and H = Aᴴ G from one visit to each block of rows (Remark 4.2). Here A is one block.
+
+        The product of the pair `less` is taken off G first.
+        """
         G = self @ omega
+        if less:
+            subtract(G, *less)
         return G, adjoint(self._project(G))
 
     def normal_times(self, omega: Array) -> Array:

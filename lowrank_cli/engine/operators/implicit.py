@@ -63,9 +63,9 @@ class Implicit(Operator):
             raise InputError("The operator cannot apply its adjoint. Give it rmatvec or rmatmat.") from error
         return B - np.outer(Y.sum(axis=0).conj(), self._shift) if self._shift.any() else B
 
-    def sketch(self, omega: Array) -> tuple[Array, Array]:
+    def sketch(self, omega: Array, less: tuple[Array, Array] | None = None) -> tuple[Array, Array]:
         self.passes += 1  # the two products cannot share a sweep
-        return super().sketch(omega)
+        return super().sketch(omega, less)
 
     def part(self, rows: slice, columns: slice) -> Array:
         """By products with columns of the identity (Remark 3.1), on whichever side needs fewer."""

@@ -58,14 +58,16 @@ class Streamed(Operator):
         self._survey()
         return float(self._sweep(partial(_residual, B), tall=Q)[1].term)
 
-    def sketch(self, omega: Array) -> tuple[Array, Array]:
-        return self._sketch(omega, omega.shape[1])
+    def sketch(self, omega: Array, less: tuple[Array, Array] | None = None) -> tuple[Array, Array]:
+        return self._sketch(omega, omega.shape[1], *(less or ()))
 
     def normal_times(self, omega: Array) -> Array:
         return self._sketch(omega, 0)[1]
 
-    def _sketch(self, omega: Array, width: int) -> tuple[Array, Array]:
-        G, tally = self._sweep(partial(_sketch, omega, bool(width)), width=width)
+    def _sketch(
+        self, omega: Array, width: int, Q: Array | None = None, C: Array | None = None
+    ) -> tuple[Array, Array]:
+        G, tally = self._sweep(partial(_sketch, omega, C, bool(width)), Q, width)
         H = tally.term
         if np.ndim(tally.column_sums):  # the sweep took off a provisional shift: make it the mean
             rest, sums = self._rest, tally.column_sums
@@ -167,8 +169,8 @@ def _project(A: Operator, Y: Array) -> tuple[None, Array]:
     return None, A.project(Y)
 
 
-def _sketch(omega: Array, keep_G: bool, A: Operator, _: None) -> tuple[Array | None, Array]:
-    G, H = A.sketch(omega)
+def _sketch(omega: Array, C: Array | None, keep_G: bool, A: Operator, Q: Array) -> tuple[Array | None, Array]:
+    G, H = A.sketch(omega, None if C is None else (Q, C))
     return G if keep_G else None, H
 
 
