@@ -18,8 +18,9 @@ _NOT_COLUMNS = ("suite", "case", "tol", "converged", "skipped", "environment")
 def print_case(rows: Rows) -> None:
     """The rows of one case, under its name."""
     measured = [row for row in rows if "skipped" not in row]
-    shown = (key for row in measured for key, value in row.items() if isinstance(value, str | int | float))
-    keys = [key for key in dict.fromkeys(shown) if key not in _NOT_COLUMNS]
+    scalars = {key for row in measured for key in row if isinstance(row[key], str | int | float)}
+    shown = scalars.difference(_NOT_COLUMNS)
+    keys = [key for key in dict.fromkeys(key for row in measured for key in row) if key in shown]
     table = Table(box=None, header_style="dim", padding=(0, 0, 0, 2), pad_edge=True)
     for key in keys:
         heading = key.removesuffix("_bytes").replace("_", "\n")
