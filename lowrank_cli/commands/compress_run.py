@@ -12,7 +12,7 @@ from lowrank_cli.commands import pictures
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.threads import limit_threads
 from lowrank_cli.errors import InputError, LowrankError, OutputError, ToleranceNotMet, UsageError
-from lowrank_cli.formats.atomic import check_output, is_device, partial_name
+from lowrank_cli.formats.atomic import check_output, namesake, partial_name
 from lowrank_cli.formats.picture import SUFFIXES, Picture
 from lowrank_cli.formats.picture_writer import render
 from lowrank_cli.image.compress import Compressed, compress
@@ -123,7 +123,7 @@ class _Batch:
         picture, input_bytes = pictures.load_picture(source, self._reporter)
         result = self._result(picture, output)
         met = result.meets(request.target)
-        if not met and not is_device(output):
+        if not met:
             output = partial_name(output)
             self._check(output, source, named=False)
         preview = _as_image(picture, result, request.preview) if request.preview else None
@@ -190,8 +190,7 @@ def _as_image(original: Picture, result: Compressed, path: Path) -> Compressed:
 
 
 def _default_output(source: Path, folder: Path | None) -> Path:
-    if str(source) == "-" or source.is_fifo() or source.parent == Path("/dev"):
-        source = Path("stdin")
+    source = namesake(source)
     return (folder or source.parent) / f"{source.stem}.lrk"
 
 

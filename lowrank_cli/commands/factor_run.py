@@ -10,7 +10,7 @@ from lowrank_cli.engine.driver import factorize, why_missed
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.result import QB, SVD
 from lowrank_cli.errors import ToleranceNotMet, UsageError
-from lowrank_cli.formats.atomic import check_output, is_device, partial_name
+from lowrank_cli.formats.atomic import check_output, namesake, partial_name
 from lowrank_cli.formats.export import MATRIX_SUFFIXES
 from lowrank_cli.formats.load import MatrixFile
 from lowrank_cli.formats.picture import SUFFIXES
@@ -52,17 +52,14 @@ class Request:
             raise UsageError(
                 f"Factors cannot go to {path}. Name an .npz or .mat file, or a folder with --format."
             )
-        partial = partial and not is_device(path)
         path = partial_name(path) if partial else path
         replaceable = self.force or (self.output is not None and not partial) or written_by_lowrank(path)
         check_output(path, inputs=[self.source], replaceable=replaceable, folder=bool(self.folder_format))
         return path
 
     def _default_output(self) -> Path:
-        source = self.source
-        if str(source) == "-" or source.is_fifo() or source.parent == Path("/dev"):
-            source = Path("stdin")
-        elif source.name in ("", ".."):
+        source = namesake(self.source)
+        if source.name in ("", ".."):
             source = source.resolve()
         elif source.suffix.lower() in _WRAPPINGS:
             source = source.with_suffix("")

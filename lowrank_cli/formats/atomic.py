@@ -22,8 +22,16 @@ _REMEDIES = {
 }
 
 
+def namesake(source: Path) -> Path:
+    """The path that a default output is named after. A pipe has no name or folder of its own."""
+    is_pipe = str(source) == "-" or source.is_fifo() or source.parent == Path("/dev")
+    return Path("stdin") if is_pipe else source
+
+
 def partial_name(path: Path) -> Path:
     """Where a result that missed its target goes, so that Make does not take it for done."""
+    if is_device(path):
+        return path
     path = path if path.name not in ("", "..") else path.resolve()
     return path.with_name(f"{path.stem}.partial{path.suffix}")
 

@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from lowrank_cli.engine.basis import squared_errors
+from lowrank_cli.engine.kernels import eigenvalues
+from lowrank_cli.engine.operators.dense import Dense
 from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.picture import Picture
 from lowrank_cli.image.pieces import in_pieces
@@ -41,8 +44,7 @@ def singular_value_errors(picture: Picture) -> Array:
     """The least relative error of the stacked planes at each rank from 0 up."""
     A = picture.stacked().astype(float)
     # The Gram matrix of integers is all but exact, and pictures need no more than its eight digits.
-    squares = np.linalg.eigvalsh(A @ A.T if len(A) < A.shape[1] else A.T @ A).clip(min=0)
-    tails = np.append(np.cumsum(squares)[::-1], 0)
+    tails = squared_errors(0.0, eigenvalues(Dense(A).gram()))
     errors: Array = np.sqrt(tails / (tails[0] or 1))
     return errors
 

@@ -110,11 +110,9 @@ def _single_will_do(matrix: Array, options: Options) -> bool:
     """Whether float32 input can stay so in the arithmetic. `fp` squares A, and so needs twice the digits."""
     if matrix.dtype not in (np.float32, np.complex64) or options.dtype == "float64":
         return False
-    if options.center and not 1e-20 < largest_entry(matrix) < 1e30:
-        return False  # the centred entries might leave float32's range
-    if options.method == "fp":
-        return (options.tol or 0) >= 0.05
-    return options.tol is None or options.tol >= 1e-4
+    loose = (options.tol or 0) >= 0.05 if options.method == "fp" else (options.tol or 1) >= 1e-4
+    # Centring might take very large or small entries out of float32's range.
+    return loose and (not options.center or 1e-20 < largest_entry(matrix) < 1e30)
 
 
 def _means_are_mild(matrix: Array, mean: Array, options: Options) -> bool:

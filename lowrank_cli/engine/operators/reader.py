@@ -50,10 +50,11 @@ class Reader:
     def calibrated(self, first: Block) -> "Reader":
         """The first block's means stand in for the true ones, so that little is left to cancel."""
         first = in_double(first)
-        largest_entry(first)  # NaN is reported before it spreads to the means
-        shift = column_means(first) if self.center else None
-        centred = first if shift is None else subtract_means(first, shift)[0]
-        return replace(self, scale=self.scale or scale_for(largest_entry(centred)), shift=shift)
+        peak, shift = largest_entry(first), None  # NaN is reported before it spreads to the means
+        if self.center:
+            shift = column_means(first)
+            peak = largest_entry(subtract_means(first, shift)[0])
+        return replace(self, scale=self.scale or scale_for(peak), shift=shift)
 
     def visit(self, step: Step, block: Block, first_row: int, tall: Array | None) -> tuple[Any, Tally]:
         block, shift, scale = in_double(block), None, self.scale or 1.0

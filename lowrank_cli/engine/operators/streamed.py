@@ -37,7 +37,7 @@ class Streamed(Operator):
 
     @cached_property
     def squared_norm(self) -> float:  # type: ignore[override]
-        self._sweep(_nothing)
+        self._survey()
         return self.squared_norm
 
     def __matmul__(self, X: Array) -> Array:
