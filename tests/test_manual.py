@@ -11,7 +11,7 @@ import pytest
 
 from lowrank_cli.bench.measure import LOWRANK
 from lowrank_cli.bench.suites import SUITES
-from lowrank_cli.commands.manpage import manpage
+from man.generate import manpage
 
 ROOT = Path(__file__).parent.parent
 README = (ROOT / "README.md").read_text()
@@ -27,7 +27,7 @@ def checkout(lowrank, tmp_path):
 
 def test_the_man_page_is_current():
     stored = (ROOT / "man/lowrank.1").read_text()
-    assert stored == manpage(), "run: python -m lowrank_cli.commands.manpage > man/lowrank.1"
+    assert stored == manpage(), "run: python man/generate.py > man/lowrank.1"
 
 
 def test_the_man_pages_examples_run(lowrank, checkout):

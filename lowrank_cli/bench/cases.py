@@ -18,7 +18,7 @@ from lowrank_cli.engine.options import DEFAULT_TOL
 from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import InputError
 from lowrank_cli.formats.load import load
-from lowrank_cli.formats.picture import is_picture
+from lowrank_cli.formats.picture.samples import is_picture
 
 SPARSE_TOL = 0.7  # sparse data decays slowly, and is factored loosely
 

@@ -70,12 +70,12 @@ def bench(
         return reporter.result({"suites": SUITES}, "lowrank bench SUITE", list(SUITES.items()))
     suite = suite or "fixed-precision"
     _check_usage(suite, paths, tol)
+    from lowrank_cli.bench.charts import Chart, plot_rows
     from lowrank_cli.bench.measure import Plan
+    from lowrank_cli.bench.tables import write_csv
     from lowrank_cli.engine.threads import limit_threads
-    from lowrank_cli.formats.atomic import check_output
-    from lowrank_cli.report.charts import Chart, plot_rows
+    from lowrank_cli.formats.io.atomic import check_output
     from lowrank_cli.report.plots import check_plot
-    from lowrank_cli.report.tables import write_csv
 
     if output:
         check_output(output, inputs=paths, replaceable=True)
@@ -104,7 +104,7 @@ def _check_usage(suite: str, paths: tuple[Path, ...], tol: float | None) -> None
 
 def _measure(suite: str, measurements: "Iterator[Row]", reporter: Reporter) -> "list[Row]":
     from lowrank_cli.bench.environment import environment
-    from lowrank_cli.report.tables import print_case
+    from lowrank_cli.bench.tables import print_case
 
     rows: list[Row] = []
     machine = environment()

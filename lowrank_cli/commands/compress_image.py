@@ -5,10 +5,10 @@ from typing import Annotated, Literal
 
 from typer import Argument, Option
 
+from lowrank_cli.codec.image.target import DEFAULT_PSNR, Target
 from lowrank_cli.commands import options as shared
 from lowrank_cli.engine.options import Options
 from lowrank_cli.errors import UsageError
-from lowrank_cli.image.target import DEFAULT_PSNR, Target
 from lowrank_cli.report.reporter import Reporter
 from lowrank_cli.sizes import parse_size
 

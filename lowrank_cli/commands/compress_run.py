@@ -8,16 +8,16 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from lowrank_cli.codec.image.compress import Compressed, compress
+from lowrank_cli.codec.image.quality import contrast, measure
+from lowrank_cli.codec.image.target import Error, Target
 from lowrank_cli.commands import pictures
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.threads import limit_threads
 from lowrank_cli.errors import InputError, LowrankError, OutputError, ToleranceNotMet, UsageError
-from lowrank_cli.formats.atomic import check_output, namesake, partial_name
-from lowrank_cli.formats.picture import SUFFIXES, Picture
-from lowrank_cli.formats.picture_writer import render
-from lowrank_cli.image.compress import Compressed, compress
-from lowrank_cli.image.quality import contrast, measure
-from lowrank_cli.image.target import Error, Target
+from lowrank_cli.formats.io.atomic import check_output, namesake, partial_name
+from lowrank_cli.formats.picture.samples import SUFFIXES, Picture
+from lowrank_cli.formats.picture.writer import render
 from lowrank_cli.report import wording
 from lowrank_cli.report.reporter import Reporter
 from lowrank_cli.sizes import format_size

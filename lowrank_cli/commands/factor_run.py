@@ -10,13 +10,13 @@ from lowrank_cli.engine.driver import factorize, why_missed
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.result import QB, SVD
 from lowrank_cli.errors import ToleranceNotMet, UsageError
-from lowrank_cli.formats.atomic import check_output, namesake, partial_name
-from lowrank_cli.formats.export import MATRIX_SUFFIXES
+from lowrank_cli.formats.io.atomic import check_output, namesake, partial_name
 from lowrank_cli.formats.load import MatrixFile
-from lowrank_cli.formats.picture import SUFFIXES
-from lowrank_cli.formats.results import Factors, write_factors, written_by_lowrank
+from lowrank_cli.formats.picture.samples import SUFFIXES
+from lowrank_cli.formats.writers.export import MATRIX_SUFFIXES
 from lowrank_cli.report import wording
 from lowrank_cli.report.reporter import Reporter
+from lowrank_cli.results.factor_file import Factors, write_factors, written_by_lowrank
 from lowrank_cli.sizes import format_size
 
 _WRAPPINGS = (".gz", ".bz2", ".xz", ".zip")

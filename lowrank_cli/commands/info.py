@@ -30,7 +30,7 @@ def info(
     """
     reporter, options = Reporter(as_json, quiet, verbose), Options(memory=shared.budget(memory))
     from lowrank_cli.commands import pictures
-    from lowrank_cli.formats.results import written_by_lowrank
+    from lowrank_cli.results.factor_file import written_by_lowrank
 
     if pictures.is_lrk(file):
         pictures.describe_picture(file, reporter)
@@ -41,7 +41,7 @@ def info(
 
 
 def _describe_result(path: Path, reporter: Reporter) -> None:
-    from lowrank_cli.formats.results import read_factors
+    from lowrank_cli.results.factor_file import read_factors
 
     factors = read_factors(path)
     meta, shapes = factors.meta, {name: array.shape for name, array in factors.arrays.items()}

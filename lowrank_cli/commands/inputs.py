@@ -9,9 +9,9 @@ from lowrank_cli.engine.operators.build import LEAST_BUDGET, working_memory
 from lowrank_cli.engine.options import Options
 from lowrank_cli.errors import InputError, UsageError
 from lowrank_cli.formats.load import MatrixFile, is_shareable, load
-from lowrank_cli.formats.results import Factors, read_factors
 from lowrank_cli.report.reporter import Reporter
 from lowrank_cli.report.wording import dimensions
+from lowrank_cli.results.factor_file import Factors, read_factors
 from lowrank_cli.sizes import format_size
 
 _MATRIX_SHARE = 0.6  # of the budget; the rest is for the factors

@@ -7,17 +7,17 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from lowrank_cli.codec.image.quality import measure, singular_value_errors, ssim
+from lowrank_cli.codec.image.target import Error, Target
 from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import InputError, ToleranceNotMet, UsageError
-from lowrank_cli.formats.atomic import atomic_file
-from lowrank_cli.formats.picture import LRK_MAGIC, SUFFIXES, Picture, from_stacked, read_picture
-from lowrank_cli.image.quality import measure, singular_value_errors, ssim
-from lowrank_cli.image.target import Error, Target
+from lowrank_cli.formats.io.atomic import atomic_file
+from lowrank_cli.formats.picture.samples import LRK_MAGIC, SUFFIXES, Picture, from_stacked, read_picture
 from lowrank_cli.report.reporter import Reporter
 from lowrank_cli.sizes import format_size
 
 if TYPE_CHECKING:
-    from lowrank_cli.image.lrk import Contents
+    from lowrank_cli.codec.image.lrk import Contents
 
 
 def is_lrk(path: Path) -> bool:
@@ -118,7 +118,7 @@ def reconstruct_stacked(
 def _write_reconstruction(
     picture: Picture, output: Path, record: dict[str, Any], title: str, reporter: Reporter
 ) -> None:
-    from lowrank_cli.formats.picture_writer import render
+    from lowrank_cli.formats.picture.writer import render
 
     with reporter.working(f"writing {output.name}"):
         data, written = render(picture, output)
@@ -172,7 +172,7 @@ def load_picture(source: Path, reporter: Reporter) -> tuple[Picture, int]:
 
 
 def _read_lrk(path: Path) -> "Contents":
-    from lowrank_cli.image.lrk import decode
+    from lowrank_cli.codec.image.lrk import decode
 
     return decode(path.read_bytes(), str(path))
 

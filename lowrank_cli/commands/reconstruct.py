@@ -47,7 +47,7 @@ def reconstruct(
     """
     reporter, budget = Reporter(as_json, quiet, verbose), shared.budget(memory)
     from lowrank_cli.commands import pictures
-    from lowrank_cli.formats.atomic import check_output
+    from lowrank_cli.formats.io.atomic import check_output
 
     check_output(output, inputs=[file], replaceable=True)
     if pictures.is_lrk(file):
@@ -55,7 +55,7 @@ def reconstruct(
 
     from lowrank_cli.commands.inputs import read_result
     from lowrank_cli.engine.evaluation import as_product
-    from lowrank_cli.formats.export import write_matrix
+    from lowrank_cli.formats.writers.export import write_matrix
 
     factors = read_result(file, budget, reporter)
     Q, B = as_product(factors.arrays)

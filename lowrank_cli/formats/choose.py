@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 
-from lowrank_cli.formats.job import Job
+from lowrank_cli.formats.context import Job
 
 _MOST_LISTED = 12
 

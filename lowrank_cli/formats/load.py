@@ -5,13 +5,18 @@ from pathlib import Path
 from typing import Any
 
 from lowrank_cli.errors import UsageError
-from lowrank_cli.formats import archives, hierarchy, manifest, matlab, matlab4, npy, npz, picture, text
+from lowrank_cli.formats.binary import matlab, matlab4, npy, npz
 from lowrank_cli.formats.choose import result_error
-from lowrank_cli.formats.job import Job, MatrixFile
-from lowrank_cli.formats.market.header import is_market
-from lowrank_cli.formats.market.read import read_market
-from lowrank_cli.formats.source import Progress, Source, explained, open_source
-from lowrank_cli.formats.table.read import read_table
+from lowrank_cli.formats.context import Job, MatrixFile
+from lowrank_cli.formats.io import archives
+from lowrank_cli.formats.io.source import Progress, Source, explained, open_source
+from lowrank_cli.formats.picture import samples as picture
+from lowrank_cli.formats.text import lines as text
+from lowrank_cli.formats.text.market.header import is_market
+from lowrank_cli.formats.text.market.read import read_market
+from lowrank_cli.formats.text.table.read import read_table
+from lowrank_cli.formats.trees import read as hierarchy
+from lowrank_cli.results import manifest
 
 __all__ = ["LABELS", "MatrixFile", "is_shareable", "load"]
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from lowrank_cli.engine.types import Array
-from lowrank_cli.formats.picture import Picture
+from lowrank_cli.formats.picture.samples import Picture
 from lowrank_cli.report.plots import drawing
 from lowrank_cli.report.reporter import printable
 

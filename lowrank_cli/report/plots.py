@@ -8,7 +8,7 @@ from typing import Any
 
 from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import UsageError, import_extra
-from lowrank_cli.formats.atomic import atomic_file, check_output
+from lowrank_cli.formats.io.atomic import atomic_file, check_output
 from lowrank_cli.report.reporter import printable
 
 _SUFFIXES = (".png", ".svg", ".pdf", ".jpg")

@@ -9,7 +9,7 @@ from PIL import Image
 
 from lowrank_cli.__main__ import run
 from lowrank_cli.bench.matrices import landscape
-from lowrank_cli.formats.picture import read_picture
+from lowrank_cli.formats.picture.samples import read_picture
 
 HILLS = landscape(72, 100)
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from lowrank_cli.engine.types import RowSource
-from lowrank_cli.formats import job
+from lowrank_cli.formats import context as job
 from lowrank_cli.formats.load import load
-from lowrank_cli.formats.market import entries
-from lowrank_cli.formats.table import parser
+from lowrank_cli.formats.text.market import entries
+from lowrank_cli.formats.text.table import parser
 
 
 def _dense(matrix, max_bytes=200):

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from lowrank_cli.errors import OutputError
-from lowrank_cli.formats.atomic import atomic_file, check_output, check_room, partial_name
+from lowrank_cli.formats.io.atomic import atomic_file, check_output, check_room, partial_name
 
 
 @pytest.fixture

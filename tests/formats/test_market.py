@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from lowrank_cli.engine.types import RowSource
 from lowrank_cli.errors import InputError
 from lowrank_cli.formats.load import load
-from lowrank_cli.formats.plain import plain_entries, plain_lines, plain_table, tidied
+from lowrank_cli.formats.text.plain import plain_entries, plain_lines, plain_table, tidied
 
 MATRIX = [[2.5, 0, -1], [0, 0.125, 0]]
 CLEAN = "%%MatrixMarket matrix coordinate real general\n2 3 3\n1 1 2.5\n2 2 0.125\n1 3 -1\n"
@@ -137,7 +137,7 @@ def test_streamed_sparse_blocks_keep_to_their_size_and_range(read, tiny_chunks):
     A = scipy.sparse.random_array((70_000, 50), density=1e-4, rng=0, format="coo")
     scipy.io.mmwrite(file := io.BytesIO(), A)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("lowrank_cli.formats.job.WORK_BYTES", (20_000, 20_000))
+        patch.setattr("lowrank_cli.formats.context.WORK_BYTES", (20_000, 20_000))
         source = read(file.getvalue(), memory=1000).matrix
     assert isinstance(source, RowSource)
     assert source.nonzeros == A.nnz

@@ -17,7 +17,7 @@ import zarr
 
 from lowrank_cli.engine.types import RowSource
 from lowrank_cli.errors import InputError
-from lowrank_cli.formats import job
+from lowrank_cli.formats import context as job
 from lowrank_cli.formats.load import load
 
 A = np.random.default_rng(0).standard_normal((37, 11))
@@ -140,7 +140,7 @@ def test_progress_rises_to_the_size_of_the_file(read, tiny_chunks):
 
 def test_a_table_on_standard_input_needs_no_heavy_import():
     script = (
-        "import sys, pathlib, lowrank_cli.formats.results, lowrank_cli.formats.export\n"
+        "import sys, pathlib, lowrank_cli.results.factor_file, lowrank_cli.formats.writers.export\n"
         "from lowrank_cli.formats.load import load\n"
         "print(load(pathlib.Path('-')).matrix.tolist(), {'scipy', 'PIL', 'h5py', 'zarr'} & set(sys.modules))"
     )

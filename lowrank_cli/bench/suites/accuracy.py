@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from lowrank_cli.bench.cases import paper_case
+from lowrank_cli.bench.charts import Chart
 from lowrank_cli.bench.contest import contest, optimum, ours
 from lowrank_cli.bench.measure import Plan, Row
-from lowrank_cli.report.charts import Chart
 
 CHARTS = [Chart("error", x="rank")]
 

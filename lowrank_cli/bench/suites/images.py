@@ -22,11 +22,11 @@ from PIL import Image, features
 
 from lowrank_cli.bench.matrices import landscape
 from lowrank_cli.bench.measure import LOWRANK, Plan, Row, race, run_process
+from lowrank_cli.codec.image.compress import compress
+from lowrank_cli.codec.image.quality import measure
+from lowrank_cli.codec.image.target import Error, Target
 from lowrank_cli.errors import InputError
-from lowrank_cli.formats.picture import Picture, read_picture
-from lowrank_cli.image.compress import compress
-from lowrank_cli.image.quality import measure
-from lowrank_cli.image.target import Error, Target
+from lowrank_cli.formats.picture.samples import Picture, read_picture
 
 _DECIBELS = (28, 34)
 _PEERS: dict[str, list[dict[str, Any]]] = {

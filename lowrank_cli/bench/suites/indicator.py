@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from lowrank_cli.bench.charts import Chart
 from lowrank_cli.bench.contest import contest, ours
 from lowrank_cli.bench.matrices import with_spectrum
 from lowrank_cli.bench.measure import Plan, Row
 from lowrank_cli.engine.kernels import squared_norm
 from lowrank_cli.engine.types import Array
-from lowrank_cli.report.charts import Chart
 
 THEOREM_3_FLOOR = 2.1e-7**2
 CHARTS = [Chart("squared_error", x="rank", also=("indicator", "orthogonality"), floor=THEOREM_3_FLOOR)]

@@ -21,9 +21,9 @@ from lowrank_cli.engine.driver import factorize
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.types import Array
 from lowrank_cli.engine.watcher import Watcher
-from lowrank_cli.formats.atomic import check_room
-from lowrank_cli.formats.export import write_matrix
+from lowrank_cli.formats.io.atomic import check_room
 from lowrank_cli.formats.load import load
+from lowrank_cli.formats.writers.export import write_matrix
 
 TOL = 0.01
 _SKETCH = 256  # what `fp` draws for a streamed matrix

@@ -7,10 +7,10 @@ import numpy as np
 
 from lowrank_cli.bench import baselines
 from lowrank_cli.bench.cases import Case, paper_case
+from lowrank_cli.bench.charts import Chart
 from lowrank_cli.bench.contest import Contender, contest, optimum, ours
 from lowrank_cli.bench.measure import Plan, Row
 from lowrank_cli.engine.types import Array, RowSource
-from lowrank_cli.report.charts import Chart
 
 CHARTS = [Chart("error", x="rank", only=", error"), Chart("singular_values", only="singular values")]
 _LEADING, _OVERSAMPLING = 50, 10

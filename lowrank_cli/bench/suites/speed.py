@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from lowrank_cli.bench import baselines
+from lowrank_cli.bench.charts import Chart
 from lowrank_cli.bench.contest import Contender, contest, ours
 from lowrank_cli.bench.matrices import random_sparse
 from lowrank_cli.bench.measure import Plan, Row
-from lowrank_cli.report.charts import Chart
 
 CHARTS = [
     Chart("seconds", x="n", only="against n"),

@@ -1,0 +1,1 @@
+"""Quantised files, and the parts that their codecs share."""

@@ -1,0 +1,85 @@
+"""How near one picture is to another."""
+
+import numpy as np
+
+from lowrank_cli.codec.image.pieces import in_pieces
+from lowrank_cli.codec.image.target import Error
+from lowrank_cli.engine.basis import squared_errors
+from lowrank_cli.engine.kernels import eigenvalues
+from lowrank_cli.engine.operators.dense import Dense
+from lowrank_cli.engine.types import Array
+from lowrank_cli.formats.picture.samples import Picture
+
+_SSIM_WINDOW = 7
+_GRID_SIDE = 400
+
+
+def measure(original: Picture, copy: Picture) -> Error:
+    """The copy may have another depth, or hold a grey picture as RGB."""
+    samples = max(original.pixels.size, copy.pixels.size)
+    squares = squared_distance(original.pixels, copy.pixels, original.peak / copy.peak)
+    return Error(squares, energy(original) * (samples // original.pixels.size), samples, original.peak)
+
+
+def energy(picture: Picture) -> float:
+    return squared_distance(picture.pixels, np.zeros((len(picture.pixels), 1, 1), np.uint8))
+
+
+def contrast(picture: Picture) -> float:
+    """The root mean square distance of the samples from their channel's mean, judged on a grid of pixels."""
+    height, width, _ = picture.pixels.shape
+    grid = picture.pixels[:: 1 + height // _GRID_SIDE, :: 1 + width // _GRID_SIDE]
+    return float(np.sqrt(grid.var(axis=(0, 1)).mean()))
+
+
+def squared_distance(original: Array, copy: Array, scale: float = 1) -> float:
+    def distance(rows: slice) -> float:
+        difference = original[rows] - np.multiply(copy[rows], scale, dtype=float)
+        return float(np.vdot(difference, difference))
+
+    return sum(in_pieces(distance, len(original), original[0].size))
+
+
+def singular_value_errors(picture: Picture) -> Array:
+    """The least relative error of the stacked planes at each rank from 0 up."""
+    A = picture.stacked().astype(float)
+    # The Gram matrix of integers is all but exact, and pictures need no more than its eight digits.
+    tails = squared_errors(0.0, eigenvalues(Dense(A).gram()))
+    errors: Array = np.sqrt(tails / (tails[0] or 1))
+    return errors
+
+
+def ssim(original: Picture, copy: Picture) -> float:
+    """Structural similarity (Wang et al., 2004): the mean over the channels and every 7 × 7 window."""
+    height, width, _ = original.pixels.shape
+    window = min(_SSIM_WINDOW, height), min(_SSIM_WINDOW, width)
+    rows, columns = height - window[0] + 1, width - window[1] + 1
+
+    def similarity(piece: slice) -> float:
+        x, y = (
+            each.pixels[piece.start : piece.stop + window[0] - 1] / each.peak for each in (original, copy)
+        )
+        return float(_similarity(x, y, window).mean(axis=2).sum())
+
+    return float(sum(in_pieces(similarity, rows, original.pixels[0].size, least=16)) / (rows * columns))
+
+
+def _similarity(x: Array, y: Array, window: tuple[int, int]) -> Array:
+    mean_x, mean_y = _window_means(x, window), _window_means(y, window)
+    cross, squares = 2 * mean_x * mean_y, mean_x**2 + mean_y**2
+    unbiased = window[0] * window[1] / max(1, window[0] * window[1] - 1)
+    covariance = unbiased * (_window_means(2 * x * y, window) - cross)
+    variance = unbiased * (_window_means(x * x + y * y, window) - squares)
+    similarity: Array = (
+        (cross + 0.01**2) * (covariance + 0.03**2) / ((squares + 0.01**2) * (variance + 0.03**2))
+    )
+    return similarity
+
+
+def _window_means(values: Array, window: tuple[int, int]) -> Array:
+    for side in window:
+        sums = values[side - 1 :].copy()
+        for offset in range(side - 1):
+            sums += values[offset : offset + len(sums)]
+        values = sums.swapaxes(0, 1)
+    return values / (window[0] * window[1])

@@ -1,0 +1,115 @@
+"""The paper's layout: the colour planes are stacked into one matrix, A ≈ U diag(s) Vt.
+
+Singular vectors of a picture are themselves smooth, so they are stored as planes, one vector a row.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar, cast
+
+import numpy as np
+
+from lowrank_cli.api import svd
+from lowrank_cli.codec.image.basis import cosine_basis
+from lowrank_cli.codec.image.pieces import in_pieces
+from lowrank_cli.codec.image.plane import SAMPLE_BITS, Plane, Pyramid, tiers
+from lowrank_cli.codec.search import Guess
+from lowrank_cli.engine.driver import factorize
+from lowrank_cli.engine.options import SMALLEST_TOL, Options
+from lowrank_cli.engine.result import SVD
+from lowrank_cli.engine.types import Array
+from lowrank_cli.engine.watcher import Watcher
+from lowrank_cli.formats.picture.samples import Picture, sample_type, stacked_shape, to_samples, unstack
+
+_UNIT = 1 << 16
+_SEGMENT = 32
+_TRUNCATION = 0.75  # the share of the error, in norm, that is left to truncation
+_BITS_EACH = 0.8  # what an entry of a singular vector typically takes
+_PROBE = 256
+
+
+@dataclass(frozen=True)
+class Whole:
+    """A = Σ leftⱼ rightⱼᵀ / weightⱼ. Both vectors carry the weight, so that one step suits every j."""
+
+    layout: ClassVar[str] = "whole"
+    weights: Array
+    planes: list[Plane]  # left, right
+
+    @property
+    def rank(self) -> int:
+        return len(self.weights)
+
+    def pixels(self, shape: tuple[int, int, int], depth: int) -> Array:
+        left, right = (plane.samples().astype(float) for plane in self.planes)
+        right = np.rint(right * _UNIT / self.weights[:, None]) / (_UNIT << (SAMPLE_BITS - depth))
+        matrix = np.empty(stacked_shape(shape), sample_type(depth))
+
+        def multiply(rows: slice) -> None:
+            matrix[rows] = to_samples(left[:, rows].T @ right, depth)
+
+        in_pieces(multiply, len(matrix), matrix.shape[1], least=64)
+        return unstack(matrix, shape)
+
+
+class WholeDraft:
+    """The factors before quantisation. `options` give their rank or tolerance."""
+
+    def __init__(self, picture: Picture, options: Options, watcher: Watcher) -> None:
+        single = picture.depth <= 8 and (options.tol or 1) > 1e-3
+        matrix = picture.stacked().astype(np.float32 if single else np.float64)
+        found = cast(SVD, factorize(matrix, options, watcher, as_svd=True, expendable=True))
+        self._shape = height, width = found.shape
+        scale = 1 << (SAMPLE_BITS - picture.depth)
+        s = scale * found.s.astype(float) if found.rank else np.zeros(1)
+        U, Vt = (found.U, found.Vt) if found.rank else (np.zeros((height, 1)), np.zeros((1, width)))
+        self._weights = np.maximum(1, np.rint(s / math.sqrt(height * width))).astype(np.int64)
+        # The right vectors carry the weights as rounded, so that the rounding cancels.
+        self._pyramids = [
+            _pyramid(U.T * (s / math.sqrt(width))[:, None]),
+            _pyramid(Vt * (self._weights * math.sqrt(width))[:, None]),
+        ]
+        # At this step, quantisation adds about 1% to the squared error of truncation.
+        truncation = found.error * np.linalg.norm(s) / math.sqrt(max(1e-9, 1 - found.error**2))
+        entries = len(s) * (height + width)
+        self.fine_step = max(1, int(max(truncation * math.sqrt(0.12 / entries), scale / 4)))
+        self.guess = Guess(10 * self.fine_step, 0.6)
+
+    def quantised(self, step: int) -> Whole:
+        lengths = self._shape[::-1]  # an error in one vector is spread along the other
+        steps = [max(1, round(step / math.sqrt(length))) for length in lengths]
+        return Whole(self._weights, list(map(Pyramid.quantised, self._pyramids, steps)))
+
+
+def _pyramid(vectors: Array) -> Pyramid:
+    _, side = next(tiers(vectors.shape, (1, _SEGMENT))).patch
+    return Pyramid(vectors.astype(np.float32), (cosine_basis(1), cosine_basis(side)))
+
+
+def options_for_error(options: Options, squares: float, energy: float, samples: int) -> Options:
+    """A tolerance that leaves room for quantisation, and for the worst that rounding to samples can do."""
+    error = math.sqrt(squares)
+    before_rounding = max(error - math.sqrt(samples) / 2, error / 2)
+    tol = min(_TRUNCATION * error, 0.95 * before_rounding) / math.sqrt(energy or 1)
+    return replace(options, tol=min(max(tol, SMALLEST_TOL), 0.99), rank=None)
+
+
+def options_for_size(options: Options, size: float, shape: tuple[int, int]) -> Options:
+    """As many vectors as the bytes can pay for, unless fewer leave next to no error."""
+    rank = min(max(1, round(8 * size / (_BITS_EACH * sum(shape)))), *shape)
+    return replace(options, tol=1e-5, rank=None, max_rank=rank)
+
+
+def might_beat(picture: Picture, tol: float, size: int) -> bool:
+    """Whether the picture is near enough to low rank that this layout could take under `size` bytes.
+
+    Charts and weaves are; photographs are not, and a random submatrix tells them apart at little cost.
+    """
+    pixels, shape = picture.pixels, stacked_shape(picture.pixels.shape)
+    if pixels.size <= _PROBE**2 or min(shape) <= _PROBE // 4:
+        return True
+    rng = np.random.default_rng(0)
+    rows, columns = (np.sort(rng.permutation(length)[:_PROBE]) for length in pixels.shape[:2])
+    probe = replace(picture, pixels=pixels[rows][:, columns]).stacked()
+    rank = svd(probe, min(max(tol, 1e-6), 0.99), method="exact").rank
+    return rank <= _PROBE // 4 and (rank - 2) * sum(shape) * _BITS_EACH <= 8 * size

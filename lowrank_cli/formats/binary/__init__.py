@@ -1,0 +1,1 @@
+"""Binary formats that hold an array, or a flat list of them."""

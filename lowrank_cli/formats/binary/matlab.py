@@ -1,0 +1,246 @@
+"""MATLAB's MAT-files of versions 5 to 7.
+
+scipy.io.loadmat is not used: one wrong type code in a file makes it crash the process, and it cannot
+give the shapes inside a struct without loading it.
+"""
+
+import io
+import math
+import struct
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from lowrank_cli.engine.memory import row_chunks
+from lowrank_cli.engine.types import Array
+from lowrank_cli.formats.binary import sparse
+from lowrank_cli.formats.binary.npy import Allocate
+from lowrank_cli.formats.choose import choose_array
+from lowrank_cli.formats.context import Job
+from lowrank_cli.formats.io.source import Source, explained
+from lowrank_cli.formats.io.spool import read_exactly
+
+# The codes of "MAT-File Format": how data is stored, and the class that an array has in MATLAB.
+STORED = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
+CLASSES = {6: "f8", 7: "f4", 8: "i1", 9: "u1", 10: "i2", 11: "u2", 12: "i4", 13: "u4", 14: "i8", 15: "u8"}
+MATRIX, COMPRESSED, UTF16, UTF32 = 14, 15, 17, 18
+CELL, STRUCT, CHAR, SPARSE, OPAQUE = 1, 2, 4, 5, 17
+COMPLEX_FLAG = 0x800
+_DEEPEST_STRUCT = 8
+_STEP_BYTES = 1 << 20
+
+
+def is_mat(head: bytes) -> bool:
+    return head[124:128] in (b"\x00\x01IM", b"\x01\x00MI")
+
+
+def read_mat(source: Source, job: Job) -> Any:
+    job.found.format = "MATLAB .mat"
+    source = source.with_random_access()
+    name = choose_array(
+        {found.name: found.shape if found.numeric else None for found in variables(source)}, job
+    )
+    # Reading on after the variable reaches the checksum of its compressed element.
+    return [_read_matrix(found, job) for found in variables(source) if found.name == name][-1]
+
+
+def _read_matrix(variable: "Variable", job: Job) -> Any:
+    job.require_shape(variable.shape)
+    if variable.kind == SPARSE:
+        sparse.require_room(variable.size, variable.shape, job)
+        return variable.read_sparse()
+    size = job.dense_bytes(math.prod(variable.shape), variable.dtype)
+    job.require(size, "Save it with -v7.3, which can be streamed.")
+    return variable.read_dense()
+
+
+def variables(source: Source) -> Iterator["Variable"]:
+    """Each variable, and each field of a scalar struct. One can be read until the next is asked for."""
+    order = "<" if source.head[126:128] == b"IM" else ">"
+    position = 128
+    while position < (source.size or 0):
+        source.seek(position)
+        stream = _Stream(source, order, source.job)
+        code, size = stream.unpack("II")
+        position += 8 + size
+        if position > (source.size or 0) + 7:  # some writers leave out the last padding
+            raise source.job.damaged("a variable reaches past its end")
+        if code == COMPRESSED:
+            stream = _Stream(_Inflated(source, size), order, source.job)
+            code, size = stream.unpack("II")
+        if code != MATRIX:
+            raise source.job.damaged("something other than a variable is in it")
+        variable = Variable(stream, size)
+        if variable.name:  # the nameless one is MATLAB's own store of objects
+            yield from variable.leaves()
+            if stream.was_read and isinstance(stream.file, _Inflated):
+                stream.file.drain()
+
+
+class Variable:
+    def __init__(self, stream: "_Stream", size: int, name: str = "") -> None:
+        self._stream, self.size, self.end = stream, size, stream.position + size
+        self.flags, self.name = 0, name
+        self.shape: tuple[int, ...] = (0, 0)
+        if size:
+            self.flags = int(stream.integers()[:1].sum())
+            if self.kind != OPAQUE:
+                self.shape = tuple(stream.integers().tolist())
+            own_name = stream.element()[1].decode("latin-1")
+            self.name = name or own_name
+        if min(self.shape, default=-1) < 0:
+            raise stream.job.damaged(f"a variable has shape {self.shape}")
+
+    @property
+    def kind(self) -> int:
+        return self.flags & 0xFF
+
+    @property
+    def numeric(self) -> bool:
+        return self.kind in CLASSES or self.kind == SPARSE
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        real = np.dtype(CLASSES.get(self.kind, "f8"))
+        return np.result_type(real, np.complex64) if self.flags & COMPLEX_FLAG else real
+
+    def leaves(self, depth: int = 0) -> Iterator["Variable"]:
+        if self.kind != STRUCT or self.shape != (1, 1) or depth == _DEEPEST_STRUCT:
+            yield self
+            return
+        length = max(1, int(self._stream.integers().sum()))
+        names = self._stream.element()[1].decode("latin-1")
+        for start in range(0, len(names), length):
+            name = names[start : start + length].partition("\0")[0]
+            field = self._child(f"{self.name}.{name}")
+            yield from field.leaves(depth + 1)
+            self._stream.skip_to(field.end)
+
+    def read_dense(self, allocate: Allocate = np.empty) -> Array:
+        if math.prod(self.shape) > self.size:
+            raise self._stream.job.damaged(f"{self.name} has fewer values than its shape needs")
+        values = allocate(self.shape[::-1], self.dtype)
+        self._fill(values.reshape(-1))
+        return values.T
+
+    def read_sparse(self) -> Any:
+        rows, starts = self._stream.integers(self.size), self._stream.integers(self.size)
+        if not len(starts) or not 0 <= (count := int(starts[-1])) <= len(rows):
+            raise self._stream.job.damaged(f"the indices of {self.name} do not agree")
+        values = np.empty(count, self.dtype)
+        self._fill(values, spare=len(rows) - count)
+        parts = {"data": values, "indices": rows[:count], "indptr": starts}
+        return sparse.build_csr("csc", self.shape, parts, self._stream.job)
+
+    def read_text(self) -> str:
+        code, text = self._stream.element(self.size)
+        bits = 32 if code == UTF32 else 16 if code == UTF16 or STORED.get(code) == "u2" else 0
+        order = "le" if self._stream.order == "<" else "be"
+        return text.decode(f"utf-{bits}-{order}" if bits else "utf-8", "replace")
+
+    def read_texts(self) -> list[str]:
+        """The strings of a cell array."""
+        texts = []
+        for _ in range(math.prod(self.shape)):
+            cell = self._child("")
+            texts.append(cell.read_text() if cell.size else "")
+            self._stream.skip_to(cell.end)
+        return texts
+
+    def _child(self, name: str) -> "Variable":
+        return Variable(self._stream, self._stream.unpack("II")[1], name)
+
+    def _fill(self, values: Array, spare: int = 0) -> None:
+        logical = self.kind == SPARSE and bool(self.flags & 0x200)
+        for part in (values.real, values.imag) if self.flags & COMPLEX_FLAG else (values,):
+            self._stream.numbers_into(part, spare, logical)
+
+
+class _Stream:
+    """Tagged elements, read forwards only."""
+
+    def __init__(self, file: Any, order: str, job: Job) -> None:
+        self.file, self.order, self.job = file, order, job
+        self.position = 0
+        self.was_read = False
+
+    def unpack(self, layout: str) -> tuple[int, ...]:
+        return struct.unpack(self.order + layout, self._take(struct.calcsize(layout), "u1"))
+
+    def element(self, limit: int = _STEP_BYTES) -> tuple[int, bytes]:
+        code, size, end = self._tag()
+        if size > limit:
+            raise self.job.damaged("a part of a variable is larger than it can be")
+        data = self._take(size, "u1").tobytes()
+        self.skip_to(end)
+        return code, data
+
+    def integers(self, limit: int = _STEP_BYTES) -> Array:
+        code, data = self.element(limit)
+        dtype = self._dtype(code)
+        if dtype.kind == "f" or len(data) % dtype.itemsize:
+            raise self.job.damaged("a size or an index is not an integer")
+        return np.frombuffer(data, dtype).astype(dtype.newbyteorder("="))
+
+    def numbers_into(self, values: Array, spare: int, logical: bool) -> None:
+        """MATLAB stores numbers in the smallest type that holds them, so they are converted on the way."""
+        self.was_read = True
+        code, size, end = self._tag()
+        # MATLAB tags the bytes of a logical sparse matrix as doubles.
+        dtype = np.dtype("u1") if logical and size <= len(values) + spare else self._dtype(code)
+        if not len(values) <= size / dtype.itemsize <= len(values) + spare:
+            raise self.job.damaged("a variable does not have the number of values that its shape needs")
+        for chunk in row_chunks(values):
+            with np.errstate(all="ignore"):
+                values[chunk] = self._take(chunk.stop - chunk.start, dtype)
+        self.skip_to(end)
+
+    def skip_to(self, position: int) -> None:
+        while (left := position - self.position) > 0:
+            self.position += len(self.file.read(min(left, _STEP_BYTES))) or left
+
+    def _tag(self) -> tuple[int, int, int]:
+        """An element's type, its size, and where its padding ends. A small one shares a word with its tag."""
+        (word,) = self.unpack("I")
+        if word >> 16:
+            return word & 0xFFFF, word >> 16, self.position + 4
+        (size,) = self.unpack("I")
+        return word, size, self.position + size + -size % 8
+
+    def _dtype(self, code: int) -> np.dtype[Any]:
+        if code not in STORED:
+            raise self.job.damaged(f"{code} is not a type of number")
+        return np.dtype(self.order + STORED[code])
+
+    def _take(self, count: int, dtype: Any) -> Any:
+        values = np.empty(count, dtype)
+        read_exactly(self.file, None, values, self.job)
+        self.position += values.nbytes
+        return values
+
+
+class _Inflated(io.RawIOBase):
+    """The contents of a compressed element of `size` bytes."""
+
+    def __init__(self, source: Source, size: int) -> None:
+        self._source, self._left = source, size
+        self._inflater = zlib.decompressobj()
+
+    def readinto(self, buffer: Any) -> int:
+        data = b""
+        while not data and not self._inflater.eof:
+            if not (packed := self._inflater.unconsumed_tail):
+                packed = self._source.read(min(self._left, 1 << 16))
+                self._left -= len(packed)
+            with explained(self._source.job):
+                data = self._inflater.decompress(packed, len(buffer))
+            if not packed and not data:
+                break
+        buffer[: len(data)] = data
+        return len(data)
+
+    def drain(self) -> None:
+        while self.read(_STEP_BYTES):
+            pass

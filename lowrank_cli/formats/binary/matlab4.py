@@ -1,0 +1,42 @@
+"""MAT-files of version 4, which have no signature. SciPy reads these in pure Python, and safely."""
+
+import io
+import struct
+import warnings
+from typing import Any
+
+from lowrank_cli.formats.binary import sparse
+from lowrank_cli.formats.choose import choose_array
+from lowrank_cli.formats.context import Job
+from lowrank_cli.formats.io.source import Source, explained
+
+
+def is_mat4(head: bytes) -> bool:
+    """Whether the file starts with a type, a shape, a flag for complex values, and a name."""
+    for order, machine in (("<", 0), (">", 1000)):
+        kind, _, _, imaginary, length = struct.unpack(f"{order}5I", head[:20].ljust(20))
+        name = head[20 : 20 + length]
+        if 0 <= kind - machine <= 52 and imaginary < 2 and name[:1].isalpha() and name.endswith(b"\0"):
+            return True
+    return False
+
+
+def read_mat4(source: Source, job: Job) -> Any:
+    from scipy.io import loadmat, whosmat
+
+    job.found.format = "MATLAB v4 .mat"
+    source = source.with_random_access()
+    job.require(4 * (source.size or 0), "Save it with -v7.3, which can be streamed.")
+    file = io.BytesIO(source.read())
+    with explained(job, Exception), warnings.catch_warnings(action="error"):
+        shapes = {
+            name: None if kind == "char" else tuple(map(int, shape)) for name, shape, kind in whosmat(file)
+        }
+        name = choose_array(shapes, job)
+        job.require_shape(shapes[name] or ())
+        matrix = loadmat(file, variable_names=[name], spmatrix=False)[name]
+    if hasattr(matrix, "coords"):
+        return sparse.build_csr(
+            "coo", matrix.shape, {"data": matrix.data, "row": matrix.row, "col": matrix.col}, job
+        )
+    return matrix.astype(matrix.dtype.newbyteorder("="), copy=False)

@@ -1,0 +1,83 @@
+"""Pictures as image files, in the format that a suffix names."""
+
+import io
+import struct
+import zlib
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from lowrank_cli.engine.types import Array
+from lowrank_cli.errors import OutputError
+from lowrank_cli.formats.picture.samples import SUFFIXES, Picture, read_picture
+
+_SETTINGS: dict[str, dict[str, Any]] = {
+    "PNG": {"compress_type": zlib.Z_RLE},  # on photographs, as small as the default and several times as fast
+    "TIFF": {"compression": "tiff_adobe_deflate"},
+    "WEBP": {"lossless": True, "exact": True, "method": 1},
+    "JPEG": {"quality": 95, "subsampling": "4:4:4"},
+    "AVIF": {"quality": 95, "subsampling": "4:4:4"},
+}
+
+
+def render(picture: Picture, path: Path) -> tuple[bytes, Picture]:
+    """The bytes of a file of this name, and the picture that they really hold.
+
+    A format may blur the colours, which the caller reports. It may not lose depth or alpha.
+    """
+    kind = SUFFIXES[path.suffix.lower()]
+    samples = picture.pixels if picture.alpha is None else np.dstack([picture.pixels, picture.alpha])
+    if picture.depth == 16 and kind == "PNG":
+        return _wide_png(samples, picture.profile), picture
+    if picture.depth == 16 and samples.shape[2] > 1:
+        raise _cannot_hold(path, "16-bit colour or alpha")
+    file = io.BytesIO()
+    try:
+        _image(samples, picture.depth).save(
+            file, kind, icc_profile=picture.profile, **_SETTINGS.get(kind, {})
+        )
+    except (OSError, ValueError, KeyError, RuntimeError, struct.error) as error:
+        raise _cannot_hold(path, f"this picture ({error})") from error
+    data = file.getvalue()
+    return data, picture if kind == "PNG" else _checked(
+        read_picture(io.BytesIO(data), str(path)), picture, path
+    )
+
+
+def _image(samples: Array, depth: int) -> Image.Image:
+    if samples.shape[2] == 1:
+        return Image.fromarray(samples[..., 0] > 0 if depth == 1 else samples[..., 0])
+    return Image.fromarray(samples * 255 if depth == 1 else samples)
+
+
+def _checked(written: Picture, picture: Picture, path: Path) -> Picture:
+    if written.depth < picture.depth:
+        raise _cannot_hold(path, f"{picture.depth}-bit samples")
+    if not written.has_alpha_of(picture):
+        raise _cannot_hold(path, "the picture's transparency exactly")
+    if picture.profile and written.profile != picture.profile:
+        return replace(written, warnings=[f"{path} cannot hold the colour profile. A .png keeps it."])
+    return written
+
+
+def _cannot_hold(path: Path, what: str) -> OutputError:
+    return OutputError(f"Cannot write {path}: a {path.suffix} file cannot hold {what}. Name a .png file.")
+
+
+def _wide_png(samples: Array, profile: bytes) -> bytes:
+    """Pillow writes 16 bits a sample for plain grey only."""
+    height, width, channels = samples.shape
+    rows = samples.astype(">u2").reshape(height, -1).view(np.uint8)
+    # Filter type 2: each byte less the one above it.
+    filtered = np.insert(np.diff(rows, axis=0, prepend=np.zeros_like(rows[:1])), 0, 2, axis=1)
+    colour_type = {1: 0, 2: 4, 3: 2, 4: 6}[channels]
+    chunks = [b"IHDR" + struct.pack(">2I5B", width, height, 16, colour_type, 0, 0, 0)]
+    chunks += [b"iCCP" + b"ICC profile\0\0" + zlib.compress(profile)] if profile else []
+    chunks += [b"IDAT" + zlib.compress(filtered.tobytes(), 1), b"IEND"]
+    framed = (
+        struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk)) for chunk in chunks
+    )
+    return b"\x89PNG\r\n\x1a\n" + b"".join(framed)

@@ -1,0 +1,118 @@
+"""Cutting lines into cells, and finding the separator to cut them at."""
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from lowrank_cli.formats.context import Job
+from lowrank_cli.formats.text import numbers
+
+WHITE_SPACE = " "
+SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", WHITE_SPACE: "spaces"}
+_QUOTED = re.compile(r'"(?:[^"\\]|\\.|"")*"')
+_WORD = re.compile(rf"{_QUOTED.pattern}(?!\S)|\S+")
+_DECLARED = re.compile(r'"?sep=([\t;|,])"?[\t;|, ]*', re.IGNORECASE)  # Excel's hint on the first line
+_TOO_NARROW = re.compile(r"\s*(##+ *[,;|\t]|####+ [-+.,\deE# ]*\d\s*$)")  # for its number, in a spreadsheet
+_MOST_CHARACTERS = 2000  # of a line, when trying separators on it
+
+
+@dataclass
+class Row:
+    line: int
+    cells: list[str]
+    text: str
+
+    @property
+    def is_comment(self) -> bool:
+        """Whether the line begins like a comment. A spreadsheet's #N/A or #### is a missing value."""
+        if _TOO_NARROW.match(self.text) and self.length > 1:
+            return not (self.has_number or all(map(numbers.is_missing, self.cells)))
+        start = self.text.lstrip()[:3]
+        marked = start.startswith(("#", "%", "```", "//"))
+        return marked and not (len(self.cells[0].strip("#")) > 1 and numbers.is_missing(self.cells[0]))
+
+    @property
+    def has_number(self) -> bool:
+        return any(map(numbers.is_number, self.cells))
+
+    @property
+    def length(self) -> int:
+        """The number of cells up to the last that is filled."""
+        return next((len(self.cells) - gap for gap, cell in enumerate(reversed(self.cells)) if cell), 0)
+
+
+def column(rows: list[Row], index: int) -> list[str]:
+    return [row.cells[index] for row in rows if index < len(row.cells)]
+
+
+def split_rows(lines: Sequence[str], first_line: int, separator: str, job: Job) -> Iterator[Row]:
+    """The rows of all lines that are not blank. A quoted cell may span lines."""
+    numbered = enumerate(lines, first_line)
+    for number, line in numbered:
+        is_blank = not line.strip() and (separator == WHITE_SPACE or separator not in line)
+        if is_blank or _DECLARED.fullmatch(line):
+            continue
+        if '"' not in line or separator == WHITE_SPACE or line.lstrip().startswith(("# ", "##", "% ")):
+            yield Row(number, _split(line, separator), line)
+            continue
+        try:
+            reader = csv.reader(
+                _continued(line, numbered), delimiter=separator, skipinitialspace=True, strict=True
+            )
+            yield Row(number, [cell.strip() for cell in next(reader)], line)
+        except csv.Error as error:
+            raise job.error(f"the quotation marks do not match ({error}). Correct them.", number) from error
+
+
+def find_separator(lines: Sequence[str]) -> str:
+    """The separator that makes the most numbers and the fewest other cells of the last lines."""
+    if declared := _DECLARED.fullmatch(lines[0]):
+        return declared[1]
+    filled = [line for line in lines if any(map(str.isdigit, line))] or list(filter(str.strip, lines))
+    content = [line for line in filled if not line.lstrip().startswith(("#", "%"))] or filled
+    sample = [_QUOTED.sub(_mask, line[:_MOST_CHARACTERS]) for line in content[-20:]]
+    counts = {
+        separator: _count_cells(sample, separator)
+        for separator in SEPARATORS
+        if separator == WHITE_SPACE or 2 * sum(separator in line for line in sample) >= max(1, len(sample))
+    }
+    spaced_numbers, spaced_others = counts.pop(WHITE_SPACE)
+    usable = [separator for separator, (found, _) in counts.items() if found] or list(counts)
+    if not usable:
+        return WHITE_SPACE
+    best = min(usable, key=lambda separator: counts[separator][1])
+    # Labels have spaces in them, so white space must win on both counts.
+    found, others = counts[best]
+    return WHITE_SPACE if spaced_numbers > found and (spaced_others < others or not found) else best
+
+
+def unquote(word: str) -> str:
+    quoted = len(word) > 1 and word[0] == word[-1] == '"'
+    return word[1:-1].replace('""', '"').strip() if quoted else word
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator != WHITE_SPACE:
+        return [cell.strip() for cell in line.split(separator)]
+    return [unquote(word) for word in _WORD.findall(line)] if '"' in line else line.split()
+
+
+def _continued(line: str, numbered: Iterator[tuple[int, str]]) -> Iterator[str]:
+    yield line.rstrip(" ") + "\n"
+    for _, following in numbered:
+        yield following + "\n"
+
+
+def _mask(quoted: re.Match[str]) -> str:
+    return "0" if numbers.is_number(quoted[0][1:-1]) else "x"
+
+
+def _count_cells(lines: list[str], separator: str) -> tuple[int, int]:
+    """How many cells are numbers of some kind, and how many are text."""
+    cells = [cell for line in lines for cell in _split(line, separator)[: -1 if len(line) > 1000 else None]]
+    counts_as_number = (
+        numbers.is_number if separator == WHITE_SPACE else lambda cell: not numbers.is_name(cell)
+    )
+    found = sum(counts_as_number(cell) for cell in cells if not numbers.is_missing(cell))
+    return found, sum(not numbers.is_missing(cell) for cell in cells) - found

@@ -1,0 +1,111 @@
+"""Dense arrays as .npy, Matrix Market and delimited text, written from blocks of rows."""
+
+import io
+import re
+import zipfile
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import IO, Any
+
+import numpy as np
+
+from lowrank_cli.engine.memory import CHUNK_BYTES, row_chunks
+from lowrank_cli.engine.types import Array
+from lowrank_cli.formats.context import Job
+from lowrank_cli.formats.io.rows import FlatRows
+from lowrank_cli.formats.io.spool import Spool
+
+_TEXT_BYTES = 1 << 20  # of numbers at a time, since their text takes many times as much
+_FORMULA = re.compile(r"\s*[-+=@]|['\t\r]")
+_PLAIN_NUMBER = re.compile(r"[-+]?\d+\.?\d*")
+
+
+@dataclass(frozen=True)
+class Dense:
+    """An array whose rows come in blocks, once."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    blocks: Iterable[Array]
+
+    @classmethod
+    def of(cls, array: Array) -> "Dense":
+        blocks = (array[rows] for rows in row_chunks(array)) if array.ndim else [array]
+        return cls(array.shape, array.dtype, blocks)
+
+    def transposed(self) -> FlatRows | None:
+        """The columns as rows, by way of a temporary copy. None if there are no values."""
+        job = Job("the output")
+        spool = Spool(self.dtype, job, lambda size: size <= 4 * CHUNK_BYTES)
+        for block in self.blocks:
+            spool.append(block)
+        return FlatRows(spool, self.shape[::-1], job, by_columns=True) if len(spool) else None
+
+
+def write_npy(file: IO[bytes], array: Dense) -> None:
+    shape = tuple(map(int, array.shape))
+    header = {"descr": np.lib.format.dtype_to_descr(array.dtype), "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(file, header)
+    for block in array.blocks:
+        file.write(np.ascontiguousarray(block, array.dtype).reshape(-1).view(np.uint8).data)
+
+
+def write_npz(file: IO[bytes], arrays: dict[str, Dense]) -> None:
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, array in arrays.items():
+            entry = zipfile.ZipInfo(f"{name}.npy")  # dated 1980, so that equal arrays give equal bytes
+            with archive.open(entry, "w", force_zip64=True) as member:
+                write_npy(member, array)
+
+
+def write_market(file: IO[bytes], matrix: Dense) -> None:
+    from scipy.io import mmwrite
+
+    field = {"c": "complex", "f": "real"}.get(matrix.dtype.kind, "integer")
+    file.write(f"%%MatrixMarket matrix array {field} general\n{matrix.shape[0]} {matrix.shape[1]}\n".encode())
+    columns = matrix.transposed()
+    for block in columns.blocks(CHUNK_BYTES) if columns else ():
+        text = io.BytesIO()
+        mmwrite(text, _widened(block).reshape(-1, 1), symmetry="general")
+        file.write(re.sub(rb"\A(%.*\n)+.*\n", b"", text.getvalue(), count=1))
+
+
+def write_table(
+    file: IO[bytes],
+    matrix: Dense,
+    separator: str,
+    row_labels: Sequence[str] | None = None,
+    column_labels: Sequence[str] | None = None,
+) -> None:
+    if column_labels is not None:
+        corner = [] if row_labels is None else [""]
+        file.write((separator.join(map(label_cell, [*corner, *column_labels])) + "\n").encode())
+    labels = iter(row_labels or ())
+    for row in _rows_as_text(matrix, separator):
+        label = "" if row_labels is None else label_cell(next(labels)) + separator
+        file.write(f"{label}{row}\n".encode())
+
+
+def label_cell(label: str) -> str:
+    """A quoted cell that a spreadsheet shows as text, and never runs as a formula."""
+    guard = "'" if _FORMULA.match(label) and not _PLAIN_NUMBER.fullmatch(label) else ""
+    return '"' + guard + label.replace('"', '""') + '"'
+
+
+def _rows_as_text(matrix: Dense, separator: str) -> Iterator[str]:
+    spell = _spell_complex if matrix.dtype.kind == "c" else repr
+    for block in matrix.blocks:
+        for rows in row_chunks(block, max_bytes=_TEXT_BYTES):
+            for row in _widened(block[rows]).tolist():
+                yield separator.join(map(spell, row))
+
+
+def _spell_complex(value: Any) -> str:
+    return f"({value.real!r}{value.imag:+}j)"
+
+
+def _widened(block: Array) -> Array:
+    """Singles are written as the doubles they equal, so that any reader gets the very same value."""
+    return (
+        block.astype(np.promote_types(block.dtype, float), copy=False) if block.dtype.kind in "fc" else block
+    )

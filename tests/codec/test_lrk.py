@@ -1,0 +1,104 @@
+"""The file format: what is written today decodes for good, and damage is named."""
+
+import hashlib
+import zlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from lowrank_cli.codec.image import lrk
+from lowrank_cli.codec.image.target import Target
+from lowrank_cli.errors import InputError
+from lowrank_cli.formats.picture.samples import Picture
+
+GOLDEN = Path(__file__).parent / "golden"
+# Files of version 1, from generated pictures. Neither they nor these digests may ever change.
+PIXELS = {
+    "colour": ((150, 210, 3), "63e5484d297a871c"),
+    "smooth": ((300, 420, 3), "ffad06b2adf939e2"),
+    "turned": ((70, 100, 1), "6a9d2cca5c44d8d6"),
+    "whole": ((90, 50, 3), "2d046c98f9db494d"),
+    "deep": ((23, 19, 1), "9a564e2b1b942f26"),
+    "bilevel": ((40, 70, 1), "69327a91aae90cf3"),
+}
+SMALL = st.sampled_from(["turned", "whole", "deep", "bilevel"])
+
+
+def golden(name):
+    return (GOLDEN / f"{name}.lrk").read_bytes()
+
+
+def sealed(body):
+    return bytes(body) + zlib.crc32(body).to_bytes(4, "little")
+
+
+@pytest.mark.parametrize("name", PIXELS)
+def test_golden_files_decode_to_the_same_pixels(name):
+    pixels = lrk.decode(golden(name), name).picture().pixels
+    assert (pixels.shape, hashlib.sha256(pixels.astype("<u2").tobytes()).hexdigest()[:16]) == PIXELS[name]
+
+
+@pytest.mark.parametrize("name", ["colour", "smooth", "whole"])
+def test_golden_factors_encode_to_the_same_bytes(name):
+    contents = lrk.decode(golden(name), name)
+    assert lrk.encode(lrk.preamble(contents.picture(), contents.target), contents.factors) == golden(name)
+
+
+def test_golden_alpha_profile_and_target_are_read():
+    contents = lrk.decode(golden("deep"), "deep")
+    assert np.array_equal(contents.alpha, 97 * np.outer(range(23), range(19)))
+    assert (contents.depth, contents.profile, contents.target) == (
+        16,
+        b"not a real profile",
+        Target("psnr", 90),
+    )
+
+
+def test_every_truncation_is_refused():
+    data = golden("bilevel")
+    for length in range(len(data)):
+        with pytest.raises(InputError, match=r"x\.lrk is (damaged or cut short|not a \.lrk)"):
+            lrk.decode(data[:length], "x.lrk")
+
+
+def test_every_altered_byte_is_refused():
+    data = golden("bilevel")
+    for place in range(len(data)):
+        with pytest.raises(InputError, match=r"x\.lrk is"):
+            lrk.decode(data[:place] + bytes([data[place] ^ 1 << place % 8]) + data[place + 1 :], "x.lrk")
+
+
+def test_a_newer_version_asks_for_an_upgrade():
+    with pytest.raises(InputError, match=r"format version 2.*Upgrade"):
+        lrk.decode(sealed(b"\x89LRK\x02" + golden("bilevel")[5:-4]), "x.lrk")
+
+
+@pytest.mark.parametrize("shape", [(10**5, 10**5), (1, 1 << 40), (0, 5)])
+def test_absurd_dimensions_are_refused_from_the_header(shape):
+    picture = Picture(np.broadcast_to(np.uint8(0), (*shape, 1)))
+    with pytest.raises(InputError, match=r"promises|cannot be"):
+        lrk.decode(sealed(lrk.preamble(picture, Target("psnr", 35))), "x.lrk")
+
+
+@settings(max_examples=100)
+@given(
+    SMALL,
+    st.lists(
+        st.tuples(st.integers(7, 40) | st.integers(7, 3000), st.integers(0, 255)), min_size=1, max_size=3
+    ),
+)
+def test_damage_under_a_valid_checksum_gives_a_picture_or_a_message(name, changes):
+    body = bytearray(golden(name)[:-4])
+    for place, byte in changes:
+        body[min(place, len(body) - 1)] = byte
+    try:
+        contents = lrk.decode(sealed(body), "x.lrk")
+    except InputError as error:
+        assert str(error).startswith("x.lrk is damaged")
+    else:
+        picture = contents.picture()
+        assert picture.pixels.shape == contents.shape
+        assert picture.pixels.max() <= picture.peak
