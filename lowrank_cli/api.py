@@ -3,15 +3,14 @@
 import os
 import warnings
 from pathlib import Path
-from typing import Any, TypedDict, Unpack, cast
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from lowrank_cli.engine.driver import factorize, why_missed
+from lowrank_cli.engine.driver import F, factorize, why_missed
+from lowrank_cli.engine.forms import QB, SVD
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.result import QB, SVD
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import ToleranceNotMet
 from lowrank_cli.sizes import parse_size
 
@@ -48,7 +47,7 @@ def qb(A: Any, tol: float | None = None, **keywords: Unpack[Keywords]) -> QB:
 
     Raises ToleranceNotMet, whose `result` is the best one found, or ValueError for bad input.
     """
-    return cast(QB, _factorize(A, False, tol=tol, center=False, **keywords))
+    return _factorize(A, QB, keywords, tol, center=False)
 
 
 def svd(A: Any, tol: float | None = None, *, center: bool = False, **keywords: Unpack[Keywords]) -> SVD:
@@ -56,7 +55,7 @@ def svd(A: Any, tol: float | None = None, *, center: bool = False, **keywords: U
 
     `center` first removes the column means, which the result holds as `mean`. That is PCA.
     """
-    return cast(SVD, _factorize(A, True, tol=tol, center=center, **keywords))
+    return _factorize(A, SVD, keywords, tol, center)
 
 
 def load_matrix(path: str | os.PathLike[str], *, key: str | None = None, labels: str = "auto") -> Any:
@@ -73,14 +72,19 @@ def load_matrix(path: str | os.PathLike[str], *, key: str | None = None, labels:
     return file.matrix
 
 
-def _factorize(A: Any, as_svd: bool, **settings: Any) -> QB | SVD:
+def _factorize(A: Any, form: type[F], keywords: Keywords, tol: float | None, center: bool) -> F:
+    if unknown := [name for name in keywords if name not in Keywords.__annotations__]:
+        raise TypeError(
+            f"{form.kind}() has no keyword {unknown[0]!r}. Choose from {', '.join(Keywords.__annotations__)}."
+        )
+    settings: dict[str, Any] = {**keywords, "tol": tol, "center": center}
     if (dtype := settings.get("dtype")) is not None:
         dtype = np.dtype(dtype)
         settings["dtype"] = np.finfo(dtype).dtype.name if dtype.kind == "c" else dtype.name
     if settings.get("memory") is not None:
         settings["memory"] = parse_size(str(settings["memory"]), "memory")
     options = Options(**settings)
-    result = factorize(A, options, Watcher(), as_svd=as_svd)
+    result = factorize(A, form, options)
     if not result.converged:
         raise ToleranceNotMet(why_missed(result, options), result)
     return result

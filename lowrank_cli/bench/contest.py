@@ -20,10 +20,10 @@ from lowrank_cli.bench.baselines import Pair
 from lowrank_cli.bench.cases import Case
 from lowrank_cli.bench.measure import Plan, Row, race, run_process, skipped
 from lowrank_cli.engine.driver import factorize
+from lowrank_cli.engine.forms import QB
 from lowrank_cli.engine.kernels import adjoint, as_double
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.types import Array
-from lowrank_cli.engine.watcher import Watcher
 
 Contender: TypeAlias = Callable[[Any], Pair]
 _PEERS = {"scikit-learn": ("sklearn", baselines.scikit_learn), "fbpca": ("fbpca", baselines.fbpca)}
@@ -34,8 +34,8 @@ def ours(**options: Any) -> Contender:
 
 
 def _run_engine(options: Options, A: Any) -> Pair:
-    arrays = factorize(A, options, Watcher()).arrays()
-    return arrays["Q"], arrays["B"]
+    result = factorize(A, QB, options)
+    return result.Q, result.B
 
 
 def peers(rank: int) -> dict[str, Contender | None]:

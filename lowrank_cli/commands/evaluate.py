@@ -59,6 +59,7 @@ def evaluate(
 
     from lowrank_cli.commands.inputs import blamed_on, read_matrix, read_result
     from lowrank_cli.engine.evaluation import evaluate_factors
+    from lowrank_cli.engine.forms import FORMS
 
     factors = read_result(file, options.memory, reporter)
     tol = tol or factors.meta.get("tol")
@@ -66,7 +67,13 @@ def evaluate(
     matrix = read_matrix(source, key, labels, options, reporter).matrix
     with reporter.working("measuring"), blamed_on(source):
         found = evaluate_factors(
-            matrix, factors.arrays, tol, options, reporter, optimal=optimal, curve=bool(plot)
+            matrix,
+            FORMS["qb" if "Q" in factors.arrays else "svd"].from_arrays(factors.arrays),
+            tol,
+            options,
+            reporter,
+            optimal=optimal,
+            curve=bool(plot),
         )
     if plot:
         from lowrank_cli.report.plots import plot_errors

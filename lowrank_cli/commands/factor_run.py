@@ -7,8 +7,8 @@ from typing import Any
 
 from lowrank_cli.commands.inputs import blamed_on, describe, read_matrix, tell_choices
 from lowrank_cli.engine.driver import factorize, why_missed
+from lowrank_cli.engine.forms import QB, SVD
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.result import QB, SVD
 from lowrank_cli.errors import ToleranceNotMet, UsageError
 from lowrank_cli.formats.io.atomic import check_output, namesake, partial_name
 from lowrank_cli.formats.load import MatrixFile
@@ -74,7 +74,9 @@ def run(request: Request, options: Options, reporter: Reporter) -> None:
     file = read_matrix(request.source, request.key, request.labels, options, reporter)
     reporter.tol = options.tol
     with reporter.working("factoring"), blamed_on(request.source):
-        result = factorize(file.matrix, options, reporter, as_svd=request.kind == "svd", expendable=True)
+        result = factorize(
+            file.matrix, SVD if request.kind == "svd" else QB, options, reporter, overwrite_a=True
+        )
     tell_choices(file, reporter)
     if not result.converged:
         output = request.checked_output(partial=True)

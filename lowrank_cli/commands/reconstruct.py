@@ -54,11 +54,11 @@ def reconstruct(
         return pictures.reconstruct_picture(file, output, reporter)
 
     from lowrank_cli.commands.inputs import read_result
-    from lowrank_cli.engine.evaluation import as_product
+    from lowrank_cli.engine.forms import FORMS
     from lowrank_cli.formats.writers.export import write_matrix
 
     factors = read_result(file, budget, reporter)
-    Q, B = as_product(factors.arrays)
+    Q, B = FORMS["qb" if "Q" in factors.arrays else "svd"].from_arrays(factors.arrays).product()
     shape = (len(Q), B.shape[1])
     blocks = _row_blocks(
         Q, B, factors.arrays.get("mean", 0.0), min(_BLOCK_BYTES, (budget or 1 << 40) // 64), reporter

@@ -4,12 +4,13 @@ import math
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from lowrank_cli.engine.basis import Basis
 from lowrank_cli.engine.finish import finish
+from lowrank_cli.engine.forms import Form
 from lowrank_cli.engine.kernels import eps
 from lowrank_cli.engine.methods.auto import auto
 from lowrank_cli.engine.methods.ei import ei
@@ -22,29 +23,30 @@ from lowrank_cli.engine.operators.build import as_operator
 from lowrank_cli.engine.operators.entries import check_centring
 from lowrank_cli.engine.options import DEFAULT_TOL, SMALLEST_ONE_PASS_TOL, Options
 from lowrank_cli.engine.orthogonal import orth
-from lowrank_cli.engine.result import QB, SVD
 from lowrank_cli.engine.threads import limit_threads
 from lowrank_cli.engine.types import Blocks
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import UsageError
 
+F = TypeVar("F", bound=Form)
 METHODS: dict[str, Callable[[Basis], Blocks]] = {
     method.__name__: method for method in (auto, ei, fp, krylov, qrcp, exact)
 }
 
 
 def factorize(
-    matrix: Any, options: Options, watcher: Watcher, *, as_svd: bool = False, expendable: bool = False
-) -> QB | SVD:
+    matrix: Any, form: type[F], options: Options, watcher: Watcher | None = None, *, overwrite_a: bool = False
+) -> F:
     """The best approximation found. Its `converged` says whether it meets the tolerance."""
+    watcher = watcher or Watcher()
     with limit_threads(options.threads):
         double = False
         while True:
-            with closing(as_operator(matrix, options, watcher, expendable=expendable, double=double)) as A:
+            with closing(as_operator(matrix, options, watcher, overwrite_a=overwrite_a, double=double)) as A:
                 found = Basis(A, _with_method(A, options, watcher), watcher)
                 grow(found)
                 if not _drowned(found):
-                    return _result(found, as_svd)
+                    return _result(found, form)
             watcher.explain("the smallest singular values are lost in float32; starting again in float64")
             double = True
 
@@ -98,29 +100,25 @@ def _check_rank(A: Operator, options: Options) -> None:
         )
 
 
-def _result(found: Basis, as_svd: bool) -> QB | SVD:
+def _result(found: Basis, form: type[F]) -> F:
     A = found.A
     if A.mean is not None:
         allowed = (found.options.tol or DEFAULT_TOL) * math.sqrt(A.squared_norm) / A.scale
         check_centring(A.stored_dtype, A.mean, allowed, A.shape[0])
-    factors = finish(found, as_svd)
+    factors = finish(found, form.diagonal)
     E, rank = float(factors.errors[-1]), len(factors.right)
     figures: dict[str, Any] = {
-        "shape": (int(A.shape[0]), int(A.shape[1])),
-        "rank": rank,
         "error": found.relative(E),
         "errors": np.sqrt(factors.errors / (A.squared_norm or math.inf)),
         "converged": found.options.tol is None or bool(E + factors.doubt <= found.target),
         "method": "exact" if found.method == "auto" else found.method,  # a zero matrix needs no method
         "passes": A.passes,
     }
-    if factors.s is not None:
-        return SVD(U=factors.left, s=factors.s, Vt=factors.right, mean=A.mean, **figures)
     columns = np.array(found.columns[:rank], np.int64) if found.method == "qrcp" else None
-    return QB(Q=factors.left, B=factors.right, columns=columns, **figures)
+    return form.from_factors(factors.left, factors.s, factors.right, A.mean, columns, **figures)
 
 
-def why_missed(result: QB | SVD, options: Options) -> str:
+def why_missed(result: Form, options: Options) -> str:
     """One sentence on a missed tolerance, and one on the remedy."""
     if options.max_rank and result.rank >= options.max_rank:
         remedy = "Raise --max-rank or --tol."

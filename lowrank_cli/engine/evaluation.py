@@ -1,7 +1,6 @@
 """The error of given factors, found without the indicator and without assuming anything of them."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from lowrank_cli.engine import kernels
 from lowrank_cli.engine.basis import squared_errors
+from lowrank_cli.engine.forms import Form
 from lowrank_cli.engine.kernels import adjoint, as_double, inner
 from lowrank_cli.engine.memory import row_chunks, tall_array
 from lowrank_cli.engine.methods.exact import singular_pairs
@@ -33,16 +33,9 @@ class Evaluation:
     optimal_errors: Array | None  # the same for the truncated SVD
 
 
-def as_product(arrays: Mapping[str, Array]) -> tuple[Array, Array]:
-    """Either form of result as Q and B, with B in double precision."""
-    if "Q" in arrays:
-        return arrays["Q"], as_double(arrays["B"])
-    return arrays["U"], as_double(arrays["s"])[:, None] * arrays["Vt"]
-
-
 def evaluate_factors(
     matrix: Any,
-    arrays: Mapping[str, Array],
+    form: Form,
     tol: float | None,
     options: Options,
     watcher: Watcher,
@@ -51,10 +44,10 @@ def evaluate_factors(
     curve: bool = False,
 ) -> Evaluation:
     """Overwrites a dense matrix. Centred factors are judged against the matrix's true means."""
-    options = replace(options, dtype="float64", center="mean" in arrays)
-    Q, B = as_product(arrays)
+    options = replace(options, dtype="float64", center=form.offset is not None)
+    Q, B = form.product()
     with limit_threads(options.threads):
-        A = as_operator(matrix, options, watcher, expendable=True)
+        A = as_operator(matrix, options, watcher, overwrite_a=True)
         norm = A.squared_norm  # a streamed matrix has its final shape and scale only after this
         if A.shape != (len(Q), B.shape[1]):
             raise InputError(
@@ -62,7 +55,7 @@ def evaluate_factors(
                 "Give the input that they were made from."
             )
         rank, B = len(B), B if A.scale == 1 else B * A.scale
-        if A.mean is not None and (offset := (arrays["mean"] - A.mean) * A.scale).any():
+        if A.mean is not None and (offset := (form.offset - A.mean) * A.scale).any():
             Q, B = _with_ones(Q, A), np.vstack([B, offset])
         gram = sum((inner(*[as_double(Q[rows])] * 2) for rows in row_chunks(Q)), np.zeros((len(B), len(B))))
         E = _by_expansion(A, Q, B, gram, tol) or A.squared_residual(Q, B)

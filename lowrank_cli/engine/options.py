@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from numbers import Integral, Real
 
+from lowrank_cli.engine.methods.table import METHODS
 from lowrank_cli.errors import UsageError
 
-METHODS = ("auto", "ei", "fp", "krylov", "qrcp", "exact")
 DEFAULT_TOL = 0.1
 # Below these, rounding alone can use up the tolerance.
 SMALLEST_TOL = 1e-12

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from lowrank_cli import ToleranceNotMet, qb, svd
 from lowrank_cli.bench.matrices import optimal_rank
-from lowrank_cli.engine.options import METHODS
+from lowrank_cli.engine.methods.table import METHODS
 from tests.support import Rows, assert_meets, planted, true_error
 
 STORAGES = {"dense": np.asarray, "sparse": sparse.csr_array, "implicit": aslinearoperator, "streamed": Rows}
@@ -150,7 +150,7 @@ def test_a_rank_cap_raises_with_the_best_result(method):
     exponent=st.integers(-30, 30),
     dtype=st.sampled_from(DTYPES),
     digits=st.floats(0.01, 12),
-    method=st.sampled_from(METHODS),
+    method=st.sampled_from(list(METHODS)),
     storage=st.sampled_from(["dense", "sparse", "streamed"]),
     block_size=st.sampled_from([None, None, 1, 7]),
     trim=st.booleans(),

@@ -9,6 +9,7 @@ import pytest
 from lowrank_cli import ToleranceNotMet, qb, svd
 from lowrank_cli.bench.local_cluster import local_cluster
 from lowrank_cli.engine.driver import factorize
+from lowrank_cli.engine.forms import SVD
 from lowrank_cli.engine.operators import cluster as cluster_module
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.watcher import Watcher
@@ -74,7 +75,7 @@ def source(tmp_path):
 
 def test_a_cluster_gives_the_local_result_even_if_a_worker_is_killed(source, tmp_path):
     def run(watcher, **options):
-        return factorize(source, Options(center=True, **options), watcher, as_svd=True)
+        return factorize(source, SVD, Options(center=True, **options), watcher)
 
     def assert_same(ours, local):
         np.testing.assert_allclose(ours.U * ours.s @ ours.Vt, local.U * local.s @ local.Vt, atol=1e-11)
@@ -91,7 +92,7 @@ def test_a_cluster_gives_the_local_result_even_if_a_worker_is_killed(source, tmp
 
         with pytest.raises(LowrankError, match=r"worker at .* cannot read"):
             factorize(
-                seen_only_here(source, tmp_path / "A.npy"), Options(scheduler=cluster.address), Watcher()
+                seen_only_here(source, tmp_path / "A.npy"), SVD, Options(scheduler=cluster.address), Watcher()
             )
 
 
@@ -113,4 +114,4 @@ def test_an_unreachable_scheduler_is_a_clear_error(source, monkeypatch):
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         with pytest.raises(LowrankError, match="No Dask scheduler answers"):
-            factorize(source, Options(scheduler=f"tcp://127.0.0.1:{closed.getsockname()[1]}"), Watcher())
+            factorize(source, SVD, Options(scheduler=f"tcp://127.0.0.1:{closed.getsockname()[1]}"), Watcher())

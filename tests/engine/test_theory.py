@@ -9,6 +9,7 @@ from lowrank_cli import qb, svd
 from lowrank_cli.bench.matrices import optimal_rank, paper_spectrum, with_spectrum
 from lowrank_cli.engine.driver import factorize
 from lowrank_cli.engine.forecast import rows_to_go
+from lowrank_cli.engine.forms import QB
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.watcher import Watcher
 from tests.support import Rows, assert_meets, planted
@@ -161,7 +162,7 @@ def test_qrcp_spans_the_columns_that_it_names():
 def test_auto_chooses_from_shape_and_decay_and_says_why(shape, spectrum, options, method):
     watcher, said = Watcher(), []
     watcher.explain = said.append
-    assert factorize(with_spectrum(spectrum, shape), Options(**options), watcher).method == method
+    assert factorize(with_spectrum(spectrum, shape), QB, Options(**options), watcher).method == method
     assert said[-1].startswith(f"auto chose {method}: ")
 
 

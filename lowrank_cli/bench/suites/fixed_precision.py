@@ -9,7 +9,7 @@ from lowrank_cli.bench.cases import Case, file_case, paper_case
 from lowrank_cli.bench.charts import Chart
 from lowrank_cli.bench.contest import Contender, contest, ours, peers
 from lowrank_cli.bench.measure import Plan, Row
-from lowrank_cli.engine.options import METHODS
+from lowrank_cli.engine.methods.table import METHODS
 
 CHARTS = [Chart("rank"), Chart("seconds")]
 PAPER_SIZE = 8000

@@ -18,6 +18,7 @@ from lowrank_cli.bench.contest import ours, relative_error
 from lowrank_cli.bench.local_cluster import local_cluster
 from lowrank_cli.bench.measure import LOWRANK, Plan, Row, Timing, race, run_process, skipped
 from lowrank_cli.engine.driver import factorize
+from lowrank_cli.engine.forms import QB
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.types import Array
 from lowrank_cli.engine.watcher import Watcher
@@ -134,8 +135,8 @@ class _Saboteur(Watcher):
 
 
 def _through_engine(path: Path, address: str, watcher: Watcher) -> _Outcome:
-    result = factorize(load(path, memory=0).matrix, Options(tol=TOL, scheduler=address), watcher)
-    return _Outcome(lambda: (result.arrays()["Q"], result.arrays()["B"]), {"passes": result.passes})
+    result = factorize(load(path, memory=0).matrix, QB, Options(tol=TOL, scheduler=address), watcher)
+    return _Outcome(lambda: (result.Q, result.B), {"passes": result.passes})
 
 
 def _svd_compressed(path: Path, address: str, rank: int) -> _Outcome:

@@ -8,7 +8,9 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from lowrank_cli.api import svd
+from lowrank_cli.engine.driver import factorize
+from lowrank_cli.engine.forms import SVD
+from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.types import Array
 
 SIZES = (1, 2, 4, 8, 16, 32)
@@ -71,7 +73,7 @@ def learn_basis(runs: Array, weight: float) -> Basis:
     detail = detail[norms > 1] / np.sqrt(norms[norms > 1, None])
     if min(detail.shape) < 2:
         return cosine_basis(size)
-    vectors = svd(detail, rank=min(detail.shape)).Vt
+    vectors = factorize(detail, SVD, Options(rank=min(detail.shape))).Vt
     uses = np.count_nonzero(np.abs(runs[:, 1:] @ vectors.T) > 1, axis=0) * weight
     learnt = Basis(np.pad(_reflectors(vectors, uses), (1, 0)))
     turn = cosines(size) @ learnt.vectors.T / (_VECTOR_ONE * np.sqrt(size))

@@ -4,11 +4,13 @@ import math
 
 import numpy as np
 
-from lowrank_cli.api import svd
 from lowrank_cli.codec.image.basis import Basis, cosine_basis, cost_in_bits, learn_basis
 from lowrank_cli.codec.image.plane import Bases, tiers
 from lowrank_cli.codec.image.transform import analyse
 from lowrank_cli.codec.search import Guess
+from lowrank_cli.engine.driver import factorize
+from lowrank_cli.engine.forms import SVD
+from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.types import Array
 
 _SIDES = (8, 16, 32)
@@ -36,7 +38,7 @@ class Sample:
         channels = self.pixels.shape[2]
         thinned = self.pixels[::3, ::2].astype(np.float64)
         differences = [np.diff(thinned, axis=axis).reshape(-1, channels) for axis in (0, 1)]
-        return svd(np.vstack([*differences, np.eye(channels)]), rank=channels).Vt
+        return factorize(np.vstack([*differences, np.eye(channels)]), SVD, Options(rank=channels)).Vt
 
     def magnitudes(self, plane: Array, side: int) -> Array:
         """Those of all the coefficients of a sampled plane, up to the means of the largest patches."""

@@ -5,18 +5,17 @@ Singular vectors of a picture are themselves smooth, so they are stored as plane
 
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar, cast
+from typing import ClassVar
 
 import numpy as np
 
-from lowrank_cli.api import svd
 from lowrank_cli.codec.image.basis import cosine_basis
 from lowrank_cli.codec.image.pieces import in_pieces
 from lowrank_cli.codec.image.plane import SAMPLE_BITS, Plane, Pyramid, tiers
 from lowrank_cli.codec.search import Guess
 from lowrank_cli.engine.driver import factorize
+from lowrank_cli.engine.forms import SVD
 from lowrank_cli.engine.options import SMALLEST_TOL, Options
-from lowrank_cli.engine.result import SVD
 from lowrank_cli.engine.types import Array
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.formats.picture.samples import Picture, sample_type, stacked_shape, to_samples, unstack
@@ -58,11 +57,11 @@ class WholeDraft:
     def __init__(self, picture: Picture, options: Options, watcher: Watcher) -> None:
         single = picture.depth <= 8 and (options.tol or 1) > 1e-3
         matrix = picture.stacked().astype(np.float32 if single else np.float64)
-        found = cast(SVD, factorize(matrix, options, watcher, as_svd=True, expendable=True))
-        self._shape = height, width = found.shape
+        svd = factorize(matrix, SVD, options, watcher, overwrite_a=True)
+        self._shape = height, width = svd.shape
         scale = 1 << (SAMPLE_BITS - picture.depth)
-        s = scale * found.s.astype(float) if found.rank else np.zeros(1)
-        U, Vt = (found.U, found.Vt) if found.rank else (np.zeros((height, 1)), np.zeros((1, width)))
+        s = scale * svd.s.astype(float) if svd.rank else np.zeros(1)
+        U, Vt = (svd.U, svd.Vt) if svd.rank else (np.zeros((height, 1)), np.zeros((1, width)))
         self._weights = np.maximum(1, np.rint(s / math.sqrt(height * width))).astype(np.int64)
         # The right vectors carry the weights as rounded, so that the rounding cancels.
         self._pyramids = [
@@ -70,7 +69,7 @@ class WholeDraft:
             _pyramid(Vt * (self._weights * math.sqrt(width))[:, None]),
         ]
         # At this step, quantisation adds about 1% to the squared error of truncation.
-        truncation = found.error * np.linalg.norm(s) / math.sqrt(max(1e-9, 1 - found.error**2))
+        truncation = svd.error * np.linalg.norm(s) / math.sqrt(max(1e-9, 1 - svd.error**2))
         entries = len(s) * (height + width)
         self.fine_step = max(1, int(max(truncation * math.sqrt(0.12 / entries), scale / 4)))
         self.guess = Guess(10 * self.fine_step, 0.6)
@@ -111,5 +110,5 @@ def might_beat(picture: Picture, tol: float, size: int) -> bool:
     rng = np.random.default_rng(0)
     rows, columns = (np.sort(rng.permutation(length)[:_PROBE]) for length in pixels.shape[:2])
     probe = replace(picture, pixels=pixels[rows][:, columns]).stacked()
-    rank = svd(probe, min(max(tol, 1e-6), 0.99), method="exact").rank
+    rank = factorize(probe, SVD, Options(tol=min(max(tol, 1e-6), 0.99), method="exact")).rank
     return rank <= _PROBE // 4 and (rank - 2) * sum(shape) * _BITS_EACH <= 8 * size

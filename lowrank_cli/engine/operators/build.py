@@ -28,9 +28,9 @@ def working_memory(budget: int | None) -> int:
 
 
 def as_operator(
-    matrix: Any, options: Options, watcher: Watcher, *, expendable: bool = False, double: bool = False
+    matrix: Any, options: Options, watcher: Watcher, *, overwrite_a: bool = False, double: bool = False
 ) -> Operator:
-    """`expendable` lets a dense matrix be overwritten. `double` rules out single-precision arithmetic."""
+    """`overwrite_a` lets a dense matrix be overwritten. `double` rules out single-precision arithmetic."""
     room, held = working_memory(options.memory), 0
     A: Operator
     if isinstance(matrix, RowSource):
@@ -41,7 +41,7 @@ def as_operator(
     else:
         matrix = matrix if hasattr(matrix, "tocsr") else _as_array(matrix)
         check_form(matrix.shape, matrix.dtype)
-        A = _in_memory(matrix, options, expendable, double)
+        A = _in_memory(matrix, options, overwrite_a, double)
         held = A.dtype.itemsize * (math.prod(A.shape) if A.nonzeros is None else 3 * A.nonzeros)
     # The default budget was taken from what is free now, with the matrix already loaded.
     A.room = max(room - held, _LEAST_ROOM) if options.memory else room
@@ -72,19 +72,19 @@ def _as_array(matrix: Any) -> Array:
     return np.asarray(matrix)
 
 
-def _in_memory(matrix: Block, options: Options, expendable: bool, double: bool) -> Operator:
+def _in_memory(matrix: Block, options: Options, overwrite_a: bool, double: bool) -> Operator:
     dense = isinstance(matrix, np.ndarray)
     if dense and not (matrix.flags.forc and matrix.flags.aligned):  # else BLAS copies it for each product
-        matrix, expendable = np.array(matrix), True
+        matrix, overwrite_a = np.array(matrix), True
     single = dense and not double and _single_will_do(matrix, options)
     if not single:
         matrix, original = in_double(matrix), matrix
-        expendable = expendable or matrix is not original
+        overwrite_a = overwrite_a or matrix is not original
     elif options.rank:
-        expendable = False  # the run may have to be repeated in double precision
+        overwrite_a = False  # the run may have to be repeated in double precision
     with np.errstate(all="ignore"):  # NaN, overflow and underflow all show in the norm
         matrix, shift, mean = (
-            _centred(matrix, options, expendable) if options.center else (matrix, None, None)
+            _centred(matrix, options, overwrite_a) if options.center else (matrix, None, None)
         )
         A = assemble(matrix, shift)
         if single and not 2.0**-16 < A.squared_norm < 2.0**50:
@@ -95,12 +95,12 @@ def _in_memory(matrix: Block, options: Options, expendable: bool, double: bool) 
     return A
 
 
-def _centred(matrix: Block, options: Options, expendable: bool) -> tuple[Block, Array | None, Array]:
+def _centred(matrix: Block, options: Options, overwrite_a: bool) -> tuple[Block, Array | None, Array]:
     """The matrix with some means subtracted, the means that are left implicit, and all the means."""
     mean, dense = column_means(matrix), isinstance(matrix, np.ndarray)
     if not np.isfinite(mean).all():
         largest_entry(matrix)  # reports the entry at fault
-    overwrite = dense and expendable and matrix.flags.writeable
+    overwrite = dense and overwrite_a and matrix.flags.writeable
     if dense and not overwrite and _means_are_mild(matrix, mean, options):
         return matrix, mean, mean
     return *subtract_means(matrix, mean, overwrite), mean

@@ -1,0 +1,9 @@
+"""The forms that a result can take. Each knows its arrays, and multiplies them out."""
+
+from lowrank_cli.engine.forms.base import Form, Malformed
+from lowrank_cli.engine.forms.qb import QB
+from lowrank_cli.engine.forms.svd import SVD
+
+__all__ = ["FORMS", "QB", "SVD", "Form", "Malformed"]
+
+FORMS: dict[str, type[Form]] = {form.kind: form for form in (QB, SVD)}

@@ -1,0 +1,32 @@
+"""The paper's form."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+from lowrank_cli.engine.forms.base import Form, array
+from lowrank_cli.engine.kernels import as_double
+from lowrank_cli.engine.types import Array
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class QB(Form):
+    """A ≈ Q B, where Q has orthonormal columns."""
+
+    kind = "qb"
+    diagonal = False
+
+    Q: Array = array("mk")
+    B: Array = array("kn")
+    columns: Array | None = array("k", required=False, indices=True)  # `qrcp`: the columns of A that Q spans
+
+    @classmethod
+    def from_factors(
+        cls, left: Array, s: Array | None, right: Array, mean: Array | None, columns: Array | None, **run: Any
+    ) -> Self:
+        return cls(Q=left, B=right, columns=columns, **run)
+
+    def product(self) -> tuple[Array, Array]:
+        return self.Q, as_double(self.B)
+
+    def components(self) -> dict[str, list[Any]]:
+        return {} if self.columns is None else {"columns": self.columns.tolist()}
