@@ -12,6 +12,7 @@ from lowrank_cli.engine.driver import F, factorize, why_missed
 from lowrank_cli.engine.forms import QB, SVD
 from lowrank_cli.engine.options import Options
 from lowrank_cli.errors import ToleranceNotMet
+from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.sizes import parse_size
 
 
@@ -66,10 +67,10 @@ def load_matrix(path: str | os.PathLike[str], *, key: str | None = None, labels:
     """
     from lowrank_cli.formats.load import load
 
-    file = load(Path(path), key=key, labels=labels)
-    for warning in file.warnings:
+    dataset = load(Path(path), ReadOptions(key=key, labels=labels))
+    for warning in dataset.log.warnings:
         warnings.warn(warning, stacklevel=2)
-    return file.matrix
+    return dataset.matrix
 
 
 def _factorize(A: Any, form: type[F], keywords: Keywords, tol: float | None, center: bool) -> F:

@@ -12,6 +12,10 @@ class InputError(LowrankError, ValueError):
     """The input is missing, damaged, ambiguous or too large."""
 
 
+class FileError(InputError):
+    """An InputError whose message names its file."""
+
+
 class OutputError(LowrankError):
     """The output cannot be written, or must not be."""
 

@@ -17,7 +17,10 @@ from lowrank_cli.engine.operators.entries import in_double, largest_entry
 from lowrank_cli.engine.options import DEFAULT_TOL
 from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import InputError
+from lowrank_cli.formats.io.source import peek
 from lowrank_cli.formats.load import load
+from lowrank_cli.formats.options import ReadOptions
+from lowrank_cli.formats.origin import with_filename
 from lowrank_cli.formats.picture.samples import is_picture
 
 SPARSE_TOL = 0.7  # sparse data decays slowly, and is factored loosely
@@ -58,13 +61,14 @@ def paper_case(number: int, size: int, tol: float = DEFAULT_TOL) -> Case:
 
 
 def file_case(path: Path, plan: Plan) -> Case:
-    A = load(path, key=plan.key).matrix
+    A = load(path, ReadOptions(key=plan.key)).matrix
     A = A if A.dtype == np.float32 else in_double(A)
-    try:
-        if not largest_entry(A):
-            raise InputError("every entry is zero, so there is nothing to measure. Choose another matrix.")
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+    with with_filename(path):
+        peak = largest_entry(A)
+    if not peak:
+        raise InputError(
+            f"{path}: every entry is zero, so there is nothing to measure. Choose another matrix."
+        )
     return Case(path.name, A, plan.tol or (SPARSE_TOL if sparse.issparse(A) else DEFAULT_TOL))
 
 
@@ -74,7 +78,7 @@ def standard_cases(plan: Plan, photograph: bool) -> Iterator[Case]:
     A picture among the files takes the place of the generated photograph.
     """
     shrink = 8 if plan.quick else 1
-    pictures = [path for path in plan.files if photograph and _is_picture(path)]
+    pictures = [path for path in plan.files if photograph and is_picture(peek(path))]
     own = [file_case(path, plan) for path in plan.files if path not in pictures]  # a bad file fails early
     yield paper_case(1, 8000 // shrink, 1e-4)
     yield paper_case(2, 8000 // shrink, 1e-5)
@@ -87,13 +91,6 @@ def standard_cases(plan: Plan, photograph: bool) -> Iterator[Case]:
         yield _photograph("landscape", landscape(size[1], size[0]), shrink)
     yield Case("TF-IDF", term_document(4000 // shrink, 30_000 // shrink, 0.004 * shrink), SPARSE_TOL)
     yield from own
-
-
-def _is_picture(path: Path) -> bool:
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return is_picture(file.read(4096))
 
 
 def _photograph(name: str, picture: Any, shrink: int) -> Case:

@@ -7,8 +7,8 @@ from itertools import cycle
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from lowrank_cli.report.plots import drawing
-from lowrank_cli.report.reporter import printable
+from lowrank_cli.plots.figure import drawing
+from lowrank_cli.wording import printable
 
 Rows: TypeAlias = Sequence[Mapping[str, Any]]
 

@@ -7,10 +7,11 @@ from typing import Any
 from rich.table import Table
 
 from lowrank_cli.bench.charts import Rows
-from lowrank_cli.formats.io.atomic import atomic_file
+from lowrank_cli.formats.io.atomic import write_bytes
 from lowrank_cli.formats.writers.arrays import label_cell
-from lowrank_cli.report.reporter import console, encodable, printable, write
+from lowrank_cli.report.reporter import console, encodable, write
 from lowrank_cli.sizes import format_size
+from lowrank_cli.wording import printable
 
 _NOT_COLUMNS = ("suite", "case", "tol", "converged", "skipped", "environment")
 
@@ -57,8 +58,7 @@ def write_csv(path: Path, rows: Rows) -> None:
     flat = [{**row, **row["environment"]} for row in rows]
     keys = dict.fromkeys(key for row in flat for key in row if not isinstance(row[key], list | dict))
     lines = [",".join(keys), *(",".join(_csv_cell(row.get(key)) for key in keys) for row in flat)]
-    with atomic_file(path) as file:
-        file.write("".join(f"{line}\n" for line in lines).encode())
+    write_bytes(path, "".join(f"{line}\n" for line in lines).encode())
 
 
 def _csv_cell(value: Any) -> str:

@@ -18,9 +18,9 @@ class Guess(NamedTuple):
 
 
 def search(attempt: Callable[[int], tuple[float, T]], guess: Guess, slack: float) -> T:
-    """The result whose load is at most 1 and within `slack` of it, or else the nearest to that.
+    """The result whose ratio is at most 1 and within `slack` of it, or else the nearest to that.
 
-    `attempt(step)` gives the load, measured over allowed, and the result. This is the secant method
+    `attempt(step)` gives the ratio, measured over allowed, and the result. This is the secant method
     on their logarithms, kept within a bracket.
     """
     step, slope = guess
@@ -29,14 +29,14 @@ def search(attempt: Callable[[int], tuple[float, T]], guess: Guess, slack: float
     tried: set[int] = set()
     while step not in tried and (passed is None or len(tried) < _PATIENCE):
         tried.add(step)
-        load, result = attempt(step)
-        x, y = math.log(step), math.log(min(max(load, 1e-9), 1e9))
-        if load <= 1 or passed is None:
+        ratio, result = attempt(step)
+        x, y = math.log(step), math.log(min(max(ratio, 1e-9), 1e9))
+        if ratio <= 1 or passed is None:
             best = result
         del result  # a result that is not kept must not weigh on the next attempt
-        if 1 - slack <= load <= 1:
+        if 1 - slack <= ratio <= 1:
             break
-        passed, failed = (x, failed) if load <= 1 else (passed, x)
+        passed, failed = (x, failed) if ratio <= 1 else (passed, x)
         if previous is not None:
             secant = (y - previous[1]) / (x - previous[0])
             slope = secant if secant / slope > 0.1 else slope / 10

@@ -1,1 +1,1 @@
-"""One file for each subcommand: parse, call, report. Heavy imports wait until a command runs."""
+"""A command is its flags, one task and one summary. Heavy imports wait until a command runs."""

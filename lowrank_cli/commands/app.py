@@ -7,10 +7,9 @@ from typer import Exit, Option, Typer
 from lowrank_cli import __version__
 from lowrank_cli.commands.bench import bench
 from lowrank_cli.commands.compress_image import compress_image
-from lowrank_cli.commands.evaluate import evaluate
 from lowrank_cli.commands.factor import factor, svd
-from lowrank_cli.commands.info import info
-from lowrank_cli.commands.reconstruct import reconstruct
+from lowrank_cli.commands.groups import with_groups
+from lowrank_cli.commands.results import evaluate, info, reconstruct
 
 app = Typer(
     name="lowrank",
@@ -44,4 +43,4 @@ def lowrank(
 
 
 for command in (factor, svd, compress_image, reconstruct, evaluate, info, bench):
-    app.command()(command)
+    app.command()(with_groups(command))

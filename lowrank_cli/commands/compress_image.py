@@ -7,10 +7,11 @@ from typer import Argument, Option
 
 from lowrank_cli.codec.image.target import DEFAULT_PSNR, Target
 from lowrank_cli.commands import options as shared
+from lowrank_cli.commands.batch import run_on_each
 from lowrank_cli.engine.options import Options
 from lowrank_cli.errors import UsageError
-from lowrank_cli.report.reporter import Reporter
 from lowrank_cli.sizes import parse_size
+from lowrank_cli.tasks.requests import Destination
 
 
 def compress_image(
@@ -37,9 +38,8 @@ def compress_image(
     seed: shared.Seed = 0,
     threads: shared.Threads = None,
     force: shared.Force = False,
-    as_json: shared.Json = False,
-    quiet: shared.Quiet = False,
-    verbose: shared.Verbose = False,
+    *,
+    reporter: shared.Reporting,
 ) -> None:
     """Compress pictures to a quality or a size.
 
@@ -56,16 +56,17 @@ def compress_image(
     options = Options(
         rank=rank, method=method, power=power, block_size=block_size, seed=seed, threads=threads
     )
-    target, reporter = _target(psnr, tol, size, rank), Reporter(as_json, quiet, verbose)
+    target, destination = _target(psnr, tol, size, rank), Destination(shared.output_path(output), force)
     if rank and layout == "patches":
         raise UsageError(
             "--rank is for the whole layout. With --layout patches, give --psnr, --tol or --size."
         )
     if (method != "auto" or power is not None or block_size) and layout != "whole" and not rank:
         reporter.warn("--method, --power and --block-size steer only the whole layout. Add --layout whole.")
-    from lowrank_cli.commands.compress_run import Request, run
+    from lowrank_cli.tasks.compress_image import ImageCompressor
 
-    run(images, Request(target, layout, options, shared.output_path(output), preview, force), reporter)
+    task = ImageCompressor(images, target, layout, options, destination, preview, reporter)
+    run_on_each(task, images, "images", reporter)
 
 
 def _target(psnr: float | None, tol: float | None, size: str | None, rank: int | None) -> Target:

@@ -1,35 +1,29 @@
 """`lowrank factor` and `lowrank svd`, which differ only in the form of the result and in --center."""
 
-import inspect
-from typing import Annotated, Any, Literal
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Literal, TypeAlias
 
-from typer import Context, Option
+from typer import Option
 
 from lowrank_cli.commands import options as shared
+from lowrank_cli.commands.groups import Group
 from lowrank_cli.engine.options import Options
+from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.report.reporter import Reporter
+from lowrank_cli.tasks.requests import Destination
 
 
-def svd(
-    context: Context,
-    source: shared.Input,
+def _options(
     tol: Annotated[
         float | None, Option(metavar="T", help="The relative Frobenius error that you accept. Default: 0.1.")
     ] = None,
     rank: Annotated[int | None, Option(metavar="K", help="A fixed rank, in place of a tolerance.")] = None,
     max_rank: Annotated[int | None, Option(metavar="K", help="A cap on the rank under --tol.")] = None,
-    center: Annotated[bool, Option("--center", help="Remove the column means first: PCA.")] = False,
-    output: shared.Output = None,
-    folder_format: Annotated[
-        Literal["mtx", "npy", "csv"] | None,
-        Option("--format", metavar="F", help="Write a folder of mtx, npy or csv files, one for each factor."),
-    ] = None,
     dtype: Annotated[
         Literal["float32", "float64"] | None,
         Option(metavar="TYPE", help="float32 or float64. Default: float32 for such input, if --tol allows."),
     ] = None,
-    key: shared.Key = None,
-    labels: shared.Labels = None,
     method: shared.Method = "auto",
     power: shared.Power = None,
     block_size: shared.BlockSize = None,
@@ -45,21 +39,8 @@ def svd(
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="A Dask scheduler whose workers can read INPUT.")
     ] = None,
-    force: shared.Force = False,
-    as_json: shared.Json = False,
-    quiet: shared.Quiet = False,
-    verbose: shared.Verbose = False,
-) -> None:
-    """Find the smallest A ≈ U diag(s) Vt, or do PCA.
-
-    \b
-    Examples:
-      lowrank svd samples/kernel.npy --rank 10
-      lowrank svd samples/terms.mtx --center --tol 0.7 -o pca.mat
-
-    Writes U, s (descending), Vt and, with --center, mean to INPUT's stem + .svd.npz.
-    """
-    options = Options(
+) -> Options:
+    return Options(
         tol=tol,
         rank=rank,
         max_rank=max_rank,
@@ -70,20 +51,34 @@ def svd(
         trim=not no_trim,
         seed=seed,
         dtype=dtype,
-        center=center,
         memory=shared.budget(memory),
         threads=threads,
         scheduler=scheduler,
     )
-    from lowrank_cli.commands.factor_run import Request, run
-
-    kind = "svd" if context.command.name == "svd" else "qb"
-    destination = shared.output_path(output, makes_folder=bool(folder_format))
-    request = Request(kind, source, key, labels, destination, folder_format, force)
-    run(request, options, Reporter(as_json, quiet, verbose))
 
 
-def factor(**arguments: Any) -> None:
+def _destination(
+    output: shared.Output = None,
+    folder_format: Annotated[
+        Literal["mtx", "npy", "csv"] | None,
+        Option("--format", metavar="F", help="Write a folder of mtx, npy or csv files, one for each factor."),
+    ] = None,
+    force: shared.Force = False,
+) -> Destination:
+    return Destination(shared.output_path(output, makes_folder=bool(folder_format)), force, folder_format)
+
+
+Engine: TypeAlias = Annotated[Options, Group(_options)]
+Writing: TypeAlias = Annotated[Destination, Group(_destination)]
+
+
+def factor(
+    source: shared.Input,
+    options: Engine,
+    writing: Writing,
+    reading: shared.Reading,
+    reporter: shared.Reporting,
+) -> None:
     """Find the smallest A ≈ Q B within a tolerance.
 
     \b
@@ -95,9 +90,34 @@ def factor(**arguments: Any) -> None:
     Writes Q (orthonormal columns) and B to INPUT's stem + .qb.npz. Exit status 0 means that
     they meet the tolerance as written.
     """
-    svd(**arguments)
+    _run(source, "qb", reading, options, writing, reporter)
 
 
-_shared = [each for each in inspect.signature(svd).parameters.values() if each.name != "center"]
-factor.__signature__ = inspect.Signature(_shared)  # type: ignore[attr-defined]
-factor.__annotations__ = svd.__annotations__
+def svd(
+    source: shared.Input,
+    *,
+    center: Annotated[bool, Option("--center", help="Remove the column means first: PCA.")] = False,
+    options: Engine,
+    writing: Writing,
+    reading: shared.Reading,
+    reporter: shared.Reporting,
+) -> None:
+    """Find the smallest A ≈ U diag(s) Vt, or do PCA.
+
+    \b
+    Examples:
+      lowrank svd samples/kernel.npy --rank 10
+      lowrank svd samples/terms.mtx --center --tol 0.7 -o pca.mat
+
+    Writes U, s (descending), Vt and, with --center, mean to INPUT's stem + .svd.npz.
+    """
+    _run(source, "svd", reading, replace(options, center=center), writing, reporter)
+
+
+def _run(
+    source: Path, kind: str, reading: ReadOptions, options: Options, writing: Destination, reporter: Reporter
+) -> None:
+    from lowrank_cli.tasks.factor import factor
+
+    reporter.tol = options.tol
+    reporter.conclude(factor(source, kind, reading, options, writing, reporter))

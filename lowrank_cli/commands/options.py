@@ -5,7 +5,11 @@ from typing import Annotated, Literal, TypeAlias
 
 from typer import Argument, Option
 
+from lowrank_cli.commands.groups import Group
+from lowrank_cli.engine.methods.table import METHODS
 from lowrank_cli.errors import UsageError
+from lowrank_cli.formats.options import ReadOptions
+from lowrank_cli.report.reporter import Reporter
 from lowrank_cli.sizes import parse_size
 
 Input: TypeAlias = Annotated[
@@ -25,8 +29,7 @@ Quiet: TypeAlias = Annotated[bool, Option("-q", "--quiet", help="Print only warn
 Verbose: TypeAlias = Annotated[bool, Option("-v", "--verbose", help="Say what is chosen, and why.")]
 
 Method: TypeAlias = Annotated[
-    Literal["auto", "ei", "fp", "krylov", "qrcp", "exact"],
-    Option(metavar="M", help="auto, ei, fp, krylov, qrcp or exact."),
+    str, Option(metavar="M", help=f"One of {', '.join(METHODS)}.", autocompletion=lambda: list(METHODS))
 ]
 Power: TypeAlias = Annotated[
     int | None,
@@ -50,6 +53,18 @@ Labels: TypeAlias = Annotated[
         metavar="WHERE", help="A table's labels: auto, none, rows (first column), columns (header) or both."
     ),
 ]
+
+
+def _reading(key: Key = None, labels: Labels = None) -> ReadOptions:
+    return ReadOptions(key=key, labels=labels)
+
+
+def _reporter(as_json: Json = False, quiet: Quiet = False, verbose: Verbose = False) -> Reporter:
+    return Reporter(as_json, quiet, verbose)
+
+
+Reading: TypeAlias = Annotated[ReadOptions, Group(_reading)]
+Reporting: TypeAlias = Annotated[Reporter, Group(_reporter)]
 
 
 def budget(memory: str | None) -> int | None:

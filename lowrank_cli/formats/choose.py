@@ -2,43 +2,44 @@
 
 from collections.abc import Collection, Mapping
 
-from lowrank_cli.formats.context import Job
+from lowrank_cli.engine.forms import FORMS
+from lowrank_cli.formats.context import ReadContext
 
 _MOST_LISTED = 12
 
 
-def choose_array(shapes: Mapping[str, tuple[int, ...] | None], job: Job) -> str:
+def choose_array(shapes: Mapping[str, tuple[int, ...] | None], context: ReadContext) -> str:
     """The name that --key gives, or that of the only matrix. What is not numeric has no shape."""
     numeric = {name: shape for name, shape in shapes.items() if shape is not None}
     held = listing([f"{name} ({_describe(shape)})" for name, shape in shapes.items()])
-    if job.key is not None:
-        name = _by_key(job.key, shapes)
+    if context.key is not None:
+        name = _by_key(context.key, shapes)
         if name is None or name not in numeric:
-            raise job.error(f"there is no numeric array {job.key!r} for --key. It holds {held}.")
+            raise context.error(f"there is no numeric array {context.key!r} for --key. It holds {held}.")
     elif is_result(shapes):
-        raise result_error(job)
+        raise result_error(context)
     else:
         candidates = _candidates(numeric)
         if not candidates:
-            raise job.error(
+            raise context.error(
                 f"there is no numeric matrix in it. It holds {held}. Save a 2-D array of numbers."
             )
         if len(candidates) > 1:
             matrices = listing([f"{name} ({_describe(shapes[name])})" for name in candidates])
-            raise job.error(f"it holds several matrices: {matrices}. Choose one with --key NAME.")
+            raise context.error(f"it holds several matrices: {matrices}. Choose one with --key NAME.")
         name = candidates[0]
         if len(shapes) > 1:
-            job.note(f"Took {name}, the only matrix among {held}.")
-    job.key = None
+            context.note(f"Took {name}, the only matrix among {held}.")
+    context.log.used.add("key")
     return name
 
 
 def is_result(names: Collection[str]) -> bool:
-    return "meta" in names and ({"Q", "B"} <= set(names) or {"U", "s", "Vt"} <= set(names))
+    return "meta" in names and any(form.is_among(names) for form in FORMS.values())
 
 
-def result_error(job: Job, remedy: str = "pick one factor with --key") -> Exception:
-    return job.error(
+def result_error(context: ReadContext, remedy: str = "pick one factor with --key") -> Exception:
+    return context.error(
         f"this is a result of lowrank, not a matrix. Expand it with `lowrank reconstruct`, or {remedy}."
     )
 

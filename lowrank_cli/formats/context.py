@@ -1,113 +1,62 @@
-"""One call of `load` as the readers see it: what was asked, what was found, and how much may be held."""
+"""One call of `load` as the readers see it: what was asked, how much may be held, and what to tell."""
 
-import math
-import shutil
-import tempfile
 from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
+from typing import Self
 
-import numpy as np
-
-from lowrank_cli.engine.memory import available_memory
-from lowrank_cli.errors import InputError
-from lowrank_cli.sizes import format_size
-
-WORK_BYTES = (1 << 20, 8 << 20)
-_ALWAYS_AVAILABLE = 32 << 20  # below this, asking the system takes longer than loading
+from lowrank_cli.engine.watcher import Watcher
+from lowrank_cli.formats.budget import Budget
+from lowrank_cli.formats.options import ReadOptions
+from lowrank_cli.formats.origin import Origin
 
 
 @dataclass
-class MatrixFile:
-    matrix: Any = None  # a 2-D array, a canonical CSR array or a RowSource
-    format: str = ""
-    input_bytes: int = 0
-    row_labels: list[str] | None = None
-    column_labels: list[str] | None = None
-    picture: dict[str, Any] | None = None  # how an image's planes were stacked
+class ReadLog:
+    """What happened while an input was read. For a pipe it goes on growing until the last row has passed."""
+
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)  # where a choice was made
+    used: set[str] = field(default_factory=set)  # the options that a reader has acted on
+    input_bytes: int = 0
+    watcher: Watcher = field(default_factory=Watcher)
+
+    def forward(self, watcher: Watcher) -> None:
+        """Tell what has been logged so far, and from now on each entry as it comes."""
+        self.watcher = watcher
+        for note in self.notes:
+            watcher.note(note)
+        for warning in self.warnings:
+            watcher.warn(warning)
 
 
-@dataclass
-class Job:
-    name: str
-    key: str | None = None
-    labels: str = "auto"
-    memory: int | None = None
-    one_pass: bool = False
-    found: MatrixFile = field(default_factory=MatrixFile)
+@dataclass(frozen=True)
+class ReadContext(Origin):
+    options: ReadOptions
+    budget: Budget
+    one_pass: bool  # the input is a pipe, which is not to be copied to disk
+    log: ReadLog = field(default_factory=ReadLog)
 
-    def error(self, message: str, line: int | None = None) -> InputError:
-        return InputError(f"{self.name}{f', line {line}' if line else ''}: {message}")
-
-    def damaged(self, cause: object) -> InputError:
-        return self.error(f"the file is damaged or cut off ({cause}). Copy or save it again.")
-
-    def note(self, message: str) -> None:
-        self.found.notes.append(message)
-
-    def warn(self, message: str) -> None:
-        if message not in self.found.warnings:
-            self.found.warnings.append(message)
+    @classmethod
+    def of(
+        cls, path: Path, options: ReadOptions | None = None, memory: int | None = None, one_pass: bool = False
+    ) -> Self:
+        name, is_pipe = Origin.name_of(path), path == Path("-") or not path.resolve().is_file()
+        return cls(name, options or ReadOptions(), Budget(name, memory), one_pass and is_pipe)
 
     @property
-    def work_bytes(self) -> int:
-        """How much to take on at a time, given that work on it needs ten times as much."""
-        least, most = WORK_BYTES
-        return most if self.memory is None else min(max(self.memory // 24, least), most)
+    def key(self) -> str | None:
+        """--key, until an archive or a container has used it."""
+        return None if "key" in self.log.used else self.options.key
 
-    def fits(self, size: int) -> bool:
-        """Whether `size` bytes may be held. If not, and streaming was not asked for, refuse."""
-        if self.memory is None:
-            self.require(size, "The lowrank command can stream it from disk; see --memory.")
-            return True
-        return size <= self._limit(size)
+    @property
+    def labels(self) -> str:
+        return self.options.labels or "auto"
 
-    def fits_while_parsing(self, size: int) -> bool:
-        return self.fits(size + min(10 * self.work_bytes, (self.memory or 0) // 2))
+    def note(self, message: str) -> None:
+        self.log.notes.append(message)
+        self.log.watcher.note(message)
 
-    def require(self, size: int, remedy: str) -> None:
-        """Refuse what has to be held whole and cannot be."""
-        if size > (limit := self._limit(size)):
-            flag = " Or raise --memory." if limit == self.memory else ""
-            raise self.error(
-                f"too large: it needs {format_size(size)} of memory, and {format_size(limit)} "
-                f"is available for it. {remedy}{flag}"
-            )
-
-    def require_shape(self, shape: tuple[int, ...]) -> None:
-        """Refuse what is no matrix, or has sides so long that not even one factor of rank 1 fits."""
-        if len(shape) != 2:
-            raise self.error(
-                f"the array has shape {shape}, but a matrix has two dimensions. Reshape it and save it again."
-            )
-        if min(shape) <= 0:
-            raise self.error(f"the matrix is empty ({shape[0]}×{shape[1]}). Check the program that wrote it.")
-        if (size := 8 * sum(shape)) > _ALWAYS_AVAILABLE and size > (limit := available_memory()):
-            raise self.error(
-                f"a {shape[0]}×{shape[1]} matrix is too large: rank 1 alone needs {format_size(size)} of "
-                f"memory, and {format_size(limit)} is available. Check the size, or drop what is empty."
-            )
-
-    def require_disk(self, size: int) -> None:
-        folder = tempfile.gettempdir()
-        if size > (free := shutil.disk_usage(folder).free):
-            raise self.error(
-                f"too large: it needs {format_size(size)} of temporary space, and {folder} has "
-                f"{format_size(free)} free. Set TMPDIR to a folder on a larger disk."
-            )
-
-    def fits_dense(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> bool:
-        return self.fits(self.dense_bytes(math.prod(shape), dtype))
-
-    def dense_bytes(self, count: int, dtype: np.dtype[Any]) -> int:
-        """What `count` numbers take as stored, and under a budget also as the engine's doubles."""
-        double = np.dtype(complex if dtype.kind == "c" else float)
-        converted = self.memory is not None and dtype.newbyteorder("=") != double
-        return count * (dtype.itemsize + converted * double.itemsize)
-
-    def _limit(self, size: int) -> int:
-        machine = available_memory() if size > _ALWAYS_AVAILABLE else _ALWAYS_AVAILABLE
-        if self.memory is None or self.memory > machine:
-            return machine
-        return self.memory
+    def warn(self, message: str) -> None:
+        if message not in self.log.warnings:
+            self.log.warnings.append(message)
+            self.log.watcher.warn(message)

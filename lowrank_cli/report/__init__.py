@@ -1,1 +1,1 @@
-"""What the user sees: progress, summaries, JSON and plots."""
+"""What the user sees: progress, summaries and JSON."""

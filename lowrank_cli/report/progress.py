@@ -9,8 +9,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn
 from rich.table import Column
 
-from lowrank_cli.report.wording import duration
 from lowrank_cli.sizes import format_size
+from lowrank_cli.wording import duration
 
 
 class LiveProgress:

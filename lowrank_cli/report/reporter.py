@@ -3,13 +3,16 @@
 import json
 import math
 import os
-import re
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TextIO
 
 from lowrank_cli.engine.watcher import Watcher
+from lowrank_cli.errors import ToleranceNotMet
+from lowrank_cli.report import summaries
+from lowrank_cli.results.records import Record
+from lowrank_cli.wording import printable
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -25,18 +28,28 @@ class Reporter(Watcher):
         self.tol: float | None = None  # the target that progress is shown against
         self._live: LiveProgress | None = None
 
-    def result(self, record: Mapping[str, Any], title: str, facts: Sequence[tuple[str, str]]) -> None:
-        """One result: `record` under --json, else the title over a list of named facts."""
+    def conclude(self, record: Record) -> None:
+        self.show(record)
+        if record.missed:
+            raise ToleranceNotMet(record.missed)
+
+    def show(self, record: Record) -> None:
         if self.as_json:
-            self.record(record)
-        elif not self.quiet:
-            width = max((len(name) for name, _ in facts), default=0)
+            self.json(record.json)
+        else:
+            self.summary(summaries.title(record), summaries.facts(record))
+        for warning in record.warnings:
+            self.warn(warning)
+
+    def summary(self, title: str, facts: Mapping[str, str]) -> None:
+        if not self.quiet:
+            width = max(map(len, facts), default=0)
             with self._paused():
                 write(sys.stdout, (title, "bold"))
-                for name, fact in facts:
+                for name, fact in facts.items():
                     write(sys.stdout, (f"  {name:{width}}  ", "dim"), (fact, ""))
 
-    def record(self, record: Mapping[str, Any]) -> None:
+    def json(self, record: Mapping[str, Any]) -> None:
         finite = {key: None if _is_infinite(value) else value for key, value in record.items()}
         with self._paused():
             print(json.dumps(finite, allow_nan=False), flush=True)
@@ -125,11 +138,6 @@ def write(stream: TextIO, *pieces: tuple[str, str]) -> None:
         console(stream).print(Text.assemble(*texts))
     else:
         print("".join(text for text, _ in texts), file=stream, flush=True)
-
-
-def printable(text: str) -> str:
-    """Control characters in a name or label are spelt out, so that they cannot drive the terminal."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", lambda match: ascii(match[0])[1:-1], text)
 
 
 _ASCII = str.maketrans(

@@ -1,87 +1,127 @@
-"""What a result holds, and the checks that it must pass when it is read."""
+"""A result that is factors of some form, with the figures of their run and the labels of their input."""
 
-import json
-import math
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, Self
 
-import numpy as np
-
-from lowrank_cli.engine.memory import on_disk, row_chunks
+from lowrank_cli.engine.evaluation import evaluate_factors
+from lowrank_cli.engine.forms import FORMS, Form, Malformed
+from lowrank_cli.engine.operators.build import working_memory
 from lowrank_cli.engine.types import Array
-from lowrank_cli.formats.context import Job
+from lowrank_cli.engine.watcher import Watcher
+from lowrank_cli.errors import UsageError
+from lowrank_cli.formats.context import ReadContext
+from lowrank_cli.formats.io.atomic import check_room
+from lowrank_cli.formats.io.source import translate_errors
+from lowrank_cli.formats.load import load_for_engine
+from lowrank_cli.formats.origin import with_filename
+from lowrank_cli.formats.picture.samples import from_stacked, is_picture_name
+from lowrank_cli.formats.writers.export import write_matrix
+from lowrank_cli.plots.errors import plot_errors
+from lowrank_cli.results.base import Check, Result, optimum
+from lowrank_cli.results.contents import FORMAT_VERSION, Contents
+from lowrank_cli.results.folder import read_folder, write_folder
+from lowrank_cli.results.records import FactorsDescribed, FactorsEvaluated, MatrixWritten, Record
+from lowrank_cli.results.single_file import read_file, write_file
+from lowrank_cli.sizes import format_size
 
-FORMAT_VERSION = 1
-LARGEST_IN_MEMORY = 32 << 20  # bytes of Q or U; a larger one is read into a mapped temporary file
-VECTORS = ("s", "mean", "columns")
+_BLOCK_BYTES = 16 << 20
 
 
-@dataclass
-class Factors:
-    arrays: dict[str, Array]  # Q, B and perhaps columns; or U, s, Vt and perhaps mean
+@dataclass(frozen=True)
+class FactorFile(Result):
+    path: Path
+    form: Form
     meta: dict[str, Any]
-    row_labels: list[str] | None = None
-    column_labels: list[str] | None = None
+    labels: dict[str, list[str]]
 
-    @property
-    def labels(self) -> dict[str, list[str]]:
-        both = {"row_labels": self.row_labels, "column_labels": self.column_labels}
-        return {name: texts for name, texts in both.items() if texts is not None}
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        context = ReadContext.of(path)
+        with translate_errors(context, Malformed):
+            contents = read_folder(path, context) if path.is_dir() else read_file(path, context)
+            likeliest = max(FORMS.values(), key=lambda form: len(form.slots().keys() & contents.arrays))
+            form = likeliest.from_arrays(contents.arrays)
+        for name, texts in contents.labels.items():
+            if len(texts) != (count := form.shape[0 if name == "row_labels" else 1]):
+                raise context.damaged(f"it has {len(texts)} {name} where {count} belong")
+        return cls(path, form, contents.meta, contents.labels)
 
+    def write(self, folder_format: str | None = None) -> int:
+        """As a folder if a format is given, else .mat by its suffix, else .npz. Returns the bytes written."""
+        contents = Contents(self.form.arrays(), self.meta | {"format_version": FORMAT_VERSION}, self.labels)
+        check_room(self.path, sum(array.nbytes for array in contents.arrays.values()))
+        if folder_format:
+            return write_folder(self.path, contents, folder_format)
+        return write_file(self.path, contents)
 
-def as_matrix(name: str, array: Array) -> Array:
-    """For formats without vectors: the mean is a row, as it is added to rows, and the others columns."""
-    return array if name not in VECTORS else array[None, :] if name == "mean" else array[:, None]
-
-
-def allocate(name: str, job: Job, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
-    size = math.prod(shape) * dtype.itemsize
-    if name in ("Q", "U") and len(shape) == 2 and size > LARGEST_IN_MEMORY:
-        job.require_disk(size)
-        return on_disk((shape[0], shape[1]), dtype)
-    job.require(size, "Use a machine with more memory.")
-    return np.empty(shape, dtype)
-
-
-def parse_meta(text: str, job: Job) -> dict[str, Any]:
-    try:
-        meta = json.loads(text)
-    except ValueError as error:
-        raise job.damaged("its meta is not JSON") from error
-    check_version(meta, job)
-    return dict(meta)
-
-
-def check_version(meta: Any, job: Job) -> None:
-    version = meta.get("format_version") if isinstance(meta, dict) else None
-    if type(version) is not int or version < 1:
-        raise job.damaged("its meta has no format_version")
-    if version > FORMAT_VERSION:
-        raise job.error(
-            f"it has format version {version}, and this lowrank reads up to {FORMAT_VERSION}. Upgrade it."
+    def describe(self) -> Record:
+        shapes = {name: array.shape for name, array in self.form.arrays().items()}
+        return FactorsDescribed(
+            {"input": str(self.path), **self.meta, "arrays": shapes}, self.form, self.labels
         )
 
+    def evaluate(self, check: Check, watcher: Watcher) -> Record:
+        self._warn_of_size(check.options.memory, watcher)
+        tol, source = check.tol or self.meta.get("tol"), check.source
+        matrix = load_for_engine(
+            source, check.reading.defaulting_to(self.meta), check.options, watcher
+        ).matrix
+        with watcher.working("measuring"), with_filename(source):
+            evaluation = evaluate_factors(
+                matrix, self.form, tol, check.options, watcher, optimal=check.optimal, curve=bool(check.plot)
+            )
+        if check.plot:
+            plot_errors(check.plot, source.name, evaluation.errors, evaluation.optimal_errors, tol)
+        rank, error = evaluation.rank, evaluation.error
+        json = {"input": str(source), "file": str(self.path), "rank": rank, "error": error, "tol": tol}
+        json |= {"converged": tol is None or error <= tol, "orthogonality": evaluation.orthogonality}
+        if evaluation.optimal_errors is not None:
+            json |= optimum(evaluation.optimal_errors, tol or error * (1 + 1e-9), rank)
+        if json["converged"]:
+            return FactorsEvaluated(json)
+        remedy = "Check the input, or factor it again."
+        return FactorsEvaluated(
+            json, missed=f"{self.path} misses the tolerance {tol:g} against {source}. {remedy}"
+        )
 
-def validate(factors: Factors, job: Job) -> None:
-    arrays = factors.arrays
-    needed = ("Q", "B") if "Q" in arrays else ("U", "s", "Vt")
-    if missing := [name for name in needed if name not in arrays]:
-        raise job.damaged(f"{missing[0]} is not in it")
-    left, right = arrays[needed[0]], arrays[needed[-1]]
-    if left.ndim != 2 or right.ndim != 2:
-        raise job.damaged("its factors are not matrices")
-    (rows, rank), columns = left.shape, right.shape[1]
-    shapes = {needed[0]: left.shape, needed[-1]: (rank, columns), "s": (rank,), "mean": (columns,)}
-    for name, array in arrays.items():
-        if array.dtype.kind not in ("iu" if name == "columns" else "fc"):
-            raise job.damaged(f"{name} holds {array.dtype}")
-        if array.shape != (shape := shapes.get(name, (rank,))):
-            raise job.damaged(f"{name} has shape {array.shape} where {shape} belongs")
-        if not all(np.isfinite(array[chunk]).all() for chunk in row_chunks(array)):
-            raise job.damaged(f"{name} holds NaN or infinity")
-    for name, texts in factors.labels.items():
-        if len(texts) != (count := rows if name == "row_labels" else columns):
-            raise job.damaged(f"it has {len(texts)} {name} where {count} belong")
-    for name in ("tol", "error"):
-        if not isinstance(factors.meta.get(name), int | float | None):
-            raise job.damaged(f"the {name} in its meta is not a number")
+    def reconstruct(self, output: Path, memory: int | None, watcher: Watcher) -> Record:
+        self._warn_of_size(memory, watcher)
+        blocks = self._row_blocks(min(_BLOCK_BYTES, memory // 64) if memory else _BLOCK_BYTES, watcher)
+        if is_picture_name(output):
+            return self._as_picture(blocks, output, watcher)
+        shape, dtype = self.form.shape, self.form.product_dtype
+        with watcher.working(f"writing {output.name}"):
+            size = write_matrix(output, shape, dtype, blocks, **self.labels)
+        json = {"input": str(self.path), "output": str(output), "shape": shape, "rank": self.form.rank}
+        return MatrixWritten(json | {"output_bytes": size}, dtype.name)
+
+    def _as_picture(self, blocks: Iterator[Array], output: Path, watcher: Watcher) -> Record:
+        from lowrank_cli.results.picture import write_picture
+
+        if "picture" not in self.meta:
+            raise UsageError(
+                f"{self.path} was not made from an image. Name a matrix file with -o, such as A.npy."
+            )
+        with watcher.working("multiplying"):
+            picture = from_stacked(blocks, self.meta["picture"])
+        if self.meta["picture"].get("had_alpha"):
+            watcher.warn(
+                f"Factors hold no transparency, so {output} is opaque. `lowrank compress-image` keeps it."
+            )
+        return write_picture(picture, output, {"input": str(self.path)}, watcher)
+
+    def _row_blocks(self, max_bytes: int, watcher: Watcher) -> Iterator[Array]:
+        (rows, columns), done = self.form.shape, 0
+        for block in self.form.row_blocks(max_bytes):
+            yield block
+            watcher.transferred(done := done + block.nbytes, rows * columns * block.itemsize)
+
+    def _warn_of_size(self, memory: int | None, watcher: Watcher) -> None:
+        # The left factor may stay on disk. The right one is held, and once more in double precision.
+        size = self.form.rank * self.form.shape[1] * self.form.dtype.itemsize
+        if memory and 2 * size > working_memory(memory):
+            watcher.warn(
+                f"--memory cannot be kept to: the right factor of {self.path} takes {format_size(size)}."
+            )

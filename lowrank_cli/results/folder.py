@@ -4,7 +4,8 @@ import csv
 import io
 import json
 import os
-from collections.abc import Iterator
+import shutil
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -13,52 +14,105 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from lowrank_cli.engine.memory import CHUNK_BYTES, release
-from lowrank_cli.engine.types import Array, RowSource
+from lowrank_cli.engine.types import Array
+from lowrank_cli.errors import OutputError
+from lowrank_cli.formats import manifest
 from lowrank_cli.formats.binary import npy
-from lowrank_cli.formats.context import Job
-from lowrank_cli.formats.io.atomic import atomic_folder
-from lowrank_cli.formats.io.source import explained, open_source
+from lowrank_cli.formats.context import ReadContext
+from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.io.atomic import link_target, temporary_name, translate_write_errors
+from lowrank_cli.formats.io.source import open_source, translate_errors
 from lowrank_cli.formats.load import load
-from lowrank_cli.formats.writers import arrays as writers
-from lowrank_cli.formats.writers.arrays import Dense
-from lowrank_cli.results import manifest
-from lowrank_cli.results.factors import LARGEST_IN_MEMORY, Factors, allocate, as_matrix, check_version
+from lowrank_cli.formats.options import ReadOptions
+from lowrank_cli.formats.origin import Origin
+from lowrank_cli.formats.writers.arrays import BlockArray, label_cell, write_market, write_npy, write_table
+from lowrank_cli.results.contents import LARGEST_IN_MEMORY, Contents, allocate, as_matrix, check_meta
 
 
-def write_folder(path: Path, factors: Factors, suffix: str) -> int:
+def write_folder(path: Path, contents: Contents, suffix: str) -> int:
     # Text keeps neither a precision nor the shape of an empty matrix, so the manifest does.
     files: dict[str, Any] = {}
-    with atomic_folder(path) as folder:
-        for name, array in factors.arrays.items():
+    with _atomic_folder(path) as folder:
+        for name, array in contents.arrays.items():
             files[f"{name}.{suffix}"] = {"shape": array.shape, "dtype": array.dtype.name}
             with _durable(folder / f"{name}.{suffix}") as file:
                 _write_array(file, name, array, suffix)
-        for name, texts in factors.labels.items():
+        for name, texts in contents.labels.items():
             files[f"{name}.csv"] = {"shape": [len(texts)], "dtype": "str"}
             with _durable(folder / f"{name}.csv") as file:
-                file.writelines(f"{writers.label_cell(text)}\n".encode() for text in texts)
+                file.writelines(f"{label_cell(text)}\n".encode() for text in texts)
         with _durable(folder / manifest.NAME) as file:
-            file.write(json.dumps({**factors.meta, "files": files}, indent=2).encode() + b"\n")
+            file.write(json.dumps({**contents.meta, "files": files}, indent=2).encode() + b"\n")
         return sum(file.stat().st_size for file in folder.iterdir())
 
 
-def read_folder(folder: Path, job: Job) -> Factors:
+def read_folder(folder: Path, context: ReadContext) -> Contents:
     if (meta := manifest.read(folder)) is None:
-        raise job.error(f"this folder has no {manifest.NAME} of lowrank's. Name the output of factor or svd.")
-    check_version(meta, job)
+        raise context.error(
+            f"this folder has no {manifest.NAME} of lowrank's. Name the output of factor or svd."
+        )
+    names = [Path(file).stem for file in meta["files"]]
+    check_meta(meta, [name for name in names if name not in manifest.LABEL_NAMES], context)
     arrays, labels = {}, {}
     for file, entry in meta.pop("files").items():
         name = Path(file).stem
         if file not in manifest.RESERVED_NAMES:
-            raise job.damaged(f"its manifest lists {file!r}")
+            raise context.damaged(f"its manifest lists {file!r}")
         if name in manifest.LABEL_NAMES:
             labels[name] = _read_labels(folder / file)
             continue
-        with explained(job, KeyError, TypeError, ValueError, SyntaxError):
+        with translate_errors(context, KeyError, TypeError, ValueError, SyntaxError):
             shape, dtype = tuple(map(int, entry["shape"])), np.dtype(entry["dtype"])
-            npy.require_numbers(dtype, job)
+            npy.require_numbers(dtype, context)
             arrays[name] = _read_array(folder / file, shape, dtype)
-    return Factors(arrays, meta, **labels)
+    return Contents(arrays, meta, labels)
+
+
+@contextmanager
+def _atomic_folder(path: Path) -> Iterator[Path]:
+    """An empty folder whose files take the place of the result in `path`. Other files there stay."""
+    with translate_write_errors(path):
+        target = link_target(path)
+        exists = target.is_dir()
+        stage = (target if exists else target.parent) / temporary_name()
+        try:
+            stage.mkdir()
+            yield stage
+            if exists:
+                _exchange(stage, target)
+            else:
+                stage.rename(target)
+        finally:
+            shutil.rmtree(stage, ignore_errors=True)
+
+
+def check_foreign(folder: Path, names: Sequence[str]) -> None:
+    owned = manifest.owned_names(folder)
+    for name in names:
+        if name not in owned and os.path.lexists(folder / name):
+            raise OutputError(
+                f"{folder} holds {name}, which lowrank did not write and will not replace. "
+                "Move it away, or choose another folder with -o."
+            )
+
+
+def _exchange(stage: Path, folder: Path) -> None:
+    """Move every old file out before any new one moves in, and undo it all on failure."""
+    # The manifest leaves first and arrives last, so that even a power cut leaves no readable mix.
+    new = sorted((file.name for file in stage.iterdir()), key=lambda name: name == manifest.NAME)
+    check_foreign(folder, new)
+    attic = stage / "old"
+    attic.mkdir()
+    moves = [(folder / name, attic / name) for name in manifest.owned_names(folder)]
+    moves += [(stage / name, folder / name) for name in new]
+    try:
+        for origin, destination in moves:
+            origin.rename(destination)
+    except BaseException:
+        for origin, destination in reversed(moves):
+            if not os.path.lexists(origin):
+                destination.rename(origin)
+        raise
 
 
 @contextmanager
@@ -71,33 +125,36 @@ def _durable(path: Path) -> Iterator[BinaryIO]:
 
 def _write_array(file: BinaryIO, name: str, array: Array, suffix: str) -> None:
     if suffix == "npy":
-        writers.write_npy(file, Dense.of(array))
+        write_npy(file, BlockArray.of(array))
     elif suffix == "mtx":
-        writers.write_market(file, Dense.of(as_matrix(name, array)))
+        write_market(file, BlockArray.of(as_matrix(name, array)))
     elif array.size:
-        writers.write_table(file, Dense.of(as_matrix(name, array)), ",")
+        write_table(file, BlockArray.of(as_matrix(name, array)), ",")
 
 
 def _read_array(path: Path, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
-    job = Job(str(path))
+    context = ReadContext.of(path)
     if path.suffix == ".npy":
-        source = open_source(path, job)
-        header = npy.read_header(source, job)
-        npy.require_numbers(header.dtype, job)
-        return npy.read_values(source, header, job, partial(allocate, path.stem, job))
-    array = allocate(path.stem, job, shape, dtype)
+        source = open_source(path, context)
+        header = npy.read_header(source, context)
+        npy.require_numbers(header.dtype, context)
+        return npy.read_values(source, header, context, partial(allocate, path.stem, context.budget))
+    array = allocate(path.stem, context.budget, shape, dtype)
     if array.size:
-        _fill(as_matrix(path.stem, array), load(path, labels="none", memory=LARGEST_IN_MEMORY).matrix, job)
+        _fill(
+            as_matrix(path.stem, array),
+            load(path, ReadOptions(labels="none"), memory=LARGEST_IN_MEMORY),
+            context,
+        )
     return array
 
 
-def _fill(target: Array, matrix: Any, job: Job) -> None:
-    streamed = isinstance(matrix, RowSource)
-    shape = (matrix.rows, matrix.columns) if streamed else matrix.shape
-    if shape != target.shape or (matrix.dtype.kind == "c") > (target.dtype.kind == "c"):
-        raise job.damaged(f"it does not hold the {target.shape} {target.dtype} of {manifest.NAME}")
+def _fill(target: Array, dataset: Dataset, context: ReadContext) -> None:
+    matrix = dataset.values
+    if dataset.shape != target.shape or (matrix.dtype.kind == "c" and target.dtype.kind != "c"):
+        raise context.damaged(f"it does not hold the {target.shape} {target.dtype} of {manifest.NAME}")
     start = 0
-    for block in matrix.blocks(CHUNK_BYTES) if streamed else [matrix]:
+    for block in matrix.blocks(CHUNK_BYTES) if dataset.streamed else [matrix]:
         with np.errstate(all="ignore"):
             target[start : start + block.shape[0]] = block
         start += block.shape[0]
@@ -105,6 +162,6 @@ def _fill(target: Array, matrix: Any, job: Job) -> None:
 
 
 def _read_labels(path: Path) -> list[str]:
-    with explained(Job(str(path)), csv.Error, UnicodeError):
+    with translate_errors(Origin(str(path)), csv.Error, UnicodeError):
         rows = csv.reader(io.StringIO(path.read_bytes().decode("utf-8-sig"), newline=""))
         return [row[0].removeprefix("'") for row in rows if row]

@@ -6,7 +6,35 @@ import pytest
 
 from lowrank_cli.bench import contest
 from lowrank_cli.bench.suites import SUITES
+from lowrank_cli.engine.methods.table import METHODS
 from tests.support import planted
+
+
+def meets_its_tolerance(row, rows):
+    return row["error"] <= row["tol"] and (row.get("off_local") or 0) < 1e-9
+
+
+def over(method, row, rows):
+    """The row's error as a multiple of this method's, in the same case and at the same size."""
+    keys = ("case", "rank", "n")
+    (other,) = (
+        each for each in rows if each["method"] == method and all(each.get(k) == row.get(k) for k in keys)
+    )
+    return row["error"] / other["error"]
+
+
+CLAIMS = {
+    "speed": lambda row, rows: over("randqb", row, rows) < 1.05,
+    "accuracy": lambda row, rows: (
+        0.999 < over("optimal", row, rows) < (10 if "P=0" in row["method"] else 1.3)
+    ),
+    "single-pass": lambda row, rows: over("halko-single-pass", row, rows) < 1,
+    "indicator": lambda row, rows: abs(row["indicator"] - row["squared_error"]) < 1e-14,
+    "images": lambda row, rows: (
+        row["psnr"] >= int(row["case"].split()[1]) if "psnr" in row else row["rank"] > 0
+    ),
+    "reading": lambda row, rows: row["input_bytes"] > 1e6,
+}
 
 
 def test_bench_alone_lists_the_suites(lowrank):
@@ -14,13 +42,17 @@ def test_bench_alone_lists_the_suites(lowrank):
 
 
 @pytest.mark.parametrize("suite", SUITES)
-def test_every_suite_runs_and_lowrank_misses_no_tolerance(lowrank, suite):
+def test_every_suite_runs_and_bears_out_its_claim(lowrank, suite):
     rows = lowrank("bench", suite, "--quick", "--json").records
     assert len(rows) > 2
     for row in rows:
         assert {"suite", "case", "method", "rank", "error", "seconds", "environment"} <= set(row)
-        assert row.get("converged", True) or row["method"] in ("scikit-learn", "fbpca", "svd_compressed")
-        assert (row.get("off_local") or 0) < 1e-9
+    ours = [row for row in rows if row["method"].split()[0].rstrip(",") in (*METHODS, "lowrank")]
+    checked = [
+        CLAIMS.get(suite, meets_its_tolerance)(row, rows) for row in ours if row["seconds"] is not None
+    ]
+    assert len(checked) > 1
+    assert all(checked)
 
 
 def test_every_method_runs_on_the_users_matrix_with_the_same_result_twice(lowrank, monkeypatch):

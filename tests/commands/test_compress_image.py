@@ -9,7 +9,7 @@ from PIL import Image
 
 from lowrank_cli.__main__ import run
 from lowrank_cli.bench.matrices import landscape
-from lowrank_cli.formats.picture.samples import read_picture
+from lowrank_cli.formats.picture.reader import read_picture
 
 HILLS = landscape(72, 100)
 
@@ -83,6 +83,17 @@ def test_the_plot_is_three_pictures_wide(lowrank):
     assert lowrank("evaluate a.png a.lrk --plot p.png")[0] == 0
     with Image.open("p.png") as plot:
         assert plot.width > 3 * plot.height
+        original, copy, difference = np.array_split(np.asarray(plot.convert("RGB"), float), 3, axis=1)
+    middle = np.s_[len(copy) // 4 : -len(copy) // 4, 150:-150]
+    for panel in (original, copy):
+        np.testing.assert_allclose(panel[middle].mean((0, 1)), HILLS[18:-18, 23:-23].mean((0, 1)), atol=15)
+    assert 10 < difference[middle].std() < 80
+
+
+def test_factoring_a_compressed_file_points_to_reconstruct(lowrank):
+    lowrank("compress-image a.png")
+    status, _, err = lowrank("factor a.lrk")
+    assert (status, "lowrank reconstruct" in err) == (1, True)
 
 
 @pytest.mark.parametrize("name", ["b.png", "b.jpg", "b.webp"])
@@ -183,7 +194,7 @@ def test_factors_of_an_image_come_back_as_an_image(lowrank):
     assert psnr_of("b.png") > 55
 
 
-@pytest.mark.parametrize("name", ["x.jp2", "x.JXL", "x.pdf", "x.npz"])
+@pytest.mark.parametrize("name", ["x.jp2", "x.JXL", "x.pdf", "x.npz", "x.nc", "x.parquet"])
 def test_another_formats_name_is_refused(lowrank, name):
     status, _, err = lowrank(f"compress-image a.png -o {name}")
     assert (status, files()) == (2, {"a.png"})

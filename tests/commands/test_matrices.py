@@ -8,9 +8,8 @@ import pytest
 from PIL import Image
 from scipy import io, sparse
 
-from lowrank_cli import load_matrix
-from lowrank_cli.bench.matrices import landscape, optimal_rank, random_sparse
-from lowrank_cli.engine import evaluation
+from lowrank_cli import load_matrix, qb, svd
+from lowrank_cli.bench.matrices import landscape, optimal_rank
 from tests.support import planted, true_error
 
 SPECTRUM = 0.7 ** np.arange(40)
@@ -88,17 +87,23 @@ def test_evaluate_gives_the_optimum_and_draws_it(lowrank):
     assert record["optimal_error"] == pytest.approx(0.7 ** record["rank"])
     with Image.open("p.png") as plot:
         assert plot.format == "PNG"
+        colours = {colour for _, colour in plot.convert("RGB").getcolors(1 << 20)}
+    assert {(31, 119, 180), (214, 39, 40)} <= colours  # the curve and the tolerance
     lowrank("evaluate", "A.npy", "A.qb.npz", "--tol", 1e-4, status=3)
 
 
-def test_the_expansion_for_large_sparse_input_agrees_with_the_residual(lowrank, monkeypatch):
-    sparse.save_npz("S.npz", random_sparse(300, 0.02))
-    lowrank("svd", "S.npz", "--center", "--tol", 0.8)
-    direct = lowrank("evaluate", "S.npz", "S.svd.npz", "--json").record["error"]
-    monkeypatch.setattr(evaluation, "_QUICK_FLOPS", 0)
-    assert lowrank("evaluate", "S.npz", "S.svd.npz", "--json").record["error"] == pytest.approx(
-        direct, rel=1e-12
-    )
+def test_a_pca_of_rank_zero_has_every_key(lowrank):
+    np.save("C.npy", np.ones((4, 3)))
+    record = lowrank("svd", "C.npy", "--center", "--json").record
+    keys = ("rank", "singular_values", "explained_variance", "explained_variance_ratio")
+    assert [record[key] for key in keys] == [0, [], [], []]
+
+
+@pytest.mark.parametrize("function", [qb, svd])
+@pytest.mark.parametrize("keyword", ["scheduler", "tolerance"])
+def test_the_python_functions_refuse_a_keyword_that_they_lack(function, keyword):
+    with pytest.raises(TypeError, match=rf"{function.__name__}\(\) has no keyword '{keyword}'"):
+        function(A, **{keyword: "nonsense"})
 
 
 def test_a_missed_tolerance_keeps_the_work_under_another_name(lowrank):
@@ -149,6 +154,9 @@ def test_the_input_is_never_replaced(lowrank):
         ("evaluate one.csv good.npz", 1, "120 × 80"),
         ("evaluate A.npy A.npy", 1, "not a result"),
         ("reconstruct good.npz -o picture.png", 2, "not made from an image"),
+        ("factor A.npy -o r.pdf", 2, "does not write"),
+        ("factor A.npy -o r.xls", 2, "does not write"),
+        ("factor A.npy --method nonesuch", 2, "krylov"),
         ("factor A.npy -o r.zarr", 2, "--format"),
         ("factor A.npy -o folder/", 2, "no folder"),
         ("bench accuracy -o s.png --plot s.png", 2, "of its own"),

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from lowrank_cli.engine.types import RowSource
-from lowrank_cli.formats import context as job
+from lowrank_cli.formats import budget as budgets
 from lowrank_cli.formats.load import load
+from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.formats.text.market import entries
 from lowrank_cli.formats.text.table import parser
 
@@ -29,9 +30,9 @@ def dense():
 def read(tmp_path):
     """Load text or bytes from a file whose name says nothing of its format."""
 
-    def read(content, name="input", **options):
+    def read(content, name="input", memory=None, progress=None, **options):
         (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return load(tmp_path / name, **options)
+        return load(tmp_path / name, ReadOptions(**options), memory=memory, progress=progress)
 
     return read
 
@@ -39,7 +40,7 @@ def read(tmp_path):
 @pytest.fixture
 def tiny_chunks(monkeypatch):
     """Small files take the paths of large ones: many chunks and bands, and SciPy's parser."""
-    monkeypatch.setattr(job, "WORK_BYTES", (61, 61))
+    monkeypatch.setattr(budgets, "WORK_BYTES", (61, 61))
     monkeypatch.setattr(entries, "_SMALLEST_FAST_CHUNK", 0)
     monkeypatch.setattr(parser, "_WORTH_IMPORTING", 0)
 

@@ -16,6 +16,7 @@ from PIL import Image
 
 from lowrank_cli.errors import InputError, LowrankError
 from lowrank_cli.formats.load import load
+from lowrank_cli.formats.options import ReadOptions
 
 A = np.array([[3.0, 0, 1], [0, 0, -2]])
 TABLE = b"3,0,1\n0,0,-2\n"
@@ -88,7 +89,7 @@ def test_every_format_is_known_by_content_in_every_wrapping(read, pipe, dense, c
     content = wrap(content)
     for found in (read(content, name="misleading.png"), load(pipe(content))):
         assert np.array_equal(dense(found.matrix), A)
-        assert found.input_bytes == len(content)
+        assert found.log.input_bytes == len(content)
 
 
 @pytest.mark.parametrize("dtype", ["?", "u1", ">i2", "<u8", "f2", ">f4", "g", ">c16", "c8"])
@@ -113,7 +114,7 @@ def test_repeated_small_integers_are_summed_without_wrapping(read):
     repeated = scipy.sparse.coo_array((np.array([200, 100], "u1"), ([0, 0], [1, 1])), shape=(1, 2))
     found = read(saved(scipy.sparse.save_npz, repeated))
     assert found.matrix.toarray().tolist() == [[0, 300]]
-    assert "summed" in found.warnings[0]
+    assert "summed" in found.log.warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -152,7 +153,7 @@ def test_sparse_groups_of_matlab_and_anndata(read, dense):
 
 def test_packed_values_come_with_a_warning(read):
     content = hdf5(lambda root: root.create_dataset("X", data=A).attrs.create("scale_factor", 0.5))
-    assert "scale_factor" in read(content).warnings[0]
+    assert "scale_factor" in read(content).log.warnings[0]
 
 
 @pytest.mark.parametrize("version", [2, 3])
@@ -180,7 +181,7 @@ def test_several_matrices_need_a_key(read, content):
     with pytest.raises(InputError, match=r"first.*second"):
         read(content, key="third")
     found = read(content, key="second")
-    assert (found.matrix.tolist(), found.warnings) == (A.tolist(), [])
+    assert (found.matrix.tolist(), found.log.warnings) == (A.tolist(), [])
 
 
 def test_an_image_is_its_stacked_planes(read):
@@ -267,7 +268,7 @@ def test_real_containers_agree_with_scipy(real_data):
     folder = real_data / "matrices"
     for name, key, variable in (("COIL20.mat", None, "X"), ("blogcatalog.mat", "network", "network")):
         expected = scipy.io.loadmat(folder / name, spmatrix=False)[variable]
-        assert abs(load(folder / name, key=key).matrix - expected).max() == 0
+        assert abs(load(folder / name, ReadOptions(key=key)).matrix - expected).max() == 0
     path = folder / "cora_ml_features.npz"
     assert abs(load(path).matrix - scipy.sparse.load_npz(path)).max() == 0
 
@@ -279,12 +280,12 @@ def test_a_virtual_dataset_needs_its_sources(tmp_path):
             layout = h5py.VirtualLayout((rows, 3), float)
             layout[:2] = h5py.VirtualSource("part.h5", "A", A.shape)
             root.create_virtual_dataset(name, layout)
-    found = load(tmp_path / "all.h5", key="whole")
-    assert (found.matrix.tolist(), found.warnings) == (A.tolist(), [])
-    assert "have no source" in load(tmp_path / "all.h5", key="gaps").warnings[0]
+    found = load(tmp_path / "all.h5", ReadOptions(key="whole"))
+    assert (found.matrix.tolist(), found.log.warnings) == (A.tolist(), [])
+    assert "have no source" in load(tmp_path / "all.h5", ReadOptions(key="gaps")).log.warnings[0]
     (tmp_path / "part.h5").unlink()
     with pytest.raises(InputError, match=r"A in part\.h5 is missing"):
-        load(tmp_path / "all.h5", key="whole")
+        load(tmp_path / "all.h5", ReadOptions(key="whole"))
 
 
 def test_the_older_sparse_group_of_anndata_is_a_matrix(read):
@@ -300,14 +301,14 @@ def test_the_older_sparse_group_of_anndata_is_a_matrix(read):
 
 @pytest.mark.parametrize("other", [{"X": h5py.ExternalLink("gone.h5", "X")}, {"X/indptr": [0, 1]}])
 def test_what_could_not_be_read_beside_the_matrix_is_pointed_out(read, other):
-    assert "Took pca, but X" in read(hdf5(lambda root: root.update(other, pca=A))).warnings[0]
+    assert "Took pca, but X" in read(hdf5(lambda root: root.update(other, pca=A))).log.warnings[0]
 
 
 def test_one_block_of_a_pandas_table_is_not_taken_for_all(read):
     content = hdf5(lambda root: root.update({"df/block0_values": A, "df/block1_values": [[1], [2]]}))
     with pytest.raises(InputError, match="only the columns of one type"):
         read(content)
-    assert "only the columns of one type" in read(content, key="df/block0_values").warnings[0]
+    assert "only the columns of one type" in read(content, key="df/block0_values").log.warnings[0]
 
 
 def test_a_missing_extra_names_the_file(read, monkeypatch):
@@ -323,4 +324,4 @@ def test_a_zipped_zarr_store_is_to_be_unpacked(read):
 
 
 def test_labels_for_what_is_no_table_are_pointed_out(read):
-    assert "--labels was not used" in read(saved(np.save, A), labels="both").warnings[0]
+    assert "--labels was not used" in read(saved(np.save, A), labels="both").log.warnings[0]

@@ -48,7 +48,7 @@ SPELLINGS = {
 @pytest.mark.parametrize("content", SPELLINGS.values(), ids=SPELLINGS)
 def test_every_spelling_gives_the_same_matrix_without_a_warning(read_both_ways, dense, content):
     found = read_both_ways(content)
-    assert (dense(found.matrix).tolist(), found.warnings) == (MATRIX, [])
+    assert (dense(found.matrix).tolist(), found.log.warnings) == (MATRIX, [])
 
 
 @pytest.mark.parametrize(
@@ -67,8 +67,8 @@ def test_every_spelling_gives_the_same_matrix_without_a_warning(read_both_ways, 
 def test_a_choice_comes_with_a_warning(read_both_ways, dense, content, matrix, warning):
     found = read_both_ways(content)
     assert dense(found.matrix).tolist() == matrix
-    assert len(found.warnings) == 1
-    assert warning in found.warnings[0]
+    assert len(found.log.warnings) == 1
+    assert warning in found.log.warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -130,14 +130,14 @@ def test_every_symmetry_is_expanded_whatever_the_order_of_entries(read_both_ways
     body = lines[3:] if layout == "array" else rng.permutation(lines[3:])
     found = read_both_ways(b"".join([*lines[:3], *body]))
     assert np.array_equal(dense(found.matrix), A)
-    assert not found.warnings
+    assert not found.log.warnings
 
 
 def test_streamed_sparse_blocks_keep_to_their_size_and_range(read, tiny_chunks):
     A = scipy.sparse.random_array((70_000, 50), density=1e-4, rng=0, format="coo")
     scipy.io.mmwrite(file := io.BytesIO(), A)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("lowrank_cli.formats.context.WORK_BYTES", (20_000, 20_000))
+        patch.setattr("lowrank_cli.formats.budget.WORK_BYTES", (20_000, 20_000))
         source = read(file.getvalue(), memory=1000).matrix
     assert isinstance(source, RowSource)
     assert source.nonzeros == A.nnz

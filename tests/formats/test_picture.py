@@ -11,7 +11,8 @@ from PIL import Image, ImageCms
 
 from lowrank_cli.errors import InputError, OutputError
 from lowrank_cli.formats.load import load
-from lowrank_cli.formats.picture.samples import Picture, from_stacked, is_picture, read_picture
+from lowrank_cli.formats.picture.reader import read_picture
+from lowrank_cli.formats.picture.samples import Picture, from_stacked, is_picture
 from lowrank_cli.formats.picture.writer import render
 
 NOISE = np.random.default_rng(0).integers(0, 1 << 16, (6, 9, 4), np.uint16)

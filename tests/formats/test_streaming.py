@@ -17,7 +17,7 @@ import zarr
 
 from lowrank_cli.engine.types import RowSource
 from lowrank_cli.errors import InputError
-from lowrank_cli.formats import context as job
+from lowrank_cli.formats import budget as budgets
 from lowrank_cli.formats.load import load
 
 A = np.random.default_rng(0).standard_normal((37, 11))
@@ -87,7 +87,7 @@ def test_a_file_cut_short_between_passes_is_an_error(read, tmp_path, dense):
 
 @pytest.mark.parametrize("name", ["npy", "npy by columns", *SPOOLED])
 def test_streaming_keeps_to_the_budget(tmp_path, monkeypatch, name):
-    monkeypatch.setattr(job, "WORK_BYTES", (1, 8 << 20))
+    monkeypatch.setattr(budgets, "WORK_BYTES", (1, 8 << 20))
     large = np.random.default_rng(0).standard_normal((12_000, 20))
     path, budget = tmp_path / "input", large.nbytes * 3 // 4
     path.write_bytes(as_bytes((PORTABLE | SPOOLED)[name], large))
@@ -110,7 +110,7 @@ def test_a_pipe_is_read_once_with_no_copy(pipe, dense, monkeypatch, tiny_chunks)
         found = load(pipe(content), memory=100, one_pass=True)
         assert (found.matrix.rereadable, found.matrix.rows) == (False, rows)
         assert np.array_equal(dense(found.matrix), tall)
-        assert (found.input_bytes, found.row_labels) == (len(content), names)
+        assert (found.log.input_bytes, found.row_labels) == (len(content), names)
         with pytest.raises(RuntimeError, match="only once"):
             dense(found.matrix)
 
@@ -140,7 +140,7 @@ def test_progress_rises_to_the_size_of_the_file(read, tiny_chunks):
 
 def test_a_table_on_standard_input_needs_no_heavy_import():
     script = (
-        "import sys, pathlib, lowrank_cli.results.factor_file, lowrank_cli.formats.writers.export\n"
+        "import sys, pathlib, lowrank_cli.tasks.factor, lowrank_cli.tasks.results\n"
         "from lowrank_cli.formats.load import load\n"
         "print(load(pathlib.Path('-')).matrix.tolist(), {'scipy', 'PIL', 'h5py', 'zarr'} & set(sys.modules))"
     )

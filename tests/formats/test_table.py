@@ -75,9 +75,9 @@ TABLES = {
 def test_tables_as_people_save_them(read_both_ways, dense, content, rows, columns):
     found = read_both_ways(content)
     assert dense(found.matrix).tolist() == MATRIX
-    assert (found.row_labels, found.column_labels, found.warnings) == (rows, columns, [])
-    assert any("row labels" in note for note in found.notes) == bool(rows)
-    assert any("column labels" in note for note in found.notes) == bool(columns)
+    assert (found.row_labels, found.column_labels, found.log.warnings) == (rows, columns, [])
+    assert any("row labels" in note for note in found.log.notes) == bool(rows)
+    assert any("column labels" in note for note in found.log.notes) == bool(columns)
 
 
 @pytest.mark.parametrize(
@@ -122,8 +122,8 @@ def test_tables_as_people_save_them(read_both_ways, dense, content, rows, column
 def test_a_guess_comes_with_a_warning(read_both_ways, dense, content, matrix, warning):
     found = read_both_ways(content)
     assert dense(found.matrix).tolist() == matrix
-    assert len(found.warnings) == 1
-    assert warning in found.warnings[0]
+    assert len(found.log.warnings) == 1
+    assert warning in found.log.warnings[0]
 
 
 @pytest.mark.parametrize("gap", ["", "NA", "nan", "-inf", "#N/A", "#DIV/0!", "?", "null", "12%", "1e999"])
@@ -192,7 +192,7 @@ def test_the_flag_overrules_the_guess(read, labels, matrix, rows, columns):
 @pytest.mark.parametrize("name", ["acid", "grid", "Valid", "COVID", "X"])
 def test_a_measurement_is_not_taken_for_an_index(read, name):
     for found in read(f"{name},y\n7,1\n3,2\n9,5\n"), read(f",{name},y\n0,7,1\n1,3,2\n2,9,5\n"):
-        assert (found.matrix.tolist(), found.warnings) == ([[7, 1], [3, 2], [9, 5]], [])
+        assert (found.matrix.tolist(), found.log.warnings) == ([[7, 1], [3, 2], [9, 5]], [])
 
 
 def test_plain_matrices_are_read_whole_and_in_silence(read):
@@ -201,7 +201,7 @@ def test_plain_matrices_are_read_whole_and_in_silence(read):
     for A in (np.eye(8), np.outer(index, index), 1 / (index[:, None] + index), np.exp(-(gaps**2))):
         np.savetxt(file := io.BytesIO(), A, delimiter=",")
         found = read(file.getvalue())
-        assert (found.matrix.tolist(), found.warnings) == (A.tolist(), [])
+        assert (found.matrix.tolist(), found.log.warnings) == (A.tolist(), [])
 
 
 def test_the_flag_keeps_a_second_index_as_data(read):
@@ -210,7 +210,10 @@ def test_the_flag_keeps_a_second_index_as_data(read):
 
 def test_an_empty_last_column_without_a_header_is_pointed_out(read):
     found = read(BODY.replace("\n", ",\n"))
-    assert (found.matrix.tolist(), found.notes) == (MATRIX, ["Passed over the empty cells after column 2."])
+    assert (found.matrix.tolist(), found.log.notes) == (
+        MATRIX,
+        ["Passed over the empty cells after column 2."],
+    )
 
 
 def test_an_unknown_choice_of_labels_is_bad_usage(read):

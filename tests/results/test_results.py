@@ -1,28 +1,41 @@
 import csv
+import io
 import json
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.io
 
+from lowrank_cli.engine.forms import QB, SVD
 from lowrank_cli.engine.memory import on_disk
 from lowrank_cli.errors import InputError, OutputError, UsageError
-from lowrank_cli.formats.io.atomic import check_output
 from lowrank_cli.formats.load import load
+from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.formats.writers.export import MATRIX_SUFFIXES, write_matrix
-from lowrank_cli.results import factors as limits
+from lowrank_cli.results import contents as limits
 from lowrank_cli.results import folder as result_folder
-from lowrank_cli.results.factor_file import Factors, read_factors, write_factors, written_by_lowrank
+from lowrank_cli.results.factors import FactorFile
+from lowrank_cli.results.open import open_result, written_by_lowrank
+from lowrank_cli.tasks.outputs import check_output
 
 FORMATS = ["npz", "mat", "mtx", "npy", "csv"]
 GOLDEN = Path(__file__).parent / "golden"
 LABELS = ["=1+1", "'quoted", 'a "b", c', "", "naïve 🙂\nline"]
 
 
-def name_of(folder, kind):
-    return folder / (f"v1.{kind}" if kind in ("npz", "mat") else f"v1-{kind}")
+def name_of(folder, kind, stem="v1"):
+    return folder / (f"{stem}.{kind}" if kind in ("npz", "mat") else f"{stem}-{kind}")
+
+
+def factors_of(form, meta, *labels):
+    return FactorFile(None, form, meta, dict(zip(("row_labels", "column_labels"), labels, strict=False)))
+
+
+def write_factors(path, factors, folder_format):
+    return replace(factors, path=path).write(folder_format)
 
 
 def write(folder, factors, kind):
@@ -42,26 +55,26 @@ def random(shape, dtype):
 
 def qb(rank=2, dtype="f8"):
     arrays = {"Q": random((5, rank), dtype), "B": random((3, rank), dtype).T, "columns": np.arange(rank)}
-    return Factors(arrays, {"tol": 0.1, "input": "é.csv"}, LABELS, ["1", "-2", "@x"])
+    return factors_of(QB(**arrays), {"tol": 0.1, "input": "é.csv"}, LABELS, ["1", "-2", "@x"])
 
 
 def svd(rank=2, dtype="f8"):
     U, Vt = random((5, rank), dtype), random((rank, 3), dtype)
-    return Factors({"U": U, "s": abs(U[0]), "Vt": Vt, "mean": random(3, dtype)}, {"tol": None})
+    return factors_of(SVD(U=U, s=abs(U[0]), Vt=Vt, mean=random(3, dtype)), {"tol": None})
 
 
 def golden():
     Q, B = np.array([[0.6, 0], [0.8, 0], [0, 1]]), np.array([[5, 0.1], [0, -1 / 3]])
     meta = {"method": "qrcp", "tol": 0.1, "error": 0.05}
-    return Factors({"Q": Q, "B": B, "columns": np.array([0, 1])}, meta, ["a", "=b", "ç"], ["x", "y"])
+    return factors_of(QB(Q=Q, B=B, columns=np.array([0, 1])), meta, ["a", "=b", "ç"], ["x", "y"])
 
 
 def assert_same(found, written):
     assert found.meta == {**written.meta, "format_version": 1}
     assert found.labels == written.labels
-    assert found.arrays.keys() == written.arrays.keys()
-    for name, array in written.arrays.items():
-        np.testing.assert_array_equal(found.arrays[name], array, strict=True)
+    assert found.form.arrays().keys() == written.form.arrays().keys()
+    for name, array in written.form.arrays().items():
+        np.testing.assert_array_equal(found.form.arrays()[name], array, strict=True)
 
 
 @pytest.mark.parametrize("kind", FORMATS)
@@ -69,14 +82,43 @@ def assert_same(found, written):
 @pytest.mark.parametrize(("rank", "dtype"), [(0, "f8"), (1, "f4"), (3, "f8"), (2, "c16"), (2, "c8")])
 def test_what_is_written_reads_back_exactly(tmp_path, kind, make, rank, dtype):
     path, size = write(tmp_path, make(rank, dtype), kind)
-    assert_same(read_factors(path), make(rank, dtype))
+    assert_same(open_result(path), make(rank, dtype))
     assert size == sum(map(len, contents(path).values()))
     assert written_by_lowrank(path)
 
 
 @pytest.mark.parametrize("kind", FORMATS)
 def test_files_of_version_1_stay_readable(kind):
-    assert_same(read_factors(name_of(GOLDEN, kind)), golden())
+    assert_same(open_result(name_of(GOLDEN, kind)), golden())
+
+
+@pytest.mark.parametrize("kind", FORMATS)
+def test_an_svd_of_version_1_stays_readable(kind):
+    table = np.array([[1, 2, 4], [3, 5, 9], [-2, 0.5, 7], [6, 1, 0]])
+    U, s, Vt = np.linalg.svd(table - table.mean(axis=0), full_matrices=False)
+    found = open_result(name_of(GOLDEN, kind, "v1-svd"))
+    assert found.labels == {"row_labels": ["a", "=b", "ç", "d"], "column_labels": ["x", "y", "z"]}
+    assert (type(found.form), found.meta["format_version"]) == (SVD, 1)
+    np.testing.assert_allclose(found.form.s, s[:2], rtol=1e-14)
+    np.testing.assert_array_equal(found.form.mean, table.mean(axis=0))
+    np.testing.assert_allclose(
+        np.vstack(list(found.form.row_blocks(1))), U[:, :2] * s[:2] @ Vt[:2] + table.mean(axis=0), atol=1e-13
+    )
+
+
+@pytest.mark.parametrize("kind", ["mat", "npy"])
+def test_an_unknown_array_is_refused_in_any_container(tmp_path, kind):
+    path = write(tmp_path, svd(), kind)[0]
+    if kind == "mat":
+        scipy.io.savemat(file := io.BytesIO(), {"scale": np.ones(3)})
+        path.write_bytes(path.read_bytes() + file.getvalue()[128:])
+    else:
+        np.save(path / "scale.npy", np.ones(3))
+        meta = json.loads((path / "meta.json").read_text())
+        meta["files"]["scale.npy"] = {"shape": [3], "dtype": "float64"}
+        (path / "meta.json").write_text(json.dumps(meta))
+    with pytest.raises(InputError, match="holds scale"):
+        open_result(path)
 
 
 @pytest.mark.parametrize("kind", FORMATS)
@@ -99,7 +141,7 @@ def test_other_programs_read_the_same_values(tmp_path):
         scipy.io.mmread(paths["mtx"] / "Q.mtx"),
         np.loadtxt(paths["csv"] / "Q.csv", complex, delimiter=","),
     ]
-    assert all(np.array_equal(Q, factors.arrays["Q"]) for Q in copies)
+    assert all(np.array_equal(Q, factors.form.arrays()["Q"]) for Q in copies)
 
 
 @pytest.mark.parametrize("kind", FORMATS)
@@ -108,9 +150,9 @@ def test_a_large_left_factor_stays_on_disk(tmp_path, monkeypatch, kind):
         monkeypatch.setattr(module, "LARGEST_IN_MEMORY", 100)
     Q = on_disk((600, 4), float)
     Q[:] = random(Q.shape, float)
-    factors = Factors({"Q": Q[:, :3], "B": np.eye(3)}, {})
-    found = read_factors(write(tmp_path, factors, kind)[0])
-    assert isinstance(found.arrays["Q"], np.memmap)
+    factors = factors_of(QB(Q=Q[:, :3], B=np.eye(3)), {})
+    found = open_result(write(tmp_path, factors, kind)[0])
+    assert isinstance(found.form.arrays()["Q"], np.memmap)
     assert_same(found, factors)
 
 
@@ -165,6 +207,8 @@ def test_an_interrupted_folder_keeps_the_older_result(tmp_path, monkeypatch, mov
         ({"B": np.ones(2)}, "not matrices"),
         ({"Q": np.full((2, 2), np.nan)}, "NaN"),
         ({"Q": np.array([[{}]])}, "never opened"),
+        ({"scale": np.ones(2)}, "holds scale, which is no part of a result"),
+        ({"mean": np.ones(2)}, "mean is no part of a result of the form qb"),
         ({"row_labels": ["a"]}, "1 row_labels where 2 belong"),
     ],
 )
@@ -174,7 +218,7 @@ def test_a_doubtful_result_is_refused(tmp_path, changes, message):
         **{"Q": np.eye(2), "B": np.eye(2), "meta": '{"format_version": 1}'} | changes,
     )
     with pytest.raises(InputError, match=message):
-        read_factors(path)
+        open_result(path)
 
 
 @pytest.mark.parametrize("kind", FORMATS)
@@ -186,7 +230,7 @@ def test_a_mutated_result_gives_factors_or_a_message(tmp_path, kind):
         place = rng.integers(len(whole))
         file.write_bytes(whole[:place] + bytes([rng.choice(list(b'\0\xff19-",\n'))]) + whole[place + 1 :])
         try:
-            arrays = read_factors(path).arrays
+            arrays = open_result(path).form.arrays()
         except InputError as error:
             assert str(path) in str(error)
         else:
@@ -206,7 +250,9 @@ def test_a_result_is_not_taken_for_a_matrix(kind):
     with pytest.raises(InputError, match="lowrank reconstruct"):
         load(name_of(GOLDEN, kind))
     if kind in ("npz", "mat"):
-        assert np.array_equal(load(name_of(GOLDEN, kind), key="B").matrix, golden().arrays["B"])
+        assert np.array_equal(
+            load(name_of(GOLDEN, kind), ReadOptions(key="B")).matrix, golden().form.arrays()["B"]
+        )
 
 
 @pytest.mark.parametrize("suffix", MATRIX_SUFFIXES)

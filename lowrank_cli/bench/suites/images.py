@@ -24,9 +24,10 @@ from lowrank_cli.bench.matrices import landscape
 from lowrank_cli.bench.measure import LOWRANK, Plan, Row, race, run_process
 from lowrank_cli.codec.image.compress import compress
 from lowrank_cli.codec.image.quality import measure
-from lowrank_cli.codec.image.target import Error, Target
+from lowrank_cli.codec.image.target import Distortion, Target
 from lowrank_cli.errors import InputError
-from lowrank_cli.formats.picture.samples import Picture, read_picture
+from lowrank_cli.formats.picture.reader import read_picture
+from lowrank_cli.formats.picture.samples import Picture
 
 _DECIBELS = (28, 34)
 _PEERS: dict[str, list[dict[str, Any]]] = {
@@ -41,7 +42,7 @@ _SAVE_WEBP = "import sys, PIL.Image; PIL.Image.open(sys.argv[1]).save(sys.argv[2
 
 class _Point(NamedTuple):
     size: float
-    error: Error
+    error: Distortion
     seconds: float
 
 

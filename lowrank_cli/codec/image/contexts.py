@@ -3,6 +3,8 @@
 Components go by diagonals of rising frequency, and each diagonal goes over the patches like a
 chessboard, first white and then black. So every pass is one array operation, and yet a coefficient
 is foreseen from its neighbours in frequency and in space.
+
+Every number in this file is part of the format, and must never change.
 """
 
 import numpy as np
@@ -14,7 +16,7 @@ _CAP = 127  # on the magnitudes that count, which keeps every sum within int16
 _GRADES = 29
 # Two grades to an octave of the expected magnitude.
 _GRADE = np.frexp(np.arange(2.0, 2 + (1 << 15)) ** 2)[1].astype(np.intp) - 3
-_DROWSY, _LONGEST_SLEEP = 3, 16  # in diagonals
+_SKIP_AFTER, _LONGEST_IDLE = 3, 16  # in diagonals
 
 
 class Neighbourhood:
@@ -42,23 +44,23 @@ class Neighbourhood:
         self._expected = own + 3 * (_around(own >> 2, np.add) >> 2)
 
     def squares(self, black: bool) -> tuple[Array, Array, Array]:
-        """The patches of one colour, which of them sleep, and for how long those have slept.
+        """The patches of one colour, which of them are skipped, and for how long those have been zero.
 
-        A patch sleeps when it and its neighbours have long been zero. One flag then stands for its
-        whole diagonal, which is what makes smooth pictures quick to code.
+        A patch is skipped when it and its neighbours have long been zero. One significance flag then stands
+        for its whole diagonal, which is what makes smooth pictures quick to code.
         """
         patches = np.flatnonzero(self._black == black)
         idle = self._diagonal - np.maximum(self._latest, _around(self._latest, np.maximum)).ravel()[patches]
-        asleep = idle > _DROWSY
-        return patches, asleep, np.minimum(idle[asleep], _LONGEST_SLEEP).astype(np.int32)
+        skipped = idle > _SKIP_AFTER
+        return patches, skipped, np.minimum(idle[skipped], _LONGEST_IDLE).astype(np.int32)
 
-    def contexts(self, black: bool, places: Array, woken: Array) -> Array:
-        """Rows of the statistics, white, black or woken, for flat `places` in [component, patch]."""
+    def contexts(self, black: bool, places: Array, flagged: Array) -> Array:
+        """Rows of the statistics, white, black or flagged, for flat `places` in [component, patch]."""
         expected = self._expected
         if black:
             expected = expected + 12 * _around(self._lower(self._now, 0), np.add)
         grades: Array = (_GRADE + _GRADES if black else _GRADE).take(expected.take(places))
-        grades[:, woken] = 2 * _GRADES + len(self._u).bit_length()
+        grades[:, flagged] = 2 * _GRADES + len(self._u).bit_length()
         return grades
 
     def record(self, places: Array, values: Array) -> None:
@@ -87,7 +89,7 @@ def _around(values: Array, combine: np.ufunc) -> Array:
 
 
 def coefficient_statistics() -> Magnitudes:
-    """A first guess for the white, the black and the woken contexts, which small files depend on."""
+    """A first guess for the white, the black and the flagged contexts, which small files depend on."""
     grades = [*range(_GRADES), *range(-1, _GRADES - 1), *range(13, 6, -1)]
     octaves = np.abs(2 * np.arange(OCTAVES) - np.maximum(np.array(grades) - 12, 0)[:, None])
     return Magnitudes(
@@ -104,5 +106,5 @@ def _geometric(grade: int) -> list[int]:
     return [1 + 128 * COUNT * share // both**3 for share in shares]
 
 
-def waking_statistics() -> Statistics:
-    return Statistics(np.tile([8 * COUNT, COUNT // 4], (_LONGEST_SLEEP + 1, 1)))
+def significance_statistics() -> Statistics:
+    return Statistics(np.tile([8 * COUNT, COUNT // 4], (_LONGEST_IDLE + 1, 1)))

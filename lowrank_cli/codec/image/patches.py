@@ -38,7 +38,7 @@ class Patches:
         return pixels
 
 
-class PatchesDraft:
+class UnquantisedPatches:
     """The factors before quantisation, suited to a squared error or a number of bytes."""
 
     def __init__(self, picture: Picture, squares: float, size: float) -> None:

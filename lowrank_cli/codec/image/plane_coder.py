@@ -4,7 +4,7 @@ import numpy as np
 
 from lowrank_cli.codec.entropy import COUNT, OCTAVES, Channel, Damaged, Magnitudes, Statistics
 from lowrank_cli.codec.image.basis import MAX_REFLECTOR_ENTRY, Basis
-from lowrank_cli.codec.image.contexts import Neighbourhood, coefficient_statistics, waking_statistics
+from lowrank_cli.codec.image.contexts import Neighbourhood, coefficient_statistics, significance_statistics
 from lowrank_cli.codec.image.plane import LARGEST, Plane, Shape, Tier, tiers
 from lowrank_cli.engine.types import Array
 
@@ -16,7 +16,7 @@ class PlaneCoder:
 
     def __init__(self, channel: Channel) -> None:
         self._channel = channel
-        self._coefficients, self._waking = coefficient_statistics(), waking_statistics()
+        self._coefficients, self._significance = coefficient_statistics(), significance_statistics()
         self._others = Magnitudes(*(Statistics(np.full((3, size), COUNT // 4)) for size in (4, OCTAVES)))
 
     def code(self, shape: Shape, patch: Shape, step: int, plane: Plane | None = None) -> Plane:
@@ -68,13 +68,13 @@ class PlaneCoder:
             levels[components] = values.reshape(len(u), *levels.shape[2:])
 
     def _pass(self, values: Array, known: Neighbourhood, black: bool) -> None:
-        patches, asleep, slept = known.squares(black)
-        active = ~asleep
-        active[asleep] = self._channel.symbols(
-            np.take(values.any(axis=0), patches[asleep]), slept, self._waking
+        patches, skipped, idle = known.squares(black)
+        active = ~skipped
+        active[skipped] = self._channel.symbols(
+            np.take(values.any(axis=0), patches[skipped]), idle, self._significance
         )
         places = np.add.outer(np.arange(0, values.size, values.shape[1]), patches[active])
-        contexts = known.contexts(black, places, asleep[active])
+        contexts = known.contexts(black, places, skipped[active])
         coded = self._channel.integers(values.take(places).ravel(), contexts.ravel(), self._coefficients)
         nonzero = np.flatnonzero(coded != 0)
         places, coded = places.take(nonzero), coded.take(nonzero)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lowrank_cli.codec.image.pieces import in_pieces
-from lowrank_cli.codec.image.target import Error
+from lowrank_cli.codec.image.target import Distortion
 from lowrank_cli.engine.basis import squared_errors
 from lowrank_cli.engine.kernels import eigenvalues
 from lowrank_cli.engine.operators.dense import Dense
@@ -14,11 +14,11 @@ _SSIM_WINDOW = 7
 _GRID_SIDE = 400
 
 
-def measure(original: Picture, copy: Picture) -> Error:
+def measure(original: Picture, copy: Picture) -> Distortion:
     """The copy may have another depth, or hold a grey picture as RGB."""
     samples = max(original.pixels.size, copy.pixels.size)
     squares = squared_distance(original.pixels, copy.pixels, original.peak / copy.peak)
-    return Error(squares, energy(original) * (samples // original.pixels.size), samples, original.peak)
+    return Distortion(squares, energy(original) * (samples // original.pixels.size), samples, original.peak)
 
 
 def energy(picture: Picture) -> float:

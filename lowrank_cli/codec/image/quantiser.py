@@ -1,4 +1,4 @@
-"""Rounding that weighs error against bits: a lone coefficient is dear, so it must be larger to stay."""
+"""Rounding that weighs error against bits: a lone coefficient costs more, so it must be larger to stay."""
 
 import numpy as np
 
@@ -37,13 +37,13 @@ def _extent(used: Array) -> tuple[int, int]:
 
 
 def _worth_keeping(magnitudes: Array) -> Array:
-    """The threshold falls from about 1 step for a lone coefficient towards _ROUND_UP_FROM in company."""
+    """The threshold is about 1 step, and falls towards _ROUND_UP_FROM with each significant neighbour."""
     excess = (np.minimum(magnitudes, 2) * 32).astype(np.int16) - round(32 * _ROUND_UP_FROM)
     levels = (excess > 1).astype(np.int16) + (excess > 33)
-    company = np.ones_like(levels)
+    significant = np.ones_like(levels)
     for axis in range(4):  # the neighbours in frequency and in space
-        total, neighbours = company.swapaxes(0, axis), levels.swapaxes(0, axis)
+        total, neighbours = significant.swapaxes(0, axis), levels.swapaxes(0, axis)
         total[1:] += neighbours[:-1]
         total[:-1] += neighbours[1:]
-    keep: Array = excess * company >= _LONE_EXCESS
+    keep: Array = excess * significant >= _LONE_EXCESS
     return keep

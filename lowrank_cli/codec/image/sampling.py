@@ -88,10 +88,10 @@ def first_guess(sample: Sample, planes: list[Array], squares: float, size: float
     steps, kept = magnitudes.astype(float) / _DEAD_ZONE, np.arange(len(magnitudes), 0, -1)
     if math.isfinite(squares):
         errors = _LOSS * np.cumsum(np.square(magnitudes, dtype=float)) + _ROUNDING_ERROR * kept * steps**2
-        loads = sample.weight * thinning * errors
-        here = int(np.searchsorted(loads, squares).clip(max=len(steps) - 1))
-        further = np.interp(2 * steps[here], steps, loads)
-        slope = max(math.log2((further + 1) / (loads[here] + 1)), 0.3)
+        totals = sample.weight * thinning * errors
+        here = int(np.searchsorted(totals, squares).clip(max=len(steps) - 1))
+        further = np.interp(2 * steps[here], steps, totals)
+        slope = max(math.log2((further + 1) / (totals[here] + 1)), 0.3)
     else:
         affordable = int(max(size, 0) / (sample.weight * thinning * _BYTES_EACH))
         here, slope = max(0, len(steps) - 1 - affordable), 1.1

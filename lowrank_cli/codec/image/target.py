@@ -34,7 +34,7 @@ class Target:
 
 
 @dataclass(frozen=True)
-class Error:
+class Distortion:
     """The distance of a picture from its original, over all colour samples."""
 
     squares: float  # the sum of the squared differences
@@ -49,6 +49,9 @@ class Error:
     @property
     def psnr(self) -> float:
         return 10 * math.log10(self.peak**2 * self.samples / self.squares) if self.squares else math.inf
+
+    def __str__(self) -> str:
+        return f"{self.relative:.4g}, PSNR {self.psnr:.2f} dB" if self.squares else "0, every sample exact"
 
     def allowed(self, target: Target) -> float:
         """The largest `squares` that meets the target, less a hair for the rounding of whoever checks."""

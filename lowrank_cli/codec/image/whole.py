@@ -51,7 +51,7 @@ class Whole:
         return unstack(matrix, shape)
 
 
-class WholeDraft:
+class UnquantisedWhole:
     """The factors before quantisation. `options` give their rank or tolerance."""
 
     def __init__(self, picture: Picture, options: Options, watcher: Watcher) -> None:

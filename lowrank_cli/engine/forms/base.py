@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import MISSING, dataclass, field, fields
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -67,6 +67,10 @@ class Form(ABC):
         return {each.name: each.metadata["slot"] for each in fields(cls) if each.metadata}
 
     @classmethod
+    def is_among(cls, names: Collection[str]) -> bool:
+        return all(name in names for name, slot in cls.slots().items() if slot.required)
+
+    @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> Self:
         """The inverse of `arrays`, which trusts nothing."""
         slots, lengths = cls.slots(), dict[str, int]()
@@ -93,6 +97,10 @@ class Form(ABC):
     @property
     def dtype(self) -> np.dtype[Any]:
         return next(iter(self.arrays().values())).dtype
+
+    @property
+    def product_dtype(self) -> np.dtype[Any]:
+        return np.result_type(np.float64, *self.arrays().values())
 
     def row_blocks(self, max_bytes: int) -> Iterator[Array]:
         """The approximation, in double precision so that the product's rounding cannot spoil it."""

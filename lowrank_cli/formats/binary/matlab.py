@@ -18,8 +18,9 @@ from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.binary import sparse
 from lowrank_cli.formats.binary.npy import Allocate
 from lowrank_cli.formats.choose import choose_array
-from lowrank_cli.formats.context import Job
-from lowrank_cli.formats.io.source import Source, explained
+from lowrank_cli.formats.context import ReadContext
+from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.io.source import Source, translate_errors
 from lowrank_cli.formats.io.spool import read_exactly
 
 # The codes of "MAT-File Format": how data is stored, and the class that an array has in MATLAB.
@@ -36,23 +37,23 @@ def is_mat(head: bytes) -> bool:
     return head[124:128] in (b"\x00\x01IM", b"\x01\x00MI")
 
 
-def read_mat(source: Source, job: Job) -> Any:
-    job.found.format = "MATLAB .mat"
+def read_mat(source: Source, context: ReadContext) -> Dataset:
     source = source.with_random_access()
     name = choose_array(
-        {found.name: found.shape if found.numeric else None for found in variables(source)}, job
+        {each.name: each.shape if each.numeric else None for each in variables(source)}, context
     )
     # Reading on after the variable reaches the checksum of its compressed element.
-    return [_read_matrix(found, job) for found in variables(source) if found.name == name][-1]
+    *_, values = (_read_matrix(each, context) for each in variables(source) if each.name == name)
+    return Dataset(values, "MATLAB .mat")
 
 
-def _read_matrix(variable: "Variable", job: Job) -> Any:
-    job.require_shape(variable.shape)
+def _read_matrix(variable: "Variable", context: ReadContext) -> Any:
+    context.budget.require_shape(variable.shape)
     if variable.kind == SPARSE:
-        sparse.require_room(variable.size, variable.shape, job)
+        sparse.require_room(variable.size, variable.shape, context)
         return variable.read_sparse()
-    size = job.dense_bytes(math.prod(variable.shape), variable.dtype)
-    job.require(size, "Save it with -v7.3, which can be streamed.")
+    size = context.budget.dense_bytes(math.prod(variable.shape), variable.dtype)
+    context.budget.require(size, "Save it with -v7.3, which can be streamed.")
     return variable.read_dense()
 
 
@@ -62,16 +63,16 @@ def variables(source: Source) -> Iterator["Variable"]:
     position = 128
     while position < (source.size or 0):
         source.seek(position)
-        stream = _Stream(source, order, source.job)
+        stream = _Stream(source, order, source.context)
         code, size = stream.unpack("II")
         position += 8 + size
         if position > (source.size or 0) + 7:  # some writers leave out the last padding
-            raise source.job.damaged("a variable reaches past its end")
+            raise source.context.damaged("a variable reaches past its end")
         if code == COMPRESSED:
-            stream = _Stream(_Inflated(source, size), order, source.job)
+            stream = _Stream(_Inflated(source, size), order, source.context)
             code, size = stream.unpack("II")
         if code != MATRIX:
-            raise source.job.damaged("something other than a variable is in it")
+            raise source.context.damaged("something other than a variable is in it")
         variable = Variable(stream, size)
         if variable.name:  # the nameless one is MATLAB's own store of objects
             yield from variable.leaves()
@@ -91,7 +92,7 @@ class Variable:
             own_name = stream.element()[1].decode("latin-1")
             self.name = name or own_name
         if min(self.shape, default=-1) < 0:
-            raise stream.job.damaged(f"a variable has shape {self.shape}")
+            raise stream.context.damaged(f"a variable has shape {self.shape}")
 
     @property
     def kind(self) -> int:
@@ -120,7 +121,7 @@ class Variable:
 
     def read_dense(self, allocate: Allocate = np.empty) -> Array:
         if math.prod(self.shape) > self.size:
-            raise self._stream.job.damaged(f"{self.name} has fewer values than its shape needs")
+            raise self._stream.context.damaged(f"{self.name} has fewer values than its shape needs")
         values = allocate(self.shape[::-1], self.dtype)
         self._fill(values.reshape(-1))
         return values.T
@@ -128,11 +129,11 @@ class Variable:
     def read_sparse(self) -> Any:
         rows, starts = self._stream.integers(self.size), self._stream.integers(self.size)
         if not len(starts) or not 0 <= (count := int(starts[-1])) <= len(rows):
-            raise self._stream.job.damaged(f"the indices of {self.name} do not agree")
+            raise self._stream.context.damaged(f"the indices of {self.name} do not agree")
         values = np.empty(count, self.dtype)
         self._fill(values, spare=len(rows) - count)
         parts = {"data": values, "indices": rows[:count], "indptr": starts}
-        return sparse.build_csr("csc", self.shape, parts, self._stream.job)
+        return sparse.build_csr("csc", self.shape, parts, self._stream.context)
 
     def read_text(self) -> str:
         code, text = self._stream.element(self.size)
@@ -161,8 +162,8 @@ class Variable:
 class _Stream:
     """Tagged elements, read forwards only."""
 
-    def __init__(self, file: Any, order: str, job: Job) -> None:
-        self.file, self.order, self.job = file, order, job
+    def __init__(self, file: Any, order: str, context: ReadContext) -> None:
+        self.file, self.order, self.context = file, order, context
         self.position = 0
         self.was_read = False
 
@@ -172,7 +173,7 @@ class _Stream:
     def element(self, limit: int = _STEP_BYTES) -> tuple[int, bytes]:
         code, size, end = self._tag()
         if size > limit:
-            raise self.job.damaged("a part of a variable is larger than it can be")
+            raise self.context.damaged("a part of a variable is larger than it can be")
         data = self._take(size, "u1").tobytes()
         self.skip_to(end)
         return code, data
@@ -181,7 +182,7 @@ class _Stream:
         code, data = self.element(limit)
         dtype = self._dtype(code)
         if dtype.kind == "f" or len(data) % dtype.itemsize:
-            raise self.job.damaged("a size or an index is not an integer")
+            raise self.context.damaged("a size or an index is not an integer")
         return np.frombuffer(data, dtype).astype(dtype.newbyteorder("="))
 
     def numbers_into(self, values: Array, spare: int, logical: bool) -> None:
@@ -191,7 +192,7 @@ class _Stream:
         # MATLAB tags the bytes of a logical sparse matrix as doubles.
         dtype = np.dtype("u1") if logical and size <= len(values) + spare else self._dtype(code)
         if not len(values) <= size / dtype.itemsize <= len(values) + spare:
-            raise self.job.damaged("a variable does not have the number of values that its shape needs")
+            raise self.context.damaged("a variable does not have the number of values that its shape needs")
         for chunk in row_chunks(values):
             with np.errstate(all="ignore"):
                 values[chunk] = self._take(chunk.stop - chunk.start, dtype)
@@ -211,12 +212,12 @@ class _Stream:
 
     def _dtype(self, code: int) -> np.dtype[Any]:
         if code not in STORED:
-            raise self.job.damaged(f"{code} is not a type of number")
+            raise self.context.damaged(f"{code} is not a type of number")
         return np.dtype(self.order + STORED[code])
 
     def _take(self, count: int, dtype: Any) -> Any:
         values = np.empty(count, dtype)
-        read_exactly(self.file, None, values, self.job)
+        read_exactly(self.file, None, values, self.context)
         self.position += values.nbytes
         return values
 
@@ -234,7 +235,7 @@ class _Inflated(io.RawIOBase):
             if not (packed := self._inflater.unconsumed_tail):
                 packed = self._source.read(min(self._left, 1 << 16))
                 self._left -= len(packed)
-            with explained(self._source.job):
+            with translate_errors(self._source.context):
                 data = self._inflater.decompress(packed, len(buffer))
             if not packed and not data:
                 break

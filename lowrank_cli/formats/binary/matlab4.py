@@ -3,12 +3,12 @@
 import io
 import struct
 import warnings
-from typing import Any
 
 from lowrank_cli.formats.binary import sparse
 from lowrank_cli.formats.choose import choose_array
-from lowrank_cli.formats.context import Job
-from lowrank_cli.formats.io.source import Source, explained
+from lowrank_cli.formats.context import ReadContext
+from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.io.source import Source, translate_errors
 
 
 def is_mat4(head: bytes) -> bool:
@@ -21,22 +21,20 @@ def is_mat4(head: bytes) -> bool:
     return False
 
 
-def read_mat4(source: Source, job: Job) -> Any:
+def read_mat4(source: Source, context: ReadContext) -> Dataset:
     from scipy.io import loadmat, whosmat
 
-    job.found.format = "MATLAB v4 .mat"
     source = source.with_random_access()
-    job.require(4 * (source.size or 0), "Save it with -v7.3, which can be streamed.")
+    context.budget.require(4 * (source.size or 0), "Save it with -v7.3, which can be streamed.")
     file = io.BytesIO(source.read())
-    with explained(job, Exception), warnings.catch_warnings(action="error"):
+    with translate_errors(context, Exception), warnings.catch_warnings(action="error"):
         shapes = {
             name: None if kind == "char" else tuple(map(int, shape)) for name, shape, kind in whosmat(file)
         }
-        name = choose_array(shapes, job)
-        job.require_shape(shapes[name] or ())
+        name = choose_array(shapes, context)
+        context.budget.require_shape(shapes[name] or ())
         matrix = loadmat(file, variable_names=[name], spmatrix=False)[name]
     if hasattr(matrix, "coords"):
-        return sparse.build_csr(
-            "coo", matrix.shape, {"data": matrix.data, "row": matrix.row, "col": matrix.col}, job
-        )
-    return matrix.astype(matrix.dtype.newbyteorder("="), copy=False)
+        parts = {"data": matrix.data, "row": matrix.row, "col": matrix.col}
+        matrix = sparse.build_csr("coo", matrix.shape, parts, context)
+    return Dataset(matrix.astype(matrix.dtype.newbyteorder("="), copy=False), "MATLAB v4 .mat")

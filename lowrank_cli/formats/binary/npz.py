@@ -7,7 +7,8 @@ import numpy as np
 from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.binary import npy, sparse
 from lowrank_cli.formats.choose import choose_array
-from lowrank_cli.formats.context import Job
+from lowrank_cli.formats.context import ReadContext
+from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.io.archives import Zip
 
 
@@ -15,40 +16,38 @@ class Npz:
     """The arrays of a zip, by name."""
 
     def __init__(self, archive: Zip) -> None:
-        self._archive, self._job = archive, archive.job
+        self._archive, self._context = archive, archive.context
         names = [name.removesuffix(".npy") for name in archive.sizes if name.endswith(".npy")]
-        self.headers = {name: npy.read_header(self.open(name), self._job) for name in names}
+        self.headers = {name: npy.read_header(self.open(name), self._context) for name in names}
 
     def open(self, name: str) -> Any:
         return self._archive.open(f"{name}.npy")
 
     def read(self, name: str, allocate: npy.Allocate = np.empty) -> Array:
         source = self.open(name)
-        header = npy.read_header(source, self._job)
+        header = npy.read_header(source, self._context)
         if header.dtype.kind not in "SU" or not header.dtype.itemsize:
-            npy.require_numbers(header.dtype, self._job)
-        return npy.read_values(source, header, self._job, allocate)
+            npy.require_numbers(header.dtype, self._context)
+        return npy.read_values(source, header, self._context, allocate)
 
 
-def read_npz(archive: Zip, job: Job) -> Any:
+def read_npz(archive: Zip, context: ReadContext) -> Dataset:
     arrays = Npz(archive)
     if {"format", "shape", "data"} <= set(arrays.headers):
-        job.found.format = "SciPy sparse .npz"
-        return _read_sparse(arrays, job)
-    job.found.format = "NumPy .npz"
+        return Dataset(_read_sparse(arrays, context), "SciPy sparse .npz")
     shapes = {
         name: header.shape if header.dtype.kind in npy.NUMERIC_KINDS or len(arrays.headers) == 1 else None
         for name, header in arrays.headers.items()
     }
-    return npy.read_npy(arrays.open(choose_array(shapes, job)), job)
+    return Dataset(npy.read_array(arrays.open(choose_array(shapes, context)), context), "NumPy .npz")
 
 
-def _read_sparse(arrays: Npz, job: Job) -> Any:
+def _read_sparse(arrays: Npz, context: ReadContext) -> Any:
     headers = arrays.headers
     if headers["shape"].dtype.kind not in "iu" or max(headers["shape"].size, headers["format"].size) > 512:
-        raise job.damaged("its shape or format is not that of a sparse matrix")
+        raise context.damaged("its shape or format is not that of a sparse matrix")
     shape = tuple(arrays.read("shape").reshape(-1).tolist())
-    sparse.require_room(sum(header.size for header in headers.values()), shape, job)
+    sparse.require_room(sum(header.size for header in headers.values()), shape, context)
     parts = {name: arrays.read(name) for name in headers}
     layout = parts["format"].tobytes().replace(b"\0", b"").decode("latin-1")  # saved as bytes or as text
-    return sparse.build_csr(layout, shape, parts, job)
+    return sparse.build_csr(layout, shape, parts, context)

@@ -8,20 +8,24 @@ import numpy as np
 
 from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.binary.npy import require_numbers
-from lowrank_cli.formats.context import Job
-from lowrank_cli.formats.io.source import explained
+from lowrank_cli.formats.context import ReadContext
+from lowrank_cli.formats.io.source import translate_errors
 
 
-def require_room(stored_bytes: int, shape: tuple[int, ...], job: Job) -> None:
+def require_room(stored_bytes: int, shape: tuple[int, ...], context: ReadContext) -> None:
     """Refuse a sparse matrix that cannot be held as stored and once more as CSR with doubles."""
-    job.require_shape(shape)
-    job.require(5 * stored_bytes // 2 + 8 * shape[0], "Save it as Matrix Market, which can be streamed.")
+    context.budget.require_shape(shape)
+    context.budget.require(
+        5 * stored_bytes // 2 + 8 * shape[0], "Save it as Matrix Market, which can be streamed."
+    )
 
 
-def build_csr(layout: str, shape: tuple[int, ...], parts: Mapping[str, Array], job: Job) -> Any:
+def build_csr(layout: str, shape: tuple[int, ...], parts: Mapping[str, Array], context: ReadContext) -> Any:
     """A canonical CSR array. `layout` and the names of `parts` are those of scipy.sparse.save_npz."""
-    require_numbers(parts["data"].dtype, job)
-    with explained(job, ValueError, KeyError, TypeError, IndexError, OverflowError, ZeroDivisionError):
+    require_numbers(parts["data"].dtype, context)
+    with translate_errors(
+        context, ValueError, KeyError, TypeError, IndexError, OverflowError, ZeroDivisionError
+    ):
         matrix = _checked(layout, shape, parts)
     if layout != "dia" and not matrix.has_canonical_format and matrix.dtype.kind in "biu":
         matrix = _checked(layout, shape, {**parts, "data": parts["data"].astype(float)})  # sums must not wrap
@@ -29,12 +33,12 @@ def build_csr(layout: str, shape: tuple[int, ...], parts: Mapping[str, Array], j
     matrix = matrix.tocsr()
     matrix.sum_duplicates()
     if layout != "dia" and matrix.nnz < stored:
-        warn_of_repeats(stored - matrix.nnz, job)
+        warn_of_repeats(stored - matrix.nnz, context)
     return matrix
 
 
-def warn_of_repeats(count: int, job: Job) -> None:
-    job.warn(f"Entries listed more than once were summed ({count} repeated).")
+def warn_of_repeats(count: int, context: ReadContext) -> None:
+    context.warn(f"Entries listed more than once were summed ({count} repeated).")
 
 
 def _checked(layout: str, shape: tuple[int, ...], parts: Mapping[str, Array]) -> Any:

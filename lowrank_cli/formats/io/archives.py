@@ -12,10 +12,10 @@ from pathlib import PurePosixPath
 from typing import Any
 
 from lowrank_cli.formats.choose import listing
-from lowrank_cli.formats.context import Job
-from lowrank_cli.formats.io.source import Source, explained
-from lowrank_cli.formats.trees.read import ZARR_MARKS
+from lowrank_cli.formats.context import ReadContext
+from lowrank_cli.formats.io.source import Source, translate_errors
 
+ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
@@ -29,7 +29,7 @@ _CLUTTER = re.compile(r"(^|/)(\.[^/.]|__MACOSX/|(readme|licen[cs]e|copying|thumb
 def decompressed(source: Source) -> Source | None:
     for magic, opener in _DECOMPRESSORS.items():
         if re.match(magic, source.head):
-            return Source(opener(source), source.job, rewinds=source.rewinds)
+            return Source(opener(source), source.context, rewinds=source.rewinds)
     return None
 
 
@@ -43,9 +43,9 @@ def is_tar(head: bytes) -> bool:
 
 class Zip:
     def __init__(self, source: Source) -> None:
-        self.job = source.job
+        self.context = source.context
         self._source = source.with_random_access()
-        with explained(self.job, *_ZIP_DAMAGE):
+        with translate_errors(self.context, *_ZIP_DAMAGE):
             self._zip = zipfile.ZipFile(self._source)
         self.sizes = {
             info.filename: info.file_size for info in self._zip.infolist() if info.filename[-1:] != "/"
@@ -58,9 +58,9 @@ class Zip:
     def open(self, name: str) -> Source:
         info = self._zip.getinfo(name)
         if info.flag_bits & 1:
-            raise self.job.error(f"{name} in it is encrypted. Unpack it first.")
-        with explained(self.job, *_ZIP_DAMAGE):
-            member = Source(self._zip.open(info), self.job, size=info.file_size, rewinds=True)
+            raise self.context.error(f"{name} in it is encrypted. Unpack it first.")
+        with translate_errors(self.context, *_ZIP_DAMAGE):
+            member = Source(self._zip.open(info), self.context, size=info.file_size, rewinds=True)
         if info.compress_type == zipfile.ZIP_STORED and self._source.path:
             self._source.seek(info.header_offset + 26)  # the lengths of the entry's name and extra field
             member.offset = info.header_offset + 30 + sum(struct.unpack("<HH", self._source.read(4)))
@@ -69,36 +69,39 @@ class Zip:
 
     def open_matrix(self) -> Source:
         if "[Content_Types].xml" in self.sizes or "mimetype" in self.sizes:
-            raise self.job.error("this is a spreadsheet or office document. Save the sheet as CSV.")
-        return self.open(_choose_member(self.sizes, self.job))
+            raise self.context.error("this is a spreadsheet or office document. Save the sheet as CSV.")
+        return self.open(_choose_member(self.sizes, self.context))
 
 
 def tar_member(source: Source) -> Source:
-    job = source.job
+    context = source.context
     source = source if source.rewinds else source.with_random_access()
-    with explained(job, ValueError, OverflowError), tarfile.open(fileobj=source, mode="r:") as archive:
+    with (
+        translate_errors(context, ValueError, OverflowError),
+        tarfile.open(fileobj=source, mode="r:") as archive,
+    ):
         members = {}
         for member in archive:
-            job.require_disk(member.size)  # before decompressing all of it, only to pass it by
+            context.budget.require_disk(member.size)  # before decompressing all of it, only to pass it by
             if member.isfile():
                 members[member.name] = member
         source.drain()
-        chosen = members[_choose_member(members, job)]
-        return Source(archive.extractfile(chosen), job, size=chosen.size, rewinds=True)
+        chosen = members[_choose_member(members, context)]
+        return Source(archive.extractfile(chosen), context, size=chosen.size, rewinds=True)
 
 
-def _choose_member(names: Collection[str], job: Job) -> str:
-    if any(PurePosixPath(name).name in ZARR_MARKS for name in names) and job.key not in names:
-        raise job.error("this is a Zarr store in an archive. Unpack it, and name the folder.")
+def _choose_member(names: Collection[str], context: ReadContext) -> str:
+    if any(PurePosixPath(name).name in ZARR_MARKS for name in names) and context.key not in names:
+        raise context.error("this is a Zarr store in an archive. Unpack it, and name the folder.")
     paths = {name: PurePosixPath(name) for name in names if not _CLUTTER.search(name)}
-    if keyed := [name for name, path in paths.items() if job.key in (name, path.name, path.stem)]:
-        job.key = None
+    if keyed := [name for name, path in paths.items() if context.key in (name, path.name, path.stem)]:
+        context.log.used.add("key")
     # SuiteSparse keeps NAME/NAME.mtx beside right-hand sides and the like.
     main = [name for name, path in paths.items() if path.name == f"{path.parent.name}.mtx"]
-    candidates = keyed or (main if job.key is None else []) or list(paths)
+    candidates = keyed or (main if context.key is None else []) or list(paths)
     if not candidates:
-        raise job.error("the archive is empty, or holds only notes. Check that it is the right one.")
+        raise context.error("the archive is empty, or holds only notes. Check that it is the right one.")
     if len(candidates) > 1:
-        raise job.error(f"it holds several files: {listing(candidates)}. Choose one with --key NAME.")
-    job.note(f"Took {candidates[0]} from the archive.")
+        raise context.error(f"it holds several files: {listing(candidates)}. Choose one with --key NAME.")
+    context.note(f"Took {candidates[0]} from the archive.")
     return candidates[0]

@@ -7,8 +7,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from lowrank_cli.engine.types import Array, RowSource
-from lowrank_cli.formats.context import Job
 from lowrank_cli.formats.io.spool import Spool
+from lowrank_cli.formats.origin import Origin
 
 SHORTEST_RUN = 512  # numbers; below this, the cost of a read is the call and not the bytes
 
@@ -27,10 +27,10 @@ class TiledRows(RowSource):
     rows: int
     grain = (1, 1)
 
-    def __init__(self, shape: tuple[int, ...], dtype: np.dtype[Any], job: Job) -> None:
+    def __init__(self, shape: tuple[int, ...], dtype: np.dtype[Any], origin: Origin) -> None:
         self.rows, self.columns = shape
         self.dtype = dtype.newbyteorder("=")
-        self.job = Job(job.name)
+        self.origin = Origin(origin.name)
 
     @abstractmethod
     def tile(self, rows: range, columns: range) -> Array: ...
@@ -47,7 +47,7 @@ class TiledRows(RowSource):
     def _through_spool(self, band: range, height: int) -> Iterator[Array]:
         """Serve a band too tall for a block from a temporary copy, so that each grain is read once."""
         strips = list(spans(range(self.columns), height * self.columns // len(band), self.grain[1]))
-        spool = Spool(self.dtype, self.job)
+        spool = Spool(self.dtype, self.origin)
         for strip in strips:
             spool.append(self.tile(band, strip))
         for rows in spans(range(len(band)), height):
@@ -67,8 +67,10 @@ class TiledRows(RowSource):
 class FlatRows(TiledRows):
     """A matrix stored row after row, or column after column."""
 
-    def __init__(self, flat: Flat, shape: tuple[int, ...], job: Job, *, by_columns: bool = False) -> None:
-        super().__init__(shape, flat.dtype, job)
+    def __init__(
+        self, flat: Flat, shape: tuple[int, ...], origin: Origin, *, by_columns: bool = False
+    ) -> None:
+        super().__init__(shape, flat.dtype, origin)
         self.flat, self.by_columns = flat, by_columns
         self.grain = (min(SHORTEST_RUN, self.rows) if by_columns else 1, 1)
 

@@ -11,15 +11,16 @@ import weakref
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from lowrank_cli.errors import InputError, LowrankError
-from lowrank_cli.formats.context import Job
+from lowrank_cli.errors import FileError, LowrankError
+from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.io.spool import Spool
+from lowrank_cli.formats.origin import Origin
 
 Progress: TypeAlias = Callable[[int, int | None], None]
 HEAD_BYTES = 4096
@@ -35,7 +36,7 @@ class Source(io.RawIOBase):
     def __init__(
         self,
         file: Any,
-        job: Job,
+        context: ReadContext,
         *,
         size: int | None = None,
         path: Path | None = None,
@@ -43,7 +44,7 @@ class Source(io.RawIOBase):
         progress: Callable[[int], None] | None = None,
     ) -> None:
         self._close = weakref.finalize(self, file.close)
-        self.job = job
+        self.context = context
         self.size = size
         self.path = path  # set where these are the bytes of a regular file,
         self.offset = 0  # from this position on
@@ -58,9 +59,9 @@ class Source(io.RawIOBase):
         done = min(len(view), len(self._unread))
         view[:done], self._unread = self._unread[:done], self._unread[done:]
         self._position += done
-        with explained(self.job):
+        with translate_errors(self.context):
             while done < len(view) and (
-                count := self._file.readinto(view[done : done + self.job.work_bytes])
+                count := self._file.readinto(view[done : done + self.context.budget.work_bytes])
             ):
                 done += count
                 self._advance(count)
@@ -70,8 +71,8 @@ class Source(io.RawIOBase):
         size = sys.maxsize if size < 0 else size
         parts, self._unread = [self._unread[:size]], self._unread[size:]
         self._position += (done := len(parts[0]))
-        with explained(self.job):
-            while done < size and (part := self._file.read(min(size - done, self.job.work_bytes))):
+        with translate_errors(self.context):
+            while done < size and (part := self._file.read(min(size - done, self.context.budget.work_bytes))):
                 parts.append(part)
                 done += len(part)
                 self._advance(len(part))
@@ -83,7 +84,7 @@ class Source(io.RawIOBase):
             self._progress(self._position)
 
     def pieces(self) -> Iterator[bytes]:
-        while piece := self.read(self.job.work_bytes):
+        while piece := self.read(self.context.budget.work_bytes):
             yield piece
 
     def drain(self) -> int:
@@ -114,40 +115,48 @@ class Source(io.RawIOBase):
         """These bytes in a regular file, where a container's reader can jump about cheaply."""
         if self.path and not self.offset:
             return self
-        self.job.require_disk(self.size or 0)
-        copy = Spool(np.uint8, self.job)
+        self.context.budget.require_disk(self.size or 0)
+        copy = Spool(np.uint8, self.context)
         for piece in self.pieces():
             copy.append(np.frombuffer(piece, np.uint8))
-        return Source(copy.as_file(), self.job, size=len(copy), rewinds=True)
+        return Source(copy.as_file(), self.context, size=len(copy), rewinds=True)
 
 
-def open_source(path: Path, job: Job, progress: Progress | None = None) -> Source:
-    with explained(job):
-        file = _standard_input(job) if path == Path("-") else io.FileIO(path)
+def open_source(path: Path, context: ReadContext, progress: Progress | None = None) -> Source:
+    with translate_errors(context):
+        file = _standard_input(context) if path == Path("-") else io.FileIO(path)
         status = os.fstat(file.fileno())
         regular = stat.S_ISREG(status.st_mode) and file.tell() == 0
         size = status.st_size if regular else None
         named = path.resolve() if regular and path != Path("-") and path.resolve().exists() else None
-    job.one_pass &= named is None  # a file can be read again
 
     def count(done: int) -> None:
-        job.found.input_bytes = size or done
+        context.log.input_bytes = size or done
         if progress:
             progress(done, size)
 
-    return Source(file, job, size=size, path=named, rewinds=regular, progress=count)
+    return Source(file, context, size=size, path=named, rewinds=regular, progress=count)
 
 
-def _standard_input(job: Job) -> io.FileIO:
+def peek(path: Path) -> bytes:
+    """The first bytes of a regular file. Nothing of a pipe, which reading would use up."""
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return file.read(HEAD_BYTES)
+    return b""
+
+
+def _standard_input(context: ReadContext) -> io.FileIO:
     if sys.stdin is None or sys.stdin.isatty():
-        raise job.error("nothing is piped in. Name a file, or pipe a matrix into the command.")
+        raise context.error("nothing is piped in. Name a file, or pipe a matrix into the command.")
     if os.name == "posix":
         os.set_blocking(sys.stdin.fileno(), True)  # else a pause of the producer would look like the end
     return io.FileIO(sys.stdin.fileno(), closefd=False)
 
 
 @contextmanager
-def explained(job: Job, *damage: type[Exception]) -> Iterator[None]:
+def translate_errors(origin: Origin, *damage: type[Exception]) -> Iterator[None]:
     """Turn the failures of the system, of decompressors, and any listed as `damage` into one message."""
     try:
         yield
@@ -155,10 +164,10 @@ def explained(job: Job, *damage: type[Exception]) -> Iterator[None]:
         raise
     except OSError as error:
         if error.errno is None:  # how gzip, bzip2 and HDF5 report bad data
-            raise job.damaged(error) from error
-        raise job.error(f"{os.strerror(error.errno).lower()}. {_remedy(error)}") from error
+            raise origin.damaged(error) from error
+        raise origin.error(f"{os.strerror(error.errno).lower()}. {_remedy(error)}") from error
     except _DAMAGE + damage as error:
-        raise job.damaged(error) from error
+        raise origin.damaged(error) from error
 
 
 def _remedy(error: OSError) -> str:
@@ -169,9 +178,15 @@ def _remedy(error: OSError) -> str:
     return "Check the file and its disk."
 
 
-def unreachable(path: Path, error: OSError) -> InputError:
+def require_in_place(path: Path) -> Path:
+    if not path.exists():
+        raise unreachable(path, FileNotFoundError(errno.ENOENT, ""))
+    return path
+
+
+def unreachable(path: Path, error: OSError) -> FileError:
     """The failure of a file that was there when it was loaded, and is now read again, here or elsewhere."""
-    return InputError(
+    return FileError(
         f"{path}: {os.strerror(error.errno or errno.ENOENT).lower()}. It must stay in place during the run, "
         "and on a cluster every worker must see it under this path."
     )

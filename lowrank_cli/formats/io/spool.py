@@ -12,15 +12,17 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from lowrank_cli.engine.types import Array
-from lowrank_cli.formats.context import Job
+from lowrank_cli.formats.origin import Origin
 
 
 class Spool:
     """`may_hold` says whether so many bytes may stay in memory. Without it, none do."""
 
-    def __init__(self, dtype: DTypeLike, job: Job, may_hold: Callable[[int], bool] | None = None) -> None:
+    def __init__(
+        self, dtype: DTypeLike, origin: Origin, may_hold: Callable[[int], bool] | None = None
+    ) -> None:
         self.dtype = np.dtype(dtype)
-        self._job, self._may_hold = Job(job.name), may_hold
+        self._origin, self._may_hold = Origin(origin.name), may_hold
         self._length = 0
         self._memory = bytearray()  # grows by reallocation, where joining blocks would double the peak
         self._file: IO[bytes] | None = None
@@ -47,7 +49,7 @@ class Spool:
             file.seek(start * self.dtype.itemsize)
             _write_all(file, self._bytes(values))
         except OSError as error:
-            raise self._job.error(
+            raise self._origin.error(
                 f"cannot write a temporary copy in {tempfile.gettempdir()}: {str(error.strerror).lower()}. "
                 "Set TMPDIR to a folder on a disk with more room."
             ) from error
@@ -63,7 +65,7 @@ class Spool:
             values[:] = self.array()[start : start + len(values)]
             return
         with self._lock:
-            read_exactly(self._file, start * self.dtype.itemsize, values, self._job)
+            read_exactly(self._file, start * self.dtype.itemsize, values, self._origin)
 
     def array(self) -> Array:
         """All of a spool that is in memory, without a copy."""
@@ -85,14 +87,14 @@ class Spool:
         return np.ascontiguousarray(values, self.dtype).reshape(-1).view(np.uint8).data
 
 
-def read_exactly(file: Any, position: int | None, values: Array, job: Job) -> None:
+def read_exactly(file: Any, position: int | None, values: Array, origin: Origin) -> None:
     """Fill a contiguous array from `position`, or from where the file stands."""
     if position is not None:
         file.seek(position)
     view = values.reshape(-1).view(np.uint8).data
     while view:
         if not (count := file.readinto(view)):
-            raise job.damaged("it ends before the last of the values that its header promises")
+            raise origin.damaged("it ends before the last of the values that its header promises")
         view = view[count:]
 
 

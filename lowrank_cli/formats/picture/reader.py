@@ -2,6 +2,7 @@
 
 import io
 import re
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -12,6 +13,7 @@ import numpy as np
 from PIL import ExifTags, Image, UnidentifiedImageError
 
 from lowrank_cli.engine.types import Array
+from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, LowrankError
 from lowrank_cli.formats.picture import tiff
 from lowrank_cli.formats.picture.samples import LRK_MAGIC, MAX_PIXELS, Admit, Picture, sample_type
@@ -32,15 +34,29 @@ _LOW_BYTES = {"RGB;16B": "RGB;16L", "RGBA;16B": "RGBA;16L", "LA;16B": "RGBA"}
 _KEY_STRETCH = {"L;2": 85, "L;4": 17}
 
 
-def read(source: Path | BinaryIO, name: str, admit: Admit | None) -> Picture:
-    with _failures_explained(name), _own_pixel_limit(), warnings.catch_warnings():
+def load_picture(source: Path, watcher: Watcher) -> tuple[Picture, int]:
+    """The picture in a file or a pipe, and how many bytes that has."""
+    piped = str(source) == "-"
+    if piped or source.is_fifo():
+        data = sys.stdin.buffer.read() if piped else source.read_bytes()
+        picture, size = read_picture(io.BytesIO(data), "Standard input" if piped else str(source)), len(data)
+    else:
+        picture, size = read_picture(source, str(source)), source.stat().st_size
+    for warning in picture.warnings:
+        watcher.warn(warning)
+    return picture, size
+
+
+def read_picture(source: Path | BinaryIO, name: str, admit: Admit | None = None) -> Picture:
+    """`admit` is told the number and type of the colour samples before they are decoded, and may refuse."""
+    with _translate_errors(name), _own_pixel_limit(), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Pillow's remarks are about metadata that is not kept
         with source.open("rb") if isinstance(source, Path) else nullcontext(source) as file:
             return _read(file if file.seekable() else io.BytesIO(file.read()), name, admit)
 
 
 @contextmanager
-def _failures_explained(name: str) -> Iterator[None]:
+def _translate_errors(name: str) -> Iterator[None]:
     try:
         yield
     except (LowrankError, MemoryError):
@@ -71,7 +87,7 @@ def _read(file: BinaryIO, name: str, admit: Admit | None) -> Picture:
     if head.startswith(LRK_MAGIC):
         raise InputError(f"{name} is already compressed. `lowrank reconstruct` makes an image of it.")
     notes: list[str] = []
-    with tiff.explained(name, notes) if head.startswith(tiff.MAGIC) else nullcontext():
+    with tiff.capture_errors(name, notes) if head.startswith(tiff.MAGIC) else nullcontext():
         image: Any = Image.open(file, formats=_FORMATS)
         _check_size(image, name, admit)
         if image.format == "TIFF":

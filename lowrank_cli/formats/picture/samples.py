@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
@@ -55,6 +55,9 @@ class Picture:
     @property
     def peak(self) -> int:
         return (1 << self.depth) - 1
+
+    def bits_per_pixel(self, size: int) -> float:
+        return 8 * size / self.pixels[..., 0].size
 
     def has_alpha_of(self, other: "Picture") -> bool:
         """No alpha is the same as an opaque one, and the depths may differ."""
@@ -121,15 +124,9 @@ def sample_type(depth: int) -> np.dtype[Any]:
     return np.dtype(np.uint16 if depth > 8 else np.uint8)
 
 
+def is_picture_name(path: Path) -> bool:
+    return path.suffix.lower() in SUFFIXES
+
+
 def is_picture(head: bytes) -> bool:
     return bool(_SIGNATURES.match(head) or _NETPBM.match(head))
-
-
-def read_picture(source: Path | BinaryIO, name: str, admit: Admit | None = None) -> Picture:
-    """The picture in an image file. `name` is what messages call it.
-
-    `admit` is told the number and type of the colour samples before they are decoded, and may refuse them.
-    """
-    from lowrank_cli.formats.picture.reader import read  # Pillow is loaded only for pictures
-
-    return read(source, name, admit)

@@ -42,7 +42,7 @@ def is_left_negative(image: Any) -> bool:
 
 
 @contextmanager
-def explained(name: str, notes: list[str]) -> Iterator[None]:
+def capture_errors(name: str, notes: list[str]) -> Iterator[None]:
     """libtiff prints its errors to descriptor 2, and after some of them it carries on with a guess."""
     with tempfile.TemporaryFile() as log:
         standard_error = os.dup(2)

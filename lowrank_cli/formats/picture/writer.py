@@ -12,7 +12,8 @@ from PIL import Image
 
 from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import OutputError
-from lowrank_cli.formats.picture.samples import SUFFIXES, Picture, read_picture
+from lowrank_cli.formats.picture.reader import read_picture
+from lowrank_cli.formats.picture.samples import SUFFIXES, Picture
 
 _SETTINGS: dict[str, dict[str, Any]] = {
     "PNG": {"compress_type": zlib.Z_RLE},  # on photographs, as small as the default and several times as fast

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lowrank_cli.formats.context import Job
+from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.io.source import Source
 from lowrank_cli.sizes import format_size
 
@@ -42,10 +42,10 @@ def preview(head: bytes) -> str:
     return head.decode(_wide_encoding(head) or "utf-8-sig", "replace").replace("\r", "\n")
 
 
-def chunks(source: Source, job: Job) -> Iterator[Chunk]:
+def read_chunks(source: Source, context: ReadContext) -> Iterator[Chunk]:
     line = 1
     unfinished: list[bytes] = []
-    for piece in _with_line_feeds(_narrow(source, job)):
+    for piece in _with_line_feeds(_narrow(source, context)):
         if end := piece.rfind(b"\n") + 1:
             chunk = Chunk(b"".join([*unfinished, memoryview(piece)[:end]]), line)
             line += chunk.line_count
@@ -53,7 +53,7 @@ def chunks(source: Source, job: Job) -> Iterator[Chunk]:
             yield chunk
         unfinished.append(piece[end:])
         if sum(map(len, unfinished)) > LONGEST_LINE:
-            raise job.error(
+            raise context.error(
                 f"the line is longer than the limit of {format_size(LONGEST_LINE)}. Save the matrix as .npy.",
                 line,
             )
@@ -85,7 +85,7 @@ def _wide_encoding(head: bytes) -> str | None:
     return None
 
 
-def _narrow(source: Source, job: Job) -> Iterator[bytes]:
+def _narrow(source: Source, context: ReadContext) -> Iterator[bytes]:
     if (encoding := _wide_encoding(source.head)) is None:
         source.read(len(codecs.BOM_UTF8) if source.head.startswith(codecs.BOM_UTF8) else 0)
         yield from source.pieces()
@@ -93,7 +93,7 @@ def _narrow(source: Source, job: Job) -> Iterator[bytes]:
     try:
         yield from (text.encode() for text in codecs.iterdecode(source.pieces(), encoding))
     except UnicodeError as error:
-        raise job.damaged(f"it is not valid {encoding.upper()}") from error
+        raise context.damaged(f"it is not valid {encoding.upper()}") from error
 
 
 def _with_line_feeds(pieces: Iterator[bytes]) -> Iterator[bytes]:
@@ -108,4 +108,4 @@ def _without_returns(text: bytes) -> bytes:
     characters = np.frombuffer(text, np.uint8)
     if ((characters[:-1] == ord("\r")) & (characters[1:] != ord("\n"))).any():
         return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return text.replace(b"\r", b"") + b"\n" * text.endswith(b"\r")  # several times as fast
+    return text.replace(b"\r", b"") + (b"\n" if text.endswith(b"\r") else b"")  # several times as fast

@@ -36,7 +36,7 @@ def is_missing(word: str) -> bool:
 
 
 def is_name(word: str) -> bool:
-    """Whether the word is text in its own right: not a number, however dressed, nor the gap left by one."""
+    """Whether the word is text in its own right: not a number, however formatted, nor the gap left by one."""
     return not (is_number(word) or is_missing(word) or _DECORATED.fullmatch(word))
 
 

@@ -113,5 +113,5 @@ def _mmread(header: str, text: bytes) -> Any:
 
     try:
         return mmread(io.BytesIO(f"%%MatrixMarket matrix {header}\n".encode() + text), spmatrix=False)
-    except (ValueError, OverflowError):  # something is out of range, and the careful reader will say what
+    except (ValueError, OverflowError):  # something is out of range, and the slow path will say what
         return None

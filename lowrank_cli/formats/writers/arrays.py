@@ -11,9 +11,9 @@ import numpy as np
 
 from lowrank_cli.engine.memory import CHUNK_BYTES, row_chunks
 from lowrank_cli.engine.types import Array
-from lowrank_cli.formats.context import Job
 from lowrank_cli.formats.io.rows import FlatRows
 from lowrank_cli.formats.io.spool import Spool
+from lowrank_cli.formats.origin import Origin
 
 _TEXT_BYTES = 1 << 20  # of numbers at a time, since their text takes many times as much
 _FORMULA = re.compile(r"\s*[-+=@]|['\t\r]")
@@ -21,7 +21,7 @@ _PLAIN_NUMBER = re.compile(r"[-+]?\d+\.?\d*")
 
 
 @dataclass(frozen=True)
-class Dense:
+class BlockArray:
     """An array whose rows come in blocks, once."""
 
     shape: tuple[int, ...]
@@ -29,20 +29,20 @@ class Dense:
     blocks: Iterable[Array]
 
     @classmethod
-    def of(cls, array: Array) -> "Dense":
+    def of(cls, array: Array) -> "BlockArray":
         blocks = (array[rows] for rows in row_chunks(array)) if array.ndim else [array]
         return cls(array.shape, array.dtype, blocks)
 
     def transposed(self) -> FlatRows | None:
         """The columns as rows, by way of a temporary copy. None if there are no values."""
-        job = Job("the output")
-        spool = Spool(self.dtype, job, lambda size: size <= 4 * CHUNK_BYTES)
+        origin = Origin("the output")
+        spool = Spool(self.dtype, origin, lambda size: size <= 4 * CHUNK_BYTES)
         for block in self.blocks:
             spool.append(block)
-        return FlatRows(spool, self.shape[::-1], job, by_columns=True) if len(spool) else None
+        return FlatRows(spool, self.shape[::-1], origin, by_columns=True) if len(spool) else None
 
 
-def write_npy(file: IO[bytes], array: Dense) -> None:
+def write_npy(file: IO[bytes], array: BlockArray) -> None:
     shape = tuple(map(int, array.shape))
     header = {"descr": np.lib.format.dtype_to_descr(array.dtype), "fortran_order": False, "shape": shape}
     np.lib.format.write_array_header_1_0(file, header)
@@ -50,7 +50,7 @@ def write_npy(file: IO[bytes], array: Dense) -> None:
         file.write(np.ascontiguousarray(block, array.dtype).reshape(-1).view(np.uint8).data)
 
 
-def write_npz(file: IO[bytes], arrays: dict[str, Dense]) -> None:
+def write_npz(file: IO[bytes], arrays: dict[str, BlockArray]) -> None:
     with zipfile.ZipFile(file, "w") as archive:
         for name, array in arrays.items():
             entry = zipfile.ZipInfo(f"{name}.npy")  # dated 1980, so that equal arrays give equal bytes
@@ -58,7 +58,7 @@ def write_npz(file: IO[bytes], arrays: dict[str, Dense]) -> None:
                 write_npy(member, array)
 
 
-def write_market(file: IO[bytes], matrix: Dense) -> None:
+def write_market(file: IO[bytes], matrix: BlockArray) -> None:
     from scipy.io import mmwrite
 
     field = {"c": "complex", "f": "real"}.get(matrix.dtype.kind, "integer")
@@ -72,7 +72,7 @@ def write_market(file: IO[bytes], matrix: Dense) -> None:
 
 def write_table(
     file: IO[bytes],
-    matrix: Dense,
+    matrix: BlockArray,
     separator: str,
     row_labels: Sequence[str] | None = None,
     column_labels: Sequence[str] | None = None,
@@ -92,7 +92,7 @@ def label_cell(label: str) -> str:
     return '"' + guard + label.replace('"', '""') + '"'
 
 
-def _rows_as_text(matrix: Dense, separator: str) -> Iterator[str]:
+def _rows_as_text(matrix: BlockArray, separator: str) -> Iterator[str]:
     spell = _spell_complex if matrix.dtype.kind == "c" else repr
     for block in matrix.blocks:
         for rows in row_chunks(block, max_bytes=_TEXT_BYTES):

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from lowrank_cli.engine.types import Array
-from lowrank_cli.errors import UsageError
 from lowrank_cli.formats.io.atomic import atomic_file, check_room
+from lowrank_cli.formats.suffixes import check_suffix
 from lowrank_cli.formats.writers import arrays as writers
 from lowrank_cli.formats.writers import matlab as matlab_writer
-from lowrank_cli.formats.writers.arrays import Dense
+from lowrank_cli.formats.writers.arrays import BlockArray
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": " "}
 MATRIX_SUFFIXES = (".npy", ".npz", ".mtx", *_SEPARATORS, ".mat")
@@ -28,12 +28,9 @@ def write_matrix(
     column_labels: Sequence[str] | None = None,
 ) -> int:
     """Write the matrix, under the name A where the format has names. Returns the bytes written."""
+    check_suffix(path, "a matrix", MATRIX_SUFFIXES)
     suffix = path.suffix.lower()
-    if suffix not in MATRIX_SUFFIXES:
-        raise UsageError(
-            f"The suffix of {path} names no matrix format. Use one of {', '.join(MATRIX_SUFFIXES)}."
-        )
-    matrix = Dense(shape, np.dtype(dtype), blocks)
+    matrix = BlockArray(shape, np.dtype(dtype), blocks)
     if suffix == ".mat":
         matlab_writer.check_size(path, "the matrix", matrix)
     # Text usually takes twice the room of doubles, so the binary size refuses little that would fit.
@@ -43,13 +40,13 @@ def write_matrix(
         return file.tell()
 
 
-def _write(file: IO[bytes], suffix: str, matrix: Dense, labels: dict[str, Sequence[str] | None]) -> None:
+def _write(file: IO[bytes], suffix: str, matrix: BlockArray, labels: dict[str, Sequence[str] | None]) -> None:
     given = {name: texts for name, texts in labels.items() if texts is not None}
     if suffix == ".npy":
         writers.write_npy(file, matrix)
     elif suffix == ".npz":
         writers.write_npz(
-            file, {"A": matrix} | {name: Dense.of(np.array(texts)) for name, texts in given.items()}
+            file, {"A": matrix} | {name: BlockArray.of(np.array(texts)) for name, texts in given.items()}
         )
     elif suffix == ".mat":
         matlab_writer.write_mat(file, {"A": matrix, **given})

@@ -11,7 +11,7 @@ import numpy as np
 from lowrank_cli.engine.memory import CHUNK_BYTES
 from lowrank_cli.errors import OutputError
 from lowrank_cli.formats.binary import matlab
-from lowrank_cli.formats.writers.arrays import Dense
+from lowrank_cli.formats.writers.arrays import BlockArray
 from lowrank_cli.sizes import format_size
 
 LARGEST_VARIABLE = 2**31 - 256  # MATLAB's limit, less the variable's header
@@ -20,7 +20,7 @@ _STORED = {np.dtype(name): code for code, name in matlab.STORED.items()}
 _CLASSES = {np.dtype(name): code for code, name in matlab.CLASSES.items()}
 
 
-def check_size(path: Path, name: str, matrix: Dense) -> None:
+def check_size(path: Path, name: str, matrix: BlockArray) -> None:
     if (size := math.prod(matrix.shape) * matrix.dtype.itemsize) > LARGEST_VARIABLE:
         raise OutputError(
             f"Cannot write {path}: {name} takes {format_size(size)}, and the limit for a variable of a "
@@ -28,16 +28,16 @@ def check_size(path: Path, name: str, matrix: Dense) -> None:
         )
 
 
-def write_mat(file: IO[bytes], variables: Mapping[str, Dense | str | Sequence[str]]) -> None:
+def write_mat(file: IO[bytes], variables: Mapping[str, BlockArray | str | Sequence[str]]) -> None:
     file.write(_HEADER)
     for name, value in variables.items():
-        if isinstance(value, Dense):
+        if isinstance(value, BlockArray):
             _write_matrix(file, name, value)
         else:
             file.write(_text(name, value) if isinstance(value, str) else _cells(name, value))
 
 
-def _write_matrix(file: IO[bytes], name: str, matrix: Dense) -> None:
+def _write_matrix(file: IO[bytes], name: str, matrix: BlockArray) -> None:
     real = np.empty(0, matrix.dtype).real.dtype
     parts = (np.real, np.imag) if matrix.dtype.kind == "c" else (np.real,)
     size = math.prod(matrix.shape) * real.itemsize

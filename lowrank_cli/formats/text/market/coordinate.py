@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 
 from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.binary.sparse import warn_of_repeats
-from lowrank_cli.formats.context import Job
+from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.text.market.entries import Entries
 from lowrank_cli.formats.text.market.external import Buckets, SparseRows
 from lowrank_cli.formats.text.market.header import Header
@@ -17,17 +17,21 @@ Triplets: TypeAlias = tuple[Array, Array, Array]  # rows, columns, values
 FindLine: TypeAlias = Callable[[int, int], int | None]
 
 
-def read_coordinates(entries: Iterator[Entries], header: Header, job: Job, find_line: FindLine) -> Any:
+def read_coordinates(
+    entries: Iterator[Entries], header: Header, context: ReadContext, find_line: FindLine
+) -> Any:
     index = np.dtype(np.int32 if max(header.shape) < 2**31 else np.int64)
     entry_bytes = 2 * index.itemsize + header.dtype.itemsize
     copies = 2 if header.symmetry == "general" else 6  # as listed, as CSR, and for mirroring and summing
-    assembler = _Assembler(header, job, find_line)
-    if job.fits_while_parsing(header.count * entry_bytes * copies + 8 * header.shape[0]):
+    assembler = _Assembler(header, context, find_line)
+    if context.budget.fits_while_parsing(header.count * entry_bytes * copies + 8 * header.shape[0]):
         listed = _gathered(entries, header, index)
         matrix = assembler.band(range(header.shape[0]), listed, _mirrored(listed, header))
     else:
-        job.require_disk(header.count * entry_bytes * (copies // 2 + 1))
-        matrix = SparseRows(_sorted_bands(entries, assembler, index), header.shape, header.dtype, index, job)
+        context.budget.require_disk(header.count * entry_bytes * (copies // 2 + 1))
+        matrix = SparseRows(
+            _sorted_bands(entries, assembler, index), header.shape, header.dtype, index, context
+        )
     assembler.report()
     return matrix
 
@@ -50,7 +54,7 @@ def _mirrored(listed: Triplets, header: Header) -> Triplets:
 def _sorted_bands(entries: Iterable[Entries], assembler: "_Assembler", index: np.dtype[Any]) -> Iterator[Any]:
     header = assembler.header
     record = np.dtype([("row", index), ("column", index), ("value", header.dtype), ("implied", bool)])
-    buckets = Buckets(record, header.shape[0], assembler.job)
+    buckets = Buckets(record, header.shape[0], assembler.context)
     for part in entries:
         listed = (part.rows, part.columns, part.values)
         for implied, triplets in enumerate((listed, _mirrored(listed, header))):
@@ -65,8 +69,8 @@ def _sorted_bands(entries: Iterable[Entries], assembler: "_Assembler", index: np
 class _Assembler:
     """Builds bands of rows, and keeps count of the choices that it made on the way."""
 
-    def __init__(self, header: Header, job: Job, find_line: FindLine) -> None:
-        self.header, self.job, self._find_line = header, job, find_line
+    def __init__(self, header: Header, context: ReadContext, find_line: FindLine) -> None:
+        self.header, self.context, self._find_line = header, context, find_line
         self._repeats = 0
         self._both_triangles = self._odd_diagonal = False
 
@@ -88,11 +92,11 @@ class _Assembler:
     def report(self) -> None:
         banner = f"The banner says {self.header.symmetry}, but"
         if self._repeats:
-            warn_of_repeats(self._repeats, self.job)
+            warn_of_repeats(self._repeats, self.context)
         if self._both_triangles:
-            self.job.warn(f"{banner} entries are listed in both triangles. Each was taken once.")
+            self.context.warn(f"{banner} entries are listed in both triangles. Each was taken once.")
         if self._odd_diagonal:
-            self.job.warn(f"{banner} the diagonal contradicts that. It was taken as listed.")
+            self.context.warn(f"{banner} the diagonal contradicts that. It was taken as listed.")
 
     def _csr(self, rows: range, triplets: Triplets) -> Any:
         row, column, values = triplets
@@ -102,7 +106,7 @@ class _Assembler:
     def _check_agreement(self, rows: range, difference: Any) -> None:
         if len(differing := np.flatnonzero(difference.data)):
             row, column = int(difference.row[differing[0]]) + rows.start, int(difference.col[differing[0]])
-            raise self.job.error(
+            raise self.context.error(
                 f"the banner says {self.header.symmetry}, but the entries ({row + 1}, {column + 1}) and "
                 f"({column + 1}, {row + 1}) disagree. Correct them, or change the banner to general.",
                 self._find_line(row, column),

@@ -10,14 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from lowrank_cli.engine.types import Array
-from lowrank_cli.formats.context import Job
+from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.text import numbers
 from lowrank_cli.formats.text.lines import Chunk, decode
 from lowrank_cli.formats.text.market.header import Header
 from lowrank_cli.formats.text.plain import pieces, plain_entries, plain_lines, plain_table, tidied
 
 _SMALLEST_FAST_CHUNK = 32 << 10
-_CAREFUL_BYTES = 128 << 10  # few enough that the strings of their lines stay in the cache
+_SLOW_PATH_BYTES = 128 << 10  # few enough that the strings of their lines stay in the cache
 # A mark that touches a number, as in 50% or 1.#INF, belongs to that number.
 _COMMENTS = {mark: re.compile(mark + rb"(?<!\S.).*") for mark in (b"%", b"#", b"`")}
 # Fortran drops the letter from an exponent of three digits: 0.15-100.
@@ -35,38 +35,40 @@ class Entries:
         return [number for number, _ in _words(self.chunk)][entry]
 
 
-def read_entries(chunks: Iterator[Chunk], header: Header, job: Job, most: int = 0) -> Iterator[Entries]:
+def read_entries(
+    chunks: Iterator[Chunk], header: Header, context: ReadContext, most: int = 0
+) -> Iterator[Entries]:
     """All entries, of which there must be `header.count`, or else `most` where that is given."""
     count, limit = 0, most or header.count
-    for entries in _parsed(chunks, header, job):
+    for entries in _parsed(chunks, header, context):
         if count + len(entries.values) > limit:
-            raise job.error(
+            raise context.error(
                 f"more entries follow than the {header.count} that the header promises. Correct the header.",
                 entries.line_of(limit - count),
             )
         count += len(entries.values)
         if "int" in header.field and (entries.values != np.rint(entries.values)).any():
-            job.warn("The banner says integer, but some values have fractions. They were read as real.")
+            context.warn("The banner says integer, but some values have fractions. They were read as real.")
         yield entries
     if count not in (header.count, limit):
-        raise job.error(
+        raise context.error(
             f"the header promises {header.count} entries for a {header.symmetry} matrix, and the file has "
             f"{count}. If it is cut off, copy it again; otherwise correct the header."
         )
 
 
-def _parsed(chunks: Iterator[Chunk], header: Header, job: Job) -> Iterator[Entries]:
+def _parsed(chunks: Iterator[Chunk], header: Header, context: ReadContext) -> Iterator[Entries]:
     """Each chunk's entries. One chunk is proved plain while SciPy parses another and the next is read."""
     with ThreadPoolExecutor(2) as pool:
-        attempts = ((chunk, pool.submit(_fast, chunk, header)) for chunk in chunks)
+        attempts = ((chunk, pool.submit(_fast_path, chunk, header)) for chunk in chunks)
         under_way = deque(itertools.islice(attempts, 2))
         while under_way:
             chunk, attempt = under_way.popleft()
             under_way.extend(itertools.islice(attempts, 1))
-            yield attempt.result() or _careful(chunk, header, job)
+            yield attempt.result() or _slow_path(chunk, header, context)
 
 
-def _fast(chunk: Chunk, header: Header) -> Entries | None:
+def _fast_path(chunk: Chunk, header: Header) -> Entries | None:
     if len(chunk.text) < _SMALLEST_FAST_CHUNK:
         return None
     text = _without_comments(chunk.text)
@@ -86,19 +88,19 @@ def _plain(text: bytes, chunk: Chunk, header: Header) -> Entries | None:
     return None if table is None else _from_table(table, chunk, header)
 
 
-def _careful(chunk: Chunk, header: Header, job: Job) -> Entries:
+def _slow_path(chunk: Chunk, header: Header, context: ReadContext) -> Entries:
     tables = []
-    for piece in pieces(_without_comments(chunk.text), _CAREFUL_BYTES):
+    for piece in pieces(_without_comments(chunk.text), _SLOW_PATH_BYTES):
         text = numbers.respell(decode(bytes(piece)))
         table = numbers.parse_rows(text.split("\n"))
         if table is None:
             table = numbers.parse_rows(_BARE_EXPONENT.sub(r"\1e\2", text).split("\n"))
         if table is None or (len(table) and table.shape[1] != header.width):
-            raise _first_fault(chunk, header, job)
+            raise _first_fault(chunk, header, context)
         tables.append(table.reshape(-1, header.width))
     if entries := _from_table(np.concatenate(tables), chunk, header):
         return entries
-    raise _first_fault(chunk, header, job)
+    raise _first_fault(chunk, header, context)
 
 
 def _from_table(table: Array, chunk: Chunk, header: Header) -> Entries | None:
@@ -126,11 +128,11 @@ def _words(chunk: Chunk) -> Iterator[tuple[int, list[str]]]:
             yield number, words
 
 
-def _first_fault(chunk: Chunk, header: Header, job: Job) -> Exception:
+def _first_fault(chunk: Chunk, header: Header, context: ReadContext) -> Exception:
     for number, words in _words(chunk):
         if cause := _fault([_BARE_EXPONENT.sub(r"\1e\2", word) for word in words], header):
-            return job.error(cause, number)
-    return job.error("the entries from here on are not plain numbers. Save it again.", chunk.first_line)
+            return context.error(cause, number)
+    return context.error("the entries from here on are not plain numbers. Save it again.", chunk.first_line)
 
 
 def _fault(words: list[str], header: Header) -> str | None:

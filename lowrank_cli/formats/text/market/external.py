@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from lowrank_cli.engine.types import Array, RowSource
-from lowrank_cli.formats.context import Job
+from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.io.rows import spans
 from lowrank_cli.formats.io.spool import Spool
 
@@ -18,12 +18,12 @@ _MOST_BINS = 1 << 16
 class Buckets:
     """A counting sort of records by their "row", in two passes over temporary files."""
 
-    def __init__(self, record: np.dtype[Any], rows: int, job: Job) -> None:
-        self._job, self._rows = job, rows
+    def __init__(self, record: np.dtype[Any], rows: int, context: ReadContext) -> None:
+        self._context, self._rows = context, rows
         self._bin_height = -(-rows // _MOST_BINS)
         self._counts = np.zeros(-(-rows // self._bin_height), np.int64)
-        self._spool = Spool(record, job)
-        self._capacity = 2 * job.work_bytes // record.itemsize
+        self._spool = Spool(record, context)
+        self._capacity = 2 * context.budget.work_bytes // record.itemsize
 
     def add(self, records: Array) -> None:
         self._counts += np.bincount(records["row"] // self._bin_height, minlength=len(self._counts))
@@ -39,7 +39,7 @@ class Buckets:
             yield rows, self._spool.read(starts[first], starts[last] - starts[first])
 
     def _distributed(self, edges: list[int], cursors: Array) -> Spool:
-        ordered = Spool(self._spool.dtype, self._job)
+        ordered = Spool(self._spool.dtype, self._context)
         band_of_bin = np.repeat(np.arange(len(cursors), dtype=np.uint16), np.diff(edges))  # sorts by radix
         for span in spans(range(len(self._spool)), self._capacity):
             records = self._spool.read(span.start, len(span))
@@ -64,11 +64,13 @@ class SparseRows(RowSource):
         shape: tuple[int, int],
         dtype: np.dtype[Any],
         index: np.dtype[Any],
-        job: Job,
+        context: ReadContext,
     ) -> None:
         self.rows, self.columns = shape
         self.dtype = dtype
-        self._starts, self._indices, self._values = (Spool(kind, job) for kind in (np.int64, index, dtype))
+        self._starts, self._indices, self._values = (
+            Spool(kind, context) for kind in (np.int64, index, dtype)
+        )
         self._starts.append(np.zeros(1))
         for band in bands:
             self._starts.append(band.indptr[1:].astype(np.int64) + len(self._values))

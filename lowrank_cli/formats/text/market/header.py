@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lowrank_cli.engine.types import Array
-from lowrank_cli.formats.context import Job
+from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.text.lines import Chunk, decode
 
 _BANNER = re.compile(r'^[\s"]*(%%matrixmarket|%+\s*matrix ?market\W+(matrix|vector)\b)', re.I | re.M)
@@ -48,45 +48,45 @@ def is_market(start: str) -> bool:
     return bool(_BANNER.search(start))
 
 
-def read_header(chunks: Iterator[Chunk], job: Job) -> tuple[Header, Iterator[Chunk]]:
+def read_header(chunks: Iterator[Chunk], context: ReadContext) -> tuple[Header, Iterator[Chunk]]:
     """The header, and the chunks of the entries after it."""
     lines = _Lines(chunks)
     banner = next(filter(is_market, lines), "")
-    kind, layout, field, symmetry = _parse_banner(banner, lines.number, job)
+    kind, layout, field, symmetry = _parse_banner(banner, lines.number, context)
     sides = 2 if kind == "matrix" else 1
     indices = sides if layout == "coordinate" else 0
-    sizes = _parse_sizes(_next_content(lines), sides + bool(indices), lines.number, job)
+    sizes = _parse_sizes(_next_content(lines), sides + bool(indices), lines.number, context)
     shape = (sizes[0], sizes[1] if sides == 2 else 1)
-    job.require_shape(shape)
+    context.budget.require_shape(shape)
     if symmetry != "general" and shape[0] != shape[1]:
-        raise job.error(
+        raise context.error(
             f"a {symmetry} matrix must be square, not {shape[0]}×{shape[1]}. Correct the size or the banner.",
             lines.number,
         )
     count = sizes[-1] if indices else _array_count(shape, symmetry)
     first = _next_content(lines)
-    values = _values_per_line(field, len(first.partition("%")[0].split()) - indices, indices, job)
+    values = _values_per_line(field, len(first.partition("%")[0].split()) - indices, indices, context)
     return Header(shape, count, indices, values, field, symmetry), lines.from_here() if first else iter(())
 
 
-def _parse_banner(banner: str, line: int, job: Job) -> list[str]:
+def _parse_banner(banner: str, line: int, context: ReadContext) -> list[str]:
     words = re.findall(r"[\w-]+", banner.lower().replace("_", "-").partition("market")[2])
     words = [*words, "general"] if len(words) == 3 else [*words, "", "", "", ""][:4]
     choices = (("matrix", "vector"), ("coordinate", "array"), tuple(_VALUES), _SYMMETRIES)
     for word, allowed in zip(words, choices, strict=True):
         if word not in allowed:
             found = f"has {word!r}" if word else "ends"
-            raise job.error(f"the banner {found} where one of these belongs: {', '.join(allowed)}.", line)
+            raise context.error(f"the banner {found} where one of these belongs: {', '.join(allowed)}.", line)
     if words[1:3] == ["array", "pattern"]:
-        raise job.error("an array cannot be a pattern. Correct the banner.", line)
+        raise context.error("an array cannot be a pattern. Correct the banner.", line)
     return words
 
 
-def _parse_sizes(text: str, count: int, line: int, job: Job) -> list[int]:
+def _parse_sizes(text: str, count: int, line: int, context: ReadContext) -> list[int]:
     words = text.partition("%")[0].split()
     if len(words) != count or not all(re.fullmatch(r"\+?[0-9]{1,30}(\.0*)?", word) for word in words):
         found = repr(text[:60]) if text else "the end of the file"
-        raise job.error(
+        raise context.error(
             f"expected a size line of {count} whole numbers, and found {found}. Correct it or the banner.",
             line,
         )
@@ -100,10 +100,10 @@ def _array_count(shape: tuple[int, int], symmetry: str) -> int:
     return rows * (rows - 1 if symmetry == "skew-symmetric" else rows + 1) // 2
 
 
-def _values_per_line(field: str, found: int, indices: int, job: Job) -> int:
+def _values_per_line(field: str, found: int, indices: int, context: ReadContext) -> int:
     """The data overrules the banner only where it leaves no doubt."""
     if found == 1 and field in ("pattern", "complex") and indices:
-        job.warn(f"The banner says {field}, but the entries have one value each. They were read as real.")
+        context.warn(f"The banner says {field}, but the entries have one value each. They were read as real.")
         return 1
     return _VALUES[field]
 

@@ -1,35 +1,38 @@
 """Reading a Matrix Market file, whatever its kind."""
 
-from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from lowrank_cli.formats.context import Job
+from lowrank_cli.formats.context import ReadContext
+from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.io.source import Source
-from lowrank_cli.formats.text import lines as text
+from lowrank_cli.formats.text import lines
 from lowrank_cli.formats.text.market.array import read_array
 from lowrank_cli.formats.text.market.entries import read_entries
-from lowrank_cli.formats.text.market.header import read_header
+from lowrank_cli.formats.text.market.header import is_market, read_header
 
 
-def read_market(chunks: Iterator[text.Chunk], source: Source, job: Job) -> Any:
-    job.found.format = "Matrix Market"
-    header, body = read_header(chunks, job)
+def is_market_file(head: bytes) -> bool:
+    return lines.is_text(head) and is_market(lines.preview(head))
+
+
+def read_market(source: Source, context: ReadContext) -> Dataset:
+    header, body = read_header(lines.read_chunks(source, context), context)
     if not header.indices:
-        return read_array(body, header, job)
+        return Dataset(read_array(body, header, context), "Matrix Market")
     from lowrank_cli.formats.text.market.coordinate import read_coordinates  # SciPy is slow to import
 
-    return read_coordinates(read_entries(body, header, job), header, job, partial(_find_line, source, job))
+    entries, find_line = read_entries(body, header, context), partial(_find_line, source, context)
+    return Dataset(read_coordinates(entries, header, context, find_line), "Matrix Market")
 
 
-def _find_line(source: Source, job: Job, row: int, column: int) -> int | None:
+def _find_line(source: Source, context: ReadContext, row: int, column: int) -> int | None:
     """Where an entry is listed. Lines are not kept for every entry, so the file is read again."""
     if source.rewinds:
         source.seek(0)
-        header, body = read_header(text.chunks(source, job), job)
-        for entries in read_entries(body, header, job):
+        header, body = read_header(lines.read_chunks(source, context), context)
+        for entries in read_entries(body, header, context):
             if len(matches := np.flatnonzero((entries.rows == row) & (entries.columns == column))):
                 return entries.line_of(int(matches[0]))
     return None

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from lowrank_cli.formats.context import Job
+from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.text import numbers
 
 WHITE_SPACE = " "
@@ -46,7 +46,7 @@ def column(rows: list[Row], index: int) -> list[str]:
     return [row.cells[index] for row in rows if index < len(row.cells)]
 
 
-def split_rows(lines: Sequence[str], first_line: int, separator: str, job: Job) -> Iterator[Row]:
+def split_rows(lines: Sequence[str], first_line: int, separator: str, context: ReadContext) -> Iterator[Row]:
     """The rows of all lines that are not blank. A quoted cell may span lines."""
     numbered = enumerate(lines, first_line)
     for number, line in numbered:
@@ -62,7 +62,9 @@ def split_rows(lines: Sequence[str], first_line: int, separator: str, job: Job) 
             )
             yield Row(number, [cell.strip() for cell in next(reader)], line)
         except csv.Error as error:
-            raise job.error(f"the quotation marks do not match ({error}). Correct them.", number) from error
+            raise context.error(
+                f"the quotation marks do not match ({error}). Correct them.", number
+            ) from error
 
 
 def find_separator(lines: Sequence[str]) -> str:

@@ -3,7 +3,7 @@
 import itertools
 import re
 
-from lowrank_cli.formats.context import Job
+from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.text import numbers
 from lowrank_cli.formats.text.table.cells import Row
 
@@ -21,7 +21,7 @@ def is_index_name(name: str) -> bool:
     return bool(_INDEX_NAME.fullmatch(name))
 
 
-def is_numeric_header(rows: list[Row], job: Job) -> bool:
+def is_numeric_header(rows: list[Row], context: ReadContext) -> bool:
     """Whether the first row, though made of numbers, names the columns."""
     if len(rows) < 2:
         return False
@@ -38,11 +38,11 @@ def is_numeric_header(rows: list[Row], job: Job) -> bool:
     if numbers.is_name(corner) and is_index_name(corner):
         return bool(names)
     if likely := _stands_out(first, below, skip=int(labelled and numbers.is_name(corner))):
-        job.warn(f"Line {first.line} was taken as column labels. If it is data, say so with --labels.")
+        context.warn(f"Line {first.line} was taken as column labels. If it is data, say so with --labels.")
     return likely
 
 
-def is_second_level(header: Row, body: list[Row], job: Job) -> bool:
+def is_second_level(header: Row, body: list[Row], context: ReadContext) -> bool:
     """Whether the first row of numbers tells apart columns that the header gives one name, as in pandas."""
     first, below = body[0], body[1:]
     unlabelled = not first.cells[0] and bool(below) and all(row.cells[0] for row in below)
@@ -51,7 +51,7 @@ def is_second_level(header: Row, body: list[Row], job: Job) -> bool:
         and repeats(header.cells[1 : first.length])
         and all(first.cells[1 : first.length])
     ):
-        job.warn(f"Line {first.line} was taken as more column labels. If it is data, pass --labels both.")
+        context.warn(f"Line {first.line} was taken as more column labels. If it is data, pass --labels both.")
     return likely
 
 

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-from lowrank_cli.formats.context import Job
+from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.text import numbers
 from lowrank_cli.formats.text.table.cells import Row, column
-from lowrank_cli.formats.text.table.doubts import warn_of_doubts
 from lowrank_cli.formats.text.table.guesses import is_index_name, is_second_index
 from lowrank_cli.formats.text.table.sections import Sections, find_sections
+from lowrank_cli.formats.text.table.suspects import warn_of_suspects
 
 
 @dataclass(frozen=True)
@@ -22,27 +22,27 @@ class Layout:
     is_complex: bool
 
 
-def find_layout(sample: list[Row], separator: str, job: Job) -> Layout:
-    sections = find_sections(sample, separator, job)
+def find_layout(sample: list[Row], separator: str, context: ReadContext) -> Layout:
+    sections = find_sections(sample, separator, context)
     body = sections.body
-    names = _names(sections.header, body, sections.width, job) if sections.header else None
+    names = _names(sections.header, body, sections.width, context) if sections.header else None
     width, margin = (len(names), _margin(body, names)) if names else (sections.width, 0)
-    values, label = _split_columns(body, names, range(margin, width), job)
+    values, label = _split_columns(body, names, range(margin, width), context)
     cells = (cell for row in body for cell in row.cells[values.start : values.stop])
     is_complex = any(map(numbers.is_complex, cells))
     layout = Layout(separator, sections.first_line, width, margin, values, label, names, is_complex)
-    _report(layout, sections, job)
-    if job.labels == "auto":
-        warn_of_doubts(body, names, values, label, job)
+    _report(layout, sections, context)
+    if context.labels == "auto":
+        warn_of_suspects(body, names, values, label, context)
     return layout
 
 
-def _names(header: Row, body: list[Row], width: int, job: Job) -> list[str]:
+def _names(header: Row, body: list[Row], width: int, context: ReadContext) -> list[str]:
     names = header.cells[: max(header.length, width)]
     if len(names) == width - 1:
         return ["", *names]
     if len(names) < width:
-        raise job.error(
+        raise context.error(
             f"the header has {len(names)} cells, and line {body[0].line} has {width}. Make them agree.",
             header.line,
         )
@@ -58,16 +58,16 @@ def _margin(body: list[Row], names: list[str]) -> int:
 
 
 def _split_columns(
-    body: list[Row], names: list[str] | None, cells: range, job: Job
+    body: list[Row], names: list[str] | None, cells: range, context: ReadContext
 ) -> tuple[range, int | None]:
     """The columns of numbers, and the one that labels the rows. Text is passed over only at the edges."""
-    if job.labels in ("none", "columns") or (job.labels == "auto" and len(cells) == 1):
+    if context.labels in ("none", "columns") or (context.labels == "auto" and len(cells) == 1):
         return cells, None
     if len(cells) == 1:
-        raise job.error("its only column was taken as labels. Choose another value for --labels.")
-    label = cells[0] if job.labels != "auto" or _is_index(body, cells[0], names) else None
-    values = unlabelled = cells[label is not None :]
-    guessing = names if label is not None and job.labels == "auto" else None
+        raise context.error("its only column was taken as labels. Choose another value for --labels.")
+    label = cells[0] if context.labels != "auto" or _is_index(body, cells[0], names) else None
+    values = unlabelled = cells if label is None else cells[1:]
+    guessing = names if label is not None and context.labels == "auto" else None
     while values and (
         _is_text(first := column(body, values[0]))
         or (guessing and len(values) > 1 and is_second_index(guessing[values[0]], first))
@@ -96,26 +96,26 @@ def _is_text(cells: list[str]) -> bool:
     return any(map(numbers.is_name, cells)) and not any(map(numbers.is_number, cells))
 
 
-def _report(layout: Layout, sections: Sections, job: Job) -> None:
+def _report(layout: Layout, sections: Sections, context: ReadContext) -> None:
     above, header = sections.above, sections.header
     if above:
-        lines = ", ".join(str(row.line) for row in above[:8]) + ", ..." * (len(above) > 8)
+        lines = ", ".join(str(row.line) for row in above[:8]) + (", ..." if len(above) > 8 else "")
         harmless = all(row.length == 1 or (header and row.line < header.line) for row in above)
-        (job.note if harmless else job.warn)(f"Passed over the text above the table (line {lines}).")
+        (context.note if harmless else context.warn)(f"Passed over the text above the table (line {lines}).")
     if header:
-        job.note(f"Took line {header.line} as column labels.")
+        context.note(f"Took line {header.line} as column labels.")
     elif len(sections.body[0].cells) > layout.width:
-        job.note(f"Passed over the empty cells after column {layout.width}.")
+        context.note(f"Passed over the empty cells after column {layout.width}.")
     if layout.label is not None:
-        job.note(f"Took column {layout.label + 1} as row labels.")
+        context.note(f"Took column {layout.label + 1} as row labels.")
     edges = (*range(layout.margin, layout.values.start), *range(layout.values.stop, layout.width))
     left_out = {
         str(index + 1): _is_text(column(sections.body, index)) for index in edges if index != layout.label
     }
     if texts := [number for number, is_text in left_out.items() if is_text]:
-        job.warn(f"Left out column {', '.join(texts)}, which holds text.")
+        context.warn(f"Left out column {', '.join(texts)}, which holds text.")
     if indexes := [number for number, is_text in left_out.items() if not is_text]:
-        job.warn(
+        context.warn(
             f"Took column {', '.join(indexes)} as further row labels, and left it out. "
             "If it is data, pass --labels both."
         )

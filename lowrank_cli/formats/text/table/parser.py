@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from lowrank_cli.engine.types import Array
-from lowrank_cli.formats.context import Job
+from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.text import numbers
 from lowrank_cli.formats.text.lines import Chunk, decode
 from lowrank_cli.formats.text.plain import plain_table
@@ -18,8 +18,8 @@ _DECIMAL_COMMA = re.compile(r",(?!\d{3}(?!\d))|(?<![\d.,])(?:0|\d{4,})?,")  # ca
 
 
 class Parser:
-    def __init__(self, layout: Layout, job: Job) -> None:
-        self.layout, self.job = layout, job
+    def __init__(self, layout: Layout, context: ReadContext) -> None:
+        self.layout, self.context = layout, context
         self.dtype = np.dtype(complex if layout.is_complex else float)
         self.labels: list[str] = []
         self._decimal_mark = ""  # settled by the first chunk that has one
@@ -37,7 +37,7 @@ class Parser:
     def _regular(self, chunk: Chunk) -> Array | None:
         """The common case: every line is numbers, after at most one label."""
         layout = self.layout
-        if layout.values != range(layout.label == 0, layout.width):
+        if layout.values != range(1 if layout.label == 0 else 0, layout.width):
             return None
         text, labels = decode(chunk.text), []
         if layout.label == 0:
@@ -54,7 +54,9 @@ class Parser:
     def _row_by_row(self, chunk: Chunk) -> Array:
         layout = self.layout
         lines = decode(chunk.text).split("\n")
-        rows = list(filter(self._is_data, split_rows(lines, chunk.first_line, layout.separator, self.job)))
+        rows = list(
+            filter(self._is_data, split_rows(lines, chunk.first_line, layout.separator, self.context))
+        )
         text = "".join("\t".join(row.cells[layout.values.start : layout.values.stop]) + "\n" for row in rows)
         values = self._convert(text, len(rows), "\t") if all(map(self._has_shape, rows)) else None
         if values is None:
@@ -87,7 +89,7 @@ class Parser:
         return is_label
 
     def _warn_once(self, message: str, line: int) -> None:
-        self.job.warn(f"{message}, first at line {self._first_lines.setdefault(message, line)}.")
+        self.context.warn(f"{message}, first at line {self._first_lines.setdefault(message, line)}.")
 
     def _has_shape(self, row: Row) -> bool:
         layout = self.layout
@@ -123,14 +125,14 @@ class Parser:
     def _find_decimal_mark(self, text: str, separator: str) -> str:
         if "." in text:
             if self.layout.separator == ";" and not _DECIMAL_COMMA.search(text[:9999].replace(".", ",")):
-                self.job.warn("The point in numbers such as 1.234 was taken as a decimal point.")
+                self.context.warn("The point in numbers such as 1.234 was taken as a decimal point.")
             return "."
         if separator == "," or "," not in text:
             return ""
         if _DECIMAL_COMMA.search(text):
             return ","
         if self.layout.separator == ";":
-            self.job.warn("The comma in numbers such as 1,234 was taken as a decimal comma.")
+            self.context.warn("The comma in numbers such as 1,234 was taken as a decimal comma.")
             return ","
         return ""
 
@@ -140,15 +142,15 @@ class Parser:
         commas = self._decimal_mark == "," or (not self._decimal_mark and _mostly_commas(sample, self.layout))
         for row in rows:
             if not self._has_shape(row):
-                return self.job.error(
+                return self.context.error(
                     f"the table has {self.layout.width} columns, but this row has {row.length}. "
                     "Fill in what is missing, or remove what does not belong.",
                     row.line,
                 )
             for index in values:
                 if cause := self._fault(row.cells[index], commas):
-                    return self.job.error(self._place(row, index, cause, first=row is rows[0]), row.line)
-        return self.job.error("the rows from here on are not plain numbers. Save it again.", rows[0].line)
+                    return self.context.error(self._place(row, index, cause, first=row is rows[0]), row.line)
+        return self.context.error("the rows from here on are not plain numbers. Save it again.", rows[0].line)
 
     def _fault(self, cell: str, commas: bool) -> str | None:
         if self.layout.is_complex and numbers.is_complex(cell):

@@ -7,10 +7,12 @@ from collections.abc import Iterator
 from typing import Any
 
 from lowrank_cli.engine.types import Array
-from lowrank_cli.formats.context import Job
+from lowrank_cli.formats.context import ReadContext
+from lowrank_cli.formats.dataset import Axis, Dataset
 from lowrank_cli.formats.io.rows import FlatRows, PipedRows
+from lowrank_cli.formats.io.source import Source
 from lowrank_cli.formats.io.spool import Spool
-from lowrank_cli.formats.text.lines import Chunk, decode
+from lowrank_cli.formats.text.lines import Chunk, decode, read_chunks
 from lowrank_cli.formats.text.table.cells import SEPARATORS, WHITE_SPACE, Row, find_separator, split_rows
 from lowrank_cli.formats.text.table.layout import find_layout
 from lowrank_cli.formats.text.table.parser import Parser
@@ -20,31 +22,41 @@ _FEWEST_ROWS = 6  # but by this many at least
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt", re.IGNORECASE)
 
 
-def read_table(chunks: Iterator[Chunk], job: Job) -> Any:
-    parser, first = _start(chunks, job)
-    blocks = _blocks(itertools.chain([first], chunks), parser, job)
+def read_table(source: Source, context: ReadContext) -> Dataset:
+    context.log.used.add("labels")
+    chunks = read_chunks(source, context)
+    parser, first = _start(chunks, context)
+    layout, values = (
+        parser.layout,
+        _values(_blocks(itertools.chain([first], chunks), parser, context), parser, context),
+    )
+    rows = Axis(labels=None if layout.label is None else parser.labels)
+    columns = Axis(labels=layout.header and layout.header[layout.values.start : layout.values.stop])
+    return Dataset(values, f"table with {SEPARATORS[layout.separator]}", (rows, columns))
+
+
+def _values(blocks: Iterator[Array], parser: Parser, context: ReadContext) -> Any:
     columns = len(parser.layout.values)
-    if job.one_pass:
+    if context.one_pass:
         return PipedRows(lambda _: blocks, None, columns, parser.dtype)
-    spool = Spool(parser.dtype, job, lambda size: job.fits_while_parsing(size + 64 * len(parser.labels)))
+    spool = Spool(
+        parser.dtype, context, lambda size: context.budget.fits_while_parsing(size + 64 * len(parser.labels))
+    )
     for block in blocks:
         spool.append(block)
     shape = (len(spool) // columns, columns)
-    return spool.array().reshape(shape) if spool.in_memory else FlatRows(spool, shape, job)
+    return spool.array().reshape(shape) if spool.in_memory else FlatRows(spool, shape, context)
 
 
-def _start(chunks: Iterator[Chunk], job: Job) -> tuple[Parser, Chunk]:
+def _start(chunks: Iterator[Chunk], context: ReadContext) -> tuple[Parser, Chunk]:
     """A parser for this table, and the first chunk of its data."""
     head, lines = _read_head(chunks)
     separator = find_separator(lines)
-    sample = list(split_rows(lines, 1, separator, job))
-    _refuse_lookalikes(sample, separator, job)
-    parser = Parser(layout := find_layout(sample, separator, job), job)
-    job.found.format = f"table with {SEPARATORS[separator]}"
-    job.found.row_labels = None if layout.label is None else parser.labels
-    if layout.header:
-        job.found.column_labels = layout.header[layout.values.start : layout.values.stop]
-    _check_encoding(head.text[:_SAMPLE_BYTES], job)
+    sample = list(split_rows(lines, 1, separator, context))
+    _refuse_lookalikes(sample, separator, context)
+    parser = Parser(layout := find_layout(sample, separator, context), context)
+    if layout.header or layout.label is not None:
+        _check_encoding(head.text[:_SAMPLE_BYTES], context)
     return parser, head.after(layout.first_line - 1)
 
 
@@ -64,34 +76,37 @@ def _read_head(chunks: Iterator[Chunk]) -> tuple[Chunk, list[str]]:
     return Chunk(b"".join(texts), 1), lines or [""]
 
 
-def _blocks(chunks: Iterator[Chunk], parser: Parser, job: Job) -> Iterator[Array]:
+def _blocks(chunks: Iterator[Chunk], parser: Parser, context: ReadContext) -> Iterator[Array]:
     yield from map(parser.parse, chunks)
     if parser.labels and _TOTAL.fullmatch(parser.labels[-1]):
-        job.warn(f"The last row, {parser.labels[-1]!r}, was taken as data. If it holds totals, remove it.")
+        context.warn(
+            f"The last row, {parser.labels[-1]!r}, was taken as data. If it holds totals, remove it."
+        )
 
 
-def _check_encoding(text: bytes, job: Job) -> None:
-    has_labels = job.found.row_labels is not None or job.found.column_labels
-    if has_labels and "\ufffd" in text.decode(errors="replace")[:-1]:
-        job.warn("The labels are not UTF-8 and were read as Windows-1252. If they look wrong, save as UTF-8.")
+def _check_encoding(text: bytes, context: ReadContext) -> None:
+    if "\ufffd" in text.decode(errors="replace")[:-1]:
+        context.warn(
+            "The labels are not UTF-8 and were read as Windows-1252. If they look wrong, save as UTF-8."
+        )
 
 
-def _refuse_lookalikes(sample: list[Row], separator: str, job: Job) -> None:
+def _refuse_lookalikes(sample: list[Row], separator: str, context: ReadContext) -> None:
     """Refuse the formats that would pass for a table and mean something else."""
-    if separator != WHITE_SPACE or job.labels != "auto":
+    if separator != WHITE_SPACE or context.labels != "auto":
         return
     if banner := next((row for row in sample if "%matrixmarket" in row.text.lower()), None):
-        raise job.error(
+        raise context.error(
             "this is Matrix Market with other text before its '%%MatrixMarket'. Remove that text.",
             banner.line,
         )
     types = [row for row in sample if row.text.startswith("# type: ")]
     if len(types) > 1 or (types and types[0].cells[2:] not in (["matrix"], ["bool", "matrix"])):
-        raise job.error("this is Octave's text format. Save it with -v7 instead.", types[-1].line)
+        raise context.error("this is Octave's text format. Save it with -v7 instead.", types[-1].line)
     rows = [row for row in sample if not row.is_comment]
-    named = ".mtx" in job.name.lower() or any("coordinate" in row.cells for row in sample[:1])
+    named = ".mtx" in context.name.lower() or any("coordinate" in row.cells for row in sample[:1])
     if len(rows) > 1 and _is_size_line(rows[0], rows[1:], named):
-        raise job.error(
+        raise context.error(
             "this looks like Matrix Market without its first line, such as "
             "'%%MatrixMarket matrix coordinate real general'. Add that, "
             "or read it as a table with --labels none.",

@@ -4,7 +4,7 @@ import itertools
 from collections import Counter
 from dataclasses import dataclass
 
-from lowrank_cli.formats.context import Job
+from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.text import numbers
 from lowrank_cli.formats.text.table.cells import WHITE_SPACE, Row, column
 from lowrank_cli.formats.text.table.guesses import counts, is_numeric_header, is_second_level
@@ -19,22 +19,22 @@ class Sections:
     first_line: int  # after the header and the titles; the label of a row there may look like a comment
 
 
-def find_sections(sample: list[Row], separator: str, job: Job) -> Sections:
+def find_sections(sample: list[Row], separator: str, context: ReadContext) -> Sections:
     rows = [row for row in sample if row.length and not row.is_comment]
     if not any(row.has_number for row in rows):
         rows = [row for row in sample if row.length and (not row.is_comment or _is_numbered(row))]
     if not rows:
-        raise job.error("the file is empty, or holds only comments. Check the program that wrote it.")
+        raise context.error("the file is empty, or holds only comments. Check the program that wrote it.")
     width = _width(rows)
-    above, header, body = _split_head(rows, width, separator, job)
-    if header is None and job.labels not in ("none", "rows"):
+    above, header, body = _split_head(rows, width, separator, context)
+    if header is None and context.labels not in ("none", "rows"):
         header = _commented_header(sample, body[0], width, separator)
-        if header is None and (job.labels != "auto" or is_numeric_header(body, job)):
+        if header is None and (context.labels != "auto" or is_numeric_header(body, context)):
             header = body.pop(0)
-    elif header and job.labels == "auto" and is_second_level(header, body, job):
+    elif header and context.labels == "auto" and is_second_level(header, body, context):
         above, header = [*above, header], body.pop(0)
     if not body:
-        raise job.error("there is a header, but no row of numbers. The table is empty.", rows[-1].line)
+        raise context.error("there is a header, but no row of numbers. The table is empty.", rows[-1].line)
     last_above = max((row.line for row in (*above, header) if row), default=0)
     return Sections(above, header, body, width, next(row.line for row in sample if row.line > last_above))
 
@@ -53,17 +53,17 @@ def _width(rows: list[Row]) -> int:
 
 
 def _split_head(
-    rows: list[Row], width: int, separator: str, job: Job
+    rows: list[Row], width: int, separator: str, context: ReadContext
 ) -> tuple[list[Row], Row | None, list[Row]]:
     """The rows that are passed over, the header if it is text, and the rows of data."""
-    if job.labels == "none":
+    if context.labels == "none":
         return [], None, rows
     model = next((row for row in reversed(rows) if row.length == width and row.has_number), None)
     if model is None:
-        raise job.error(_why_no_numbers(rows[-1]), rows[-1].line)
+        raise context.error(_why_no_numbers(rows[-1]), rows[-1].line)
     head = list(itertools.takewhile(lambda row: not _is_whole_data(row, model), rows))
-    named = [row for row in head if _is_header(row, model) and job.labels != "rows"]
-    headers = [row for row in named if _spans_table(row, rows[len(head) :], width, separator, job)]
+    named = [row for row in head if _is_header(row, model) and context.labels != "rows"]
+    headers = [row for row in named if _spans_table(row, rows[len(head) :], width, separator, context)]
     if not headers:
         start = len(list(itertools.takewhile(lambda row: _is_title(row, model), head)))
         return rows[:start], None, rows[start:]
@@ -74,8 +74,8 @@ def _split_head(
 
 
 def _why_no_numbers(last: Row) -> str:
-    if dressed := [cell for cell in last.cells if cell and not numbers.is_name(cell)]:
-        return str(numbers.fault(dressed[0]))
+    if formatted := [cell for cell in last.cells if cell and not numbers.is_name(cell)]:
+        return str(numbers.fault(formatted[0]))
     return "there is no row of numbers, so the table is empty. Check that it is the right file."
 
 
@@ -99,17 +99,17 @@ def _is_header(row: Row, model: Row) -> bool:
     return names > 1 or (names == 1 and not any(cell and not numbers.is_name(cell) for cell in beside))
 
 
-def _spans_table(names: Row, body: list[Row], width: int, separator: str, job: Job) -> bool:
+def _spans_table(names: Row, body: list[Row], width: int, separator: str, context: ReadContext) -> bool:
     """Whether a row of names is a header and not a title. R leaves out the name above the row labels."""
     if names.length >= width:
         return names.length == width or separator != WHITE_SPACE
     first = column(body, 0)
     quoted = all(row.text.startswith('"') for row in (names, *body))
-    if job.labels == "both" or quoted or all(map(numbers.is_name, first)):
+    if context.labels == "both" or quoted or all(map(numbers.is_name, first)):
         return True
     numbered = counts(first) if separator == WHITE_SPACE else all(map(str.isdigit, first))
     if likely := numbered and names.length > 1 and len(first) > 1:
-        job.warn(f"Line {names.line} is one name short, so column 1 was taken as row labels.")
+        context.warn(f"Line {names.line} is one name short, so column 1 was taken as row labels.")
     return likely
 
 

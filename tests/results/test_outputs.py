@@ -1,13 +1,16 @@
 import errno
 import os
 import stat
+import subprocess
+import sys
 import threading
 from pathlib import Path
 
 import pytest
 
 from lowrank_cli.errors import OutputError
-from lowrank_cli.formats.io.atomic import atomic_file, check_output, check_room, partial_name
+from lowrank_cli.formats.io.atomic import atomic_file, check_room
+from lowrank_cli.tasks.outputs import check_output, partial_name
 
 
 @pytest.fixture
@@ -91,13 +94,29 @@ def test_impossible_places_are_refused(old, tmp_path):
         check_room(old, 10**18)
 
 
-@pytest.mark.skipif(os.geteuid() == 0, reason="permissions do not bind root")
-def test_what_is_write_protected_is_refused(old, tmp_path):
-    old.chmod(0o400)
-    (locked := tmp_path / "locked").mkdir(0o500)
-    for path, message in ((old, "write-protected"), (locked / "out", "permission denied")):
-        with pytest.raises(OutputError, match=message):
-            check_output(path, inputs=[], replaceable=True)
+_AS_ORDINARY_USER = """
+import os, pathlib, tempfile
+from lowrank_cli.errors import OutputError
+from lowrank_cli.tasks.outputs import check_output
+if os.geteuid() == 0:  # permissions do not bind root
+    os.setuid(65534)
+with tempfile.TemporaryDirectory() as name:
+    folder = pathlib.Path(name)
+    (folder / "old").touch(0o400)
+    (folder / "locked").mkdir(0o500)
+    for path in ("free", "old", "locked/out"):
+        try:
+            print(check_output(folder / path, inputs=[], replaceable=True))
+        except OutputError as error:
+            print(error)
+"""
+
+
+def test_what_is_write_protected_is_refused():
+    free, old, locked = subprocess.check_output(
+        [sys.executable, "-c", _AS_ORDINARY_USER], text=True
+    ).splitlines()
+    assert (free, "write-protected" in old, "permission denied" in locked) == ("None", True, True)
 
 
 def test_partial_goes_before_the_last_suffix():

@@ -5,13 +5,14 @@ import os
 from pathlib import Path
 from typing import Any
 
+from lowrank_cli.engine.forms import SLOTS
+
 NAME = "meta.json"
 FOLDER_FORMATS = ("mtx", "npy", "csv")
-ARRAY_NAMES = ("Q", "B", "columns", "U", "s", "Vt", "mean")
 LABEL_NAMES = ("row_labels", "column_labels")
 RESERVED_NAMES = (
     NAME,
-    *(f"{name}.{suffix}" for name in ARRAY_NAMES for suffix in FOLDER_FORMATS),
+    *(f"{name}.{suffix}" for name in SLOTS for suffix in FOLDER_FORMATS),
     *(f"{name}.csv" for name in LABEL_NAMES),
 )
 

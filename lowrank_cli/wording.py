@@ -1,11 +1,17 @@
-"""Figures as the summaries put them."""
+"""Figures and names as messages and summaries put them."""
 
 import math
+import re
 from collections.abc import Sequence
 
 from lowrank_cli.sizes import format_size
 
 _BARS = "▁▂▃▄▅▆▇█"
+
+
+def printable(text: str) -> str:
+    """Control characters in a name or label are spelt out, so that they cannot drive the terminal."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", lambda match: ascii(match[0])[1:-1], text)
 
 
 def duration(seconds: float) -> str:
@@ -16,6 +22,10 @@ def duration(seconds: float) -> str:
 
 def dimensions(shape: Sequence[int]) -> str:
     return " × ".join(map(str, shape))
+
+
+def picture_kind(shape: Sequence[int], depth: int) -> str:
+    return f"{shape[1]} × {shape[0]}, {depth}-bit {'RGB' if shape[2] == 3 else 'grey'}"
 
 
 def error_against(error: float, tol: float | None) -> str:

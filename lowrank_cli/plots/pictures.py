@@ -6,8 +6,8 @@ import numpy as np
 
 from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.picture.samples import Picture
-from lowrank_cli.report.plots import drawing
-from lowrank_cli.report.reporter import printable
+from lowrank_cli.plots.figure import drawing
+from lowrank_cli.wording import printable
 
 _MOST_PIXELS_A_SIDE = 1600
 

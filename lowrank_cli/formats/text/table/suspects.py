@@ -2,7 +2,7 @@
 
 import itertools
 
-from lowrank_cli.formats.context import Job
+from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.text.table.cells import Row, column
 from lowrank_cli.formats.text.table.guesses import (
     counts,
@@ -17,36 +17,36 @@ from lowrank_cli.formats.text.table.guesses import (
 _TELLING = 5  # fewer numbers than this are often in order by chance
 
 
-def warn_of_doubts(
-    body: list[Row], names: list[str] | None, values: range, label: int | None, job: Job
+def warn_of_suspects(
+    body: list[Row], names: list[str] | None, values: range, label: int | None, context: ReadContext
 ) -> None:
     labels = None if label is None else column(body, label)
     if len(body) > 1:
-        _doubt_first_row(body, names, values, labels, job)
+        _warn_of_first_row(body, names, values, labels, context)
     for index in values:
         name, is_first = names[index] if names else None, index == values.start
         named = bool(name and is_index_name(name) and integers(column(body, index)))
         if named or (is_first and _may_be_index(body, index, name, labels)):
             flag = f"pass --labels {'both' if names else 'rows'}"
             remedy = flag if is_first and label != 0 else "remove it"
-            job.warn(f"Column {index + 1} was taken as data. If it numbers the rows, {remedy}.")
+            context.warn(f"Column {index + 1} was taken as data. If it numbers the rows, {remedy}.")
 
 
-def _doubt_first_row(
-    body: list[Row], names: list[str] | None, values: range, labels: list[str] | None, job: Job
+def _warn_of_first_row(
+    body: list[Row], names: list[str] | None, values: range, labels: list[str] | None, context: ReadContext
 ) -> None:
     top, *below = (row.cells[values.start : values.stop] for row in body)
     start = f"Line {body[0].line} was taken as data. If it labels the columns"
     if names is None:
         if _may_be_header(top, below, labels is not None):
-            job.warn(f"{start}, pass --labels {'both' if labels else 'columns'}.")
+            context.warn(f"{start}, pass --labels {'both' if labels else 'columns'}.")
         return
     groups = names[values.start : values.stop]
     is_level = (
         repeats(groups) and _tells_apart(top, groups) and (repeats(top) or _may_be_header(top, below, False))
     )
     if is_level or (labels and not labels[0] and all(labels[1:])):
-        job.warn(f"{start} too, remove it.")
+        context.warn(f"{start} too, remove it.")
 
 
 def _may_be_header(top: list[str], below: list[list[str]], labelled: bool) -> bool:

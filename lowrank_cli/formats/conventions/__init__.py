@@ -1,0 +1,1 @@
+"""What the arrays and attributes of a tree mean to the program that wrote them, in any container."""

@@ -1,0 +1,1 @@
+"""Figures. matplotlib is an optional extra, and is loaded only to draw."""

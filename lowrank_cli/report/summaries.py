@@ -1,0 +1,164 @@
+"""Each kind of record as a title over a few named facts."""
+
+from __future__ import annotations
+
+from functools import singledispatch
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from lowrank_cli.results import records
+from lowrank_cli.sizes import format_size
+from lowrank_cli.wording import (
+    bytes_in_and_out,
+    dimensions,
+    duration,
+    error_against,
+    error_curve,
+    first_few,
+    picture_kind,
+)
+
+if TYPE_CHECKING:
+    from lowrank_cli.codec.image.target import Distortion, Target
+    from lowrank_cli.formats.dataset import Dataset
+
+Facts: TypeAlias = dict[str, str]
+
+
+def title(record: records.Record) -> str:
+    json = record.json
+    if "file" in json:
+        return f"{json['file']} against {json['input']}"
+    return f"{json['input']} → {json['output']}" if "output" in json else str(json["input"])
+
+
+@singledispatch
+def facts(record: records.Record) -> Facts:
+    raise TypeError(f"{type(record).__name__} has no summary")
+
+
+@facts.register
+def _(record: records.Factored) -> Facts:
+    json, form = record.json, record.form
+    power = "" if json["power"] is None else f", power {json['power']}"
+    passes = f"{form.passes} pass" + ("" if form.passes == 1 else "es")
+    told = {
+        "matrix": _matrix(record.dataset, form.shape) + (", centred" if json["center"] else ""),
+        "method": f"{form.method}{power}: {passes}, {duration(json['seconds'])}",
+        "rank": str(form.rank),
+        "error": error_against(form.error, json["tol"]),
+    }
+    if form.rank:
+        told |= {"curve": error_curve(form.errors.tolist())} | _components(json, record.dataset.column_labels)
+    return told | {"size": bytes_in_and_out(json["input_bytes"], json["output_bytes"])}
+
+
+@facts.register
+def _(record: records.DatasetDescribed) -> Facts:
+    dataset = record.dataset
+    told = {"format": f"{dataset.format}, {format_size(record.json['input_bytes'])}"}
+    return told | {"matrix": _matrix(dataset, dataset.shape)} | _labels(dataset.labels)
+
+
+@facts.register
+def _(record: records.FactorsDescribed) -> Facts:
+    json = record.json
+    told = {name: f"{dimensions(array.shape)} {array.dtype}" for name, array in record.form.arrays().items()}
+    told |= {name: str(json[name]) for name in ("rank", "method", "seed") if name in json}
+    if "error" in json:
+        told["error"] = error_against(json["error"], json.get("tol")) + ", as recorded"
+    return told | _labels(record.labels)
+
+
+@facts.register
+def _(record: records.FactorsEvaluated) -> Facts:
+    json = record.json
+    told = {"rank": str(json["rank"]), "error": error_against(json["error"], json["tol"])}
+    told["orthogonality"] = f"{json['orthogonality']:.1e}"
+    return told | _optimum(json, f" for this {'tolerance' if json['tol'] else 'error'}")
+
+
+@facts.register
+def _(record: records.MatrixWritten) -> Facts:
+    json = record.json
+    matrix = f"{dimensions(json['shape'])} {record.dtype}, rank {json['rank']}"
+    return {"matrix": matrix, "size": format_size(json["output_bytes"])}
+
+
+@facts.register
+def _(record: records.PictureCompressed) -> Facts:
+    json = record.json
+    told = {
+        "picture": picture_kind(json["shape"], record.picture.depth),
+        "layout": f"{json['layout']}, rank {json['rank']}, {duration(json['seconds'])}",
+        "error": _quality(record.distortion, record.target),
+        "size": f"{bytes_in_and_out(json['input_bytes'], json['output_bytes'])}, {_rate(json)}",
+    }
+    return told | ({"preview": f"{json['preview']}: error {record.preview}"} if record.preview else {})
+
+
+@facts.register
+def _(record: records.PictureDescribed) -> Facts:
+    json = record.json
+    kept = "".join(f", with {name}" for name in ("alpha", "profile") if json[name])
+    return {
+        "picture": picture_kind(json["shape"], json["depth"]) + kept,
+        "layout": f"{json['layout']}, rank {json['rank']}",
+        **({"made for": str(record.target)} if record.target else {}),
+        "size": f"{format_size(json['input_bytes'])}, format version {json['format_version']}",
+    }
+
+
+@facts.register
+def _(record: records.PictureEvaluated) -> Facts:
+    json = record.json
+    told = {"error": _quality(record.distortion, record.target), "SSIM": f"{json['ssim']:.4f}"}
+    told["size"] = f"{format_size(record.size)}, {_rate(json)}"
+    return told | _optimum(json, ", of the stacked planes")
+
+
+@facts.register
+def _(record: records.PictureWritten) -> Facts:
+    told = {"picture": picture_kind(record.json["shape"], record.picture.depth)}
+    told["size"] = format_size(record.json["output_bytes"])
+    return told | ({"added error": str(record.added)} if record.added else {})
+
+
+def _matrix(dataset: Dataset, shape: tuple[int, ...]) -> str:
+    storage = "dense" if dataset.nonzeros is None else f"sparse with {dataset.nonzeros:,} entries"
+    return f"{dimensions(shape)} {dataset.values.dtype}, {storage}" + (
+        ", streamed" if dataset.streamed else ""
+    )
+
+
+def _components(json: dict[str, Any], labels: list[str] | None) -> Facts:
+    told = {}
+    if "columns" in json:
+        names = first_few([labels[j] if labels else str(j) for j in json["columns"]])
+        told["columns"] = names if labels else f"{names} (counting from 0)"
+    if "singular_values" in json:
+        told["s"] = first_few([f"{value:.5g}" for value in json["singular_values"]])
+    if shares := json.get("explained_variance_ratio"):
+        told["variance"] = f"{first_few([f'{share:.1%}' for share in shares])} ({sum(shares):.1%} in all)"
+    return told
+
+
+def _labels(labels: dict[str, list[str]]) -> Facts:
+    return {name.replace("_labels", "s"): first_few(texts) for name, texts in labels.items() if texts}
+
+
+def _optimum(json: dict[str, Any], remark: str) -> Facts:
+    if "optimal_rank" not in json:
+        return {}
+    rank = json["optimal_rank"] if json["rank"] is None else json["rank"]
+    error = f"{json['optimal_error']:.4g} at rank {rank}"
+    return {"optimal rank": f"{json['optimal_rank']}{remark}", "optimal error": error}
+
+
+def _quality(distortion: Distortion, target: Target | None) -> str:
+    if target is None or not target.bounds_error:
+        return str(distortion)
+    return f"{distortion} ({'meets' if distortion.meets(target) else 'misses'} {target})"
+
+
+def _rate(json: dict[str, Any]) -> str:
+    return f"{json['bits_per_pixel']:.3g} bits a pixel"

@@ -1,0 +1,42 @@
+"""What `info`, `evaluate` and `reconstruct` may ask of any file that lowrank wrote."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from lowrank_cli.engine.options import Options
+from lowrank_cli.engine.types import Array
+from lowrank_cli.engine.watcher import Watcher
+from lowrank_cli.formats.options import ReadOptions
+from lowrank_cli.results.records import Record
+
+
+@dataclass(frozen=True)
+class Check:
+    """What a result is to be measured against."""
+
+    source: Path
+    reading: ReadOptions
+    options: Options
+    tol: float | None  # in place of the result's own target
+    optimal: bool
+    plot: Path | None
+
+
+class Result(ABC):
+    @abstractmethod
+    def describe(self) -> Record: ...
+
+    @abstractmethod
+    def evaluate(self, check: Check, watcher: Watcher) -> Record: ...
+
+    @abstractmethod
+    def reconstruct(self, output: Path, memory: int | None, watcher: Watcher) -> Record: ...
+
+
+def optimum(least_errors: Array, error: float, rank: int | None) -> dict[str, Any]:
+    """From the truncated SVD's error at each rank: its rank for this error, and its error at this rank."""
+    best_rank = int((least_errors > error).sum())
+    at = min(best_rank if rank is None else rank, len(least_errors) - 1)
+    return {"optimal_rank": best_rank, "optimal_error": float(least_errors[at])}

@@ -1,0 +1,28 @@
+"""Telling lowrank's own files by their content, and opening them."""
+
+from pathlib import Path
+
+from lowrank_cli.formats import manifest
+from lowrank_cli.formats.io.source import peek
+from lowrank_cli.formats.picture.samples import LRK_MAGIC, is_picture_name
+from lowrank_cli.results.base import Result
+from lowrank_cli.results.factors import FactorFile
+from lowrank_cli.results.single_file import holds_factors
+
+
+def open_result(path: Path, *, any_picture: bool = False) -> Result:
+    """With `any_picture`, an image file such as a reconstruction may stand in for a result."""
+    if is_lrk(path) or (any_picture and is_picture_name(path)):
+        from lowrank_cli.results.picture import PictureFile  # the codec is loaded only when it is needed
+
+        return PictureFile(path)
+    return FactorFile.read(path)
+
+
+def is_lrk(path: Path) -> bool:
+    return peek(path).startswith(LRK_MAGIC)
+
+
+def written_by_lowrank(path: Path) -> bool:
+    """Whether this is a result file or folder, of any version. The factors themselves are not read."""
+    return is_lrk(path) or holds_factors(path) or manifest.read(path) is not None

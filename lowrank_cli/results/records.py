@@ -1,0 +1,74 @@
+"""What a task hands back. Each kind adds to its JSON what the summary needs besides."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from lowrank_cli.codec.image.target import Distortion, Target
+    from lowrank_cli.engine.forms import Form
+    from lowrank_cli.formats.dataset import Dataset
+    from lowrank_cli.formats.picture.samples import Picture
+
+
+@dataclass
+class Record:
+    json: dict[str, Any]
+    _: KW_ONLY
+    warnings: Sequence[str] = ()  # about the result
+    missed: str | None = None  # why the target is not met
+
+
+@dataclass
+class Factored(Record):
+    dataset: Dataset
+    form: Form
+
+
+@dataclass
+class DatasetDescribed(Record):
+    dataset: Dataset
+
+
+@dataclass
+class FactorsDescribed(Record):
+    form: Form
+    labels: dict[str, list[str]]
+
+
+@dataclass
+class FactorsEvaluated(Record):
+    pass
+
+
+@dataclass
+class MatrixWritten(Record):
+    dtype: str
+
+
+@dataclass
+class PictureCompressed(Record):
+    picture: Picture
+    distortion: Distortion
+    target: Target
+    preview: Distortion | None
+
+
+@dataclass
+class PictureDescribed(Record):
+    target: Target | None
+
+
+@dataclass
+class PictureEvaluated(Record):
+    size: int
+    distortion: Distortion
+    target: Target | None
+
+
+@dataclass
+class PictureWritten(Record):
+    picture: Picture
+    added: Distortion | None  # by a lossy format

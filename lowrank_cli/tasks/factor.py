@@ -1,0 +1,99 @@
+"""From an input file to a file of factors."""
+
+import time
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from lowrank_cli.engine.driver import factorize, why_missed
+from lowrank_cli.engine.forms import FORMS, Form
+from lowrank_cli.engine.methods.table import METHODS
+from lowrank_cli.engine.options import Options
+from lowrank_cli.engine.watcher import Watcher
+from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.load import load_for_engine
+from lowrank_cli.formats.options import ReadOptions
+from lowrank_cli.formats.origin import with_filename
+from lowrank_cli.formats.suffixes import check_suffix
+from lowrank_cli.results.factors import FactorFile
+from lowrank_cli.results.open import written_by_lowrank
+from lowrank_cli.results.records import Factored, Record
+from lowrank_cli.sizes import format_size
+from lowrank_cli.tasks.outputs import check_output, default_output, partial_name
+from lowrank_cli.tasks.requests import Destination
+
+
+def factor(
+    source: Path,
+    kind: str,
+    reading: ReadOptions,
+    options: Options,
+    destination: Destination,
+    watcher: Watcher,
+) -> Record:
+    start = time.perf_counter()
+    output = _checked_output(source, kind, destination)
+    if options.max_rank:
+        _checked_output(source, kind, destination, partial=True)
+    dataset = load_for_engine(source, reading, options, watcher)
+    with watcher.working("factoring"), with_filename(source):
+        form = factorize(dataset.matrix, FORMS[kind], options, watcher, overwrite_a=True)
+    if not form.converged:
+        output = _checked_output(source, kind, destination, partial=True)
+    meta = _meta(form, options, reading, dataset)
+    with watcher.working(f"writing {output.name}"):
+        size = FactorFile(output, form, meta, dataset.labels).write(destination.folder_format)
+    json = {"input": str(source), "output": str(output), **meta, "seconds": time.perf_counter() - start}
+    json |= {"input_bytes": dataset.log.input_bytes, "output_bytes": size, **form.components()}
+    missed = None if form.converged else f"{why_missed(form, options)} The best result is in {output}."
+    return Factored(json, dataset, form, warnings=_warnings(json), missed=missed)
+
+
+def _checked_output(source: Path, kind: str, destination: Destination, partial: bool = False) -> Path:
+    folder, named = bool(destination.folder_format), destination.path is not None and not partial
+    path = destination.path or default_output(source, f".{kind}" if folder else f".{kind}.npz")
+    if not folder:
+        check_suffix(
+            path, "factors", (".npz", ".mat"), has_default=True, remedy=", or add --format for a folder"
+        )
+    path = partial_name(path) if partial else path
+    replaceable = destination.force or named or written_by_lowrank(path)
+    check_output(path, inputs=[source], replaceable=replaceable, folder=folder)
+    return path
+
+
+def _meta(form: Form, options: Options, reading: ReadOptions, dataset: Dataset) -> dict[str, Any]:
+    """The settings and figures of the run. Nothing here varies from one run to the next."""
+    method = METHODS[form.method]
+    meta = {
+        "kind": form.kind,
+        "shape": list(form.shape),
+        "dtype": form.dtype.name,
+        "method": form.method,
+        "seed": options.seed,
+        "tol": options.tol,
+        "max_rank": options.max_rank,
+        "power": options.power_steps if method.has_power else None,
+        "block_size": options.block_size,
+        "oversample": options.oversample,
+        "trim": options.trim and method.trims,
+        "center": options.center,
+        **asdict(reading),
+        "streamed": dataset.streamed,
+        "rank": form.rank,
+        "error": form.error,
+        "converged": form.converged,
+        "passes": form.passes,
+    }
+    return meta | ({"picture": dataset.picture} if dataset.picture else {})
+
+
+def _warnings(json: dict[str, Any]) -> list[str]:
+    if json["output_bytes"] <= json["input_bytes"]:
+        return []
+    remedy = "A larger --tol" if json["tol"] else "A smaller --rank"
+    remedy += " or --dtype float32" if json["dtype"] in ("float64", "complex128") else ""
+    return [
+        f"The factors ({format_size(json['output_bytes'])}) are larger than the input "
+        f"({format_size(json['input_bytes'])}). {remedy} would shrink them."
+    ]

@@ -1,0 +1,16 @@
+"""Where the user asks for an output. Loads no NumPy, so that a slip is reported at once."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Destination:
+    path: Path | None = None  # None for the default name
+    force: bool = False
+    folder_format: str | None = None
+
+    @property
+    def file(self) -> Path | None:
+        """The path, unless it is a folder that is to take the default names."""
+        return None if self.path is None or self.path.is_dir() else self.path
