@@ -45,7 +45,7 @@ Memory: TypeAlias = Annotated[
     ),
 ]
 Key: TypeAlias = Annotated[
-    str | None, Option(metavar="NAME", help="Which array of an .npz, .mat, HDF5 or Zarr input.")
+    str | None, Option(metavar="NAME", help="Which array, variable or sheet of a file that holds several.")
 ]
 Labels: TypeAlias = Annotated[
     Literal["auto", "none", "rows", "columns", "both"] | None,
@@ -55,8 +55,25 @@ Labels: TypeAlias = Annotated[
 ]
 
 
-def _reading(key: Key = None, labels: Labels = None) -> ReadOptions:
-    return ReadOptions(key=key, labels=labels)
+def _reading(
+    key: Key = None,
+    labels: Labels = None,
+    transpose: Annotated[bool, Option("--transpose", help="Swap rows and columns.")] = False,
+    drop: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="Leave out a table's column, by its header. Repeatable."),
+    ] = None,
+    triplets: Annotated[
+        bool, Option("--triplets", help="The table lists row, column and value, or the edges of a graph.")
+    ] = False,
+    raw: Annotated[
+        str | None,
+        Option(metavar="TYPE:SHAPE", help="Headerless little-endian binary, as in float32:41x128x128."),
+    ] = None,
+) -> ReadOptions:
+    return ReadOptions(
+        key=key, labels=labels, transpose=transpose, drop=tuple(drop or ()), triplets=triplets, raw=raw
+    )
 
 
 def _reporter(as_json: Json = False, quiet: Quiet = False, verbose: Verbose = False) -> Reporter:

@@ -16,6 +16,11 @@ WORK_BYTES = (1 << 20, 8 << 20)
 _ALWAYS_AVAILABLE = 32 << 20  # below this, asking the system takes longer than loading
 
 
+def unfolded(shape: tuple[int, ...]) -> tuple[int, int]:
+    """The shape of the matrix of the first axis against all the others."""
+    return shape[0], math.prod(shape[1:])
+
+
 @dataclass(frozen=True)
 class Budget(Origin):
     memory: int | None  # None where the values must be held whole
@@ -46,13 +51,16 @@ class Budget(Origin):
             )
 
     def require_shape(self, shape: tuple[int, ...]) -> None:
-        """Refuse what is no matrix, or has sides so long that not even one factor of rank 1 fits."""
-        if len(shape) != 2:
+        """Refuse an array without entries, or one so large that not even a factor of rank 1 fits."""
+        if not shape:
             raise self.error(
-                f"the array has shape {shape}, but a matrix has two dimensions. Reshape it and save it again."
+                "it holds a single number, where an array belongs. Check the program that wrote it."
             )
         if min(shape) <= 0:
-            raise self.error(f"the matrix is empty ({shape[0]}×{shape[1]}). Check the program that wrote it.")
+            raise self.error(
+                f"the matrix is empty ({'×'.join(map(str, shape))}). Check the program that wrote it."
+            )
+        shape = unfolded(shape)
         if (size := 8 * sum(shape)) > _ALWAYS_AVAILABLE and size > (limit := available_memory()):
             raise self.error(
                 f"a {shape[0]}×{shape[1]} matrix is too large: rank 1 alone needs {format_size(size)} of "

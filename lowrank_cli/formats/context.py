@@ -34,14 +34,20 @@ class ReadContext(Origin):
     options: ReadOptions
     budget: Budget
     one_pass: bool  # the input is a pipe, which is not to be copied to disk
+    keep_gaps: bool  # a table may have missing and infinite cells anywhere
     log: ReadLog = field(default_factory=ReadLog)
 
     @classmethod
     def of(
-        cls, path: Path, options: ReadOptions | None = None, memory: int | None = None, one_pass: bool = False
+        cls,
+        path: Path,
+        options: ReadOptions | None = None,
+        memory: int | None = None,
+        one_pass: bool = False,
+        keep_gaps: bool = False,
     ) -> Self:
         name, is_pipe = Origin.name_of(path), path == Path("-") or not path.resolve().is_file()
-        return cls(name, options or ReadOptions(), Budget(name, memory), one_pass and is_pipe)
+        return cls(name, options or ReadOptions(), Budget(name, memory), one_pass and is_pipe, keep_gaps)
 
     @property
     def key(self) -> str | None:

@@ -1,29 +1,26 @@
 """What every reader returns."""
 
-import math
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from lowrank_cli.engine.types import RowSource
+from lowrank_cli.formats.budget import unfolded
 from lowrank_cli.formats.context import ReadLog
-
-
-@dataclass(frozen=True)
-class Axis:
-    name: str | None = None
-    labels: list[str] | None = None
+from lowrank_cli.formats.metadata import Metadata
 
 
 @dataclass(frozen=True)
 class Dataset:
-    values: Any  # an array with NaN in its gaps, a canonical CSR array, or a RowSource
+    # An array of any shape, a canonical CSR array, or a RowSource of the first axis against all the others.
+    # Gaps hold NaN.
+    values: Any
     format: str
-    axes: tuple[Axis, ...] = ()  # one for each, or none
-    attributes: Mapping[str, Any] = field(default_factory=dict)
+    metadata: Metadata = field(default_factory=Metadata)
+    stored_shape: tuple[int, ...] | None = None  # needed where a RowSource stands for other than two axes
     picture: dict[str, Any] | None = None  # how an image's planes were stacked
+    variables_in_rows: bool = False  # as the format prescribes, so that a PCA needs --transpose
     log: ReadLog = field(default_factory=ReadLog)
 
     @property
@@ -32,8 +29,9 @@ class Dataset:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        values = self.values
-        return (values.rows, values.columns) if self.streamed else tuple(map(int, values.shape))
+        if self.streamed:
+            return self.stored_shape or (self.values.rows, self.values.columns)
+        return tuple(map(int, self.values.shape))
 
     @property
     def nonzeros(self) -> int | None:
@@ -43,20 +41,18 @@ class Dataset:
     @property
     def matrix(self) -> Any:
         """The first axis against all the others."""
-        if not isinstance(self.values, np.ndarray) or self.values.ndim == 2:
-            return self.values
-        return self.values.reshape(self.shape[0], math.prod(self.shape[1:]))
-
-    @property
-    def row_labels(self) -> list[str] | None:
-        return self.axes[0].labels if self.axes else None
-
-    @property
-    def column_labels(self) -> list[str] | None:
-        return self.axes[1].labels if len(self.axes) == 2 else None
+        return (
+            self.values.reshape(unfolded(self.shape)) if isinstance(self.values, np.ndarray) else self.values
+        )
 
     @property
     def labels(self) -> dict[str, list[str]]:
-        """Under the names that they have in files."""
-        both = {"row_labels": self.row_labels, "column_labels": self.column_labels}
-        return {name: texts for name, texts in both.items() if texts is not None}
+        return self.metadata.labels
+
+    @property
+    def row_labels(self) -> list[str] | None:
+        return self.labels.get("row_labels")
+
+    @property
+    def column_labels(self) -> list[str] | None:
+        return self.labels.get("column_labels")

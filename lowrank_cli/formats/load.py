@@ -12,6 +12,7 @@ from lowrank_cli.formats.binary.npz import read_npz
 from lowrank_cli.formats.choose import result_error
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.frames.spreadsheet import read_spreadsheet
 from lowrank_cli.formats.io import archives
 from lowrank_cli.formats.io.source import Progress, Source, open_source, peek, translate_errors
 from lowrank_cli.formats.options import ReadOptions
@@ -28,14 +29,16 @@ def load(
     *,
     memory: int | None = None,
     one_pass: bool = False,
+    keep_gaps: bool = False,
     progress: Progress | None = None,
 ) -> Dataset:
     """Read the array in `path`, or on standard input if that is "-".
 
     Values that need more than `memory` bytes come back as a RowSource. With `one_pass`, a pipe is
-    not copied to disk, and can be read only once. `progress` is told the bytes read and their total.
+    not copied to disk, and can be read only once. Without `keep_gaps`, a table's missing cells must
+    make up whole rows and columns. `progress` is told the bytes read and their total.
     """
-    context = ReadContext.of(path, options, memory, one_pass)
+    context = ReadContext.of(path, options, memory, one_pass, keep_gaps)
     with translate_errors(context):
         if path != Path("-") and path.is_dir():
             dataset = _read_folder(path, context)
@@ -45,6 +48,9 @@ def load(
         context.warn("--key was not used: the file holds a single matrix.")
     if context.labels != "auto" and "labels" not in context.log.used:
         context.warn("--labels was not used: the file is not a table.")
+    for flag in ("drop", "triplets"):
+        if getattr(context.options, flag) and flag not in context.log.used:
+            raise UsageError(f"--{flag} is for tables, and {context.name} is {dataset.format}. Leave it out.")
     return replace(dataset, log=context.log)
 
 
@@ -74,7 +80,7 @@ def _read_folder(folder: Path, context: ReadContext) -> Dataset:
             return reader.read(folder, context)
     if manifest.read(folder):
         raise result_error(context, "name the file of one factor")
-    raise context.error("this is a folder, and not a Zarr store. Name a file in it.")
+    raise context.error("this is a folder, and neither a Zarr store nor Cell Ranger's. Name a file in it.")
 
 
 def _read(source: Source, context: ReadContext) -> Dataset:
@@ -87,6 +93,8 @@ def _read(source: Source, context: ReadContext) -> Dataset:
             archive = archives.Zip(source)
             if archive.is_npz:
                 return read_npz(archive, context)
+            if archive.is_document:
+                return read_spreadsheet(archive.source, context)
             source = archive.open_matrix()
         elif reader := next((reader for reader in READERS if reader.recognises(source.head)), None):
             return reader.read(source, context)

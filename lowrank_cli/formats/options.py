@@ -13,8 +13,13 @@ LABELS = ("auto", "none", "rows", "columns", "both")
 class ReadOptions:
     key: str | None = None
     labels: str | None = None
+    transpose: bool = False
+    drop: tuple[str, ...] = ()
+    triplets: bool = False
+    raw: str | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "drop", (self.drop,) if isinstance(self.drop, str) else tuple(self.drop))
         if self.labels not in (None, *LABELS):
             raise UsageError(f"--labels must be one of {', '.join(LABELS)}, not {self.labels!r}.")
 

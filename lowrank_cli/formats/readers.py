@@ -7,13 +7,15 @@ from typing import NamedTuple
 from lowrank_cli.formats.binary import matlab, matlab4, npy
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.frames import arrow, spreadsheet
 from lowrank_cli.formats.io.source import Source
 from lowrank_cli.formats.picture.matrix import read_stacked
 from lowrank_cli.formats.picture.samples import LRK_MAGIC, is_picture
 from lowrank_cli.formats.text.lines import is_text
 from lowrank_cli.formats.text.market.read import is_market_file, read_market
 from lowrank_cli.formats.text.table.read import read_table
-from lowrank_cli.formats.trees import hdf5, zarr
+from lowrank_cli.formats.trees import hdf5, netcdf, zarr
+from lowrank_cli.formats.trees.cell_ranger_folder import is_cell_ranger_folder, read_cell_ranger_folder
 
 
 class Reader(NamedTuple):
@@ -39,14 +41,15 @@ def _refused(magic: bytes | tuple[bytes, ...], what: str) -> Reader:
 READERS = (
     Reader(npy.is_npy, npy.read_npy, shareable=True),
     Reader(hdf5.is_hdf5, hdf5.read_hdf5, shareable=True),
+    Reader(netcdf.is_classic_netcdf, netcdf.read_netcdf, shareable=True),
+    Reader(arrow.is_arrow, arrow.read_arrow),
+    Reader(spreadsheet.is_old_workbook, spreadsheet.read_spreadsheet),
     Reader(matlab.is_mat, matlab.read_mat),
     Reader(matlab4.is_mat4, matlab4.read_mat4),
     Reader(is_picture, read_stacked),
     _refused(LRK_MAGIC, "already compressed by lowrank. Expand it with `lowrank reconstruct`"),
     _refused(b"(\xb5/\xfd", "compressed with Zstandard. Pipe it in: zstd -dc FILE | lowrank factor - -o OUT"),
     _refused(b"7z\xbc\xaf\x27\x1c", "a 7-Zip archive. Unpack it first"),
-    _refused(b"\xd0\xcf\x11\xe0", "an Excel workbook or office document. Save the sheet as CSV"),
-    _refused(b"PAR1\x15", "a Parquet file. Save the table as CSV or .npy"),
     _refused(
         (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"),
         "a Python pickle, which is never opened. Save the matrix with numpy.save",
@@ -54,4 +57,7 @@ READERS = (
     Reader(is_market_file, read_market),
     Reader(is_text, read_table),
 )
-FOLDER_READERS = (FolderReader(zarr.is_zarr, zarr.read_zarr),)
+FOLDER_READERS = (
+    FolderReader(zarr.is_zarr, zarr.read_zarr),
+    FolderReader(is_cell_ranger_folder, read_cell_ranger_folder),
+)

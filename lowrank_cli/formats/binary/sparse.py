@@ -14,6 +14,10 @@ from lowrank_cli.formats.io.source import translate_errors
 
 def require_room(stored_bytes: int, shape: tuple[int, ...], context: ReadContext) -> None:
     """Refuse a sparse matrix that cannot be held as stored and once more as CSR with doubles."""
+    if len(shape) != 2:
+        raise context.error(
+            f"the sparse array has shape {shape}, not two dimensions. Reshape it and save it again."
+        )
     context.budget.require_shape(shape)
     context.budget.require(
         5 * stored_bytes // 2 + 8 * shape[0], "Save it as Matrix Market, which can be streamed."

@@ -44,9 +44,9 @@ def is_tar(head: bytes) -> bool:
 class Zip:
     def __init__(self, source: Source) -> None:
         self.context = source.context
-        self._source = source.with_random_access()
+        self.source = source.with_random_access()
         with translate_errors(self.context, *_ZIP_DAMAGE):
-            self._zip = zipfile.ZipFile(self._source)
+            self._zip = zipfile.ZipFile(self.source)
         self.sizes = {
             info.filename: info.file_size for info in self._zip.infolist() if info.filename[-1:] != "/"
         }
@@ -55,21 +55,23 @@ class Zip:
     def is_npz(self) -> bool:
         return any(name.endswith(".npy") and not _CLUTTER.search(name) for name in self.sizes)
 
+    @property
+    def is_document(self) -> bool:
+        return "[Content_Types].xml" in self.sizes or "mimetype" in self.sizes
+
     def open(self, name: str) -> Source:
         info = self._zip.getinfo(name)
         if info.flag_bits & 1:
             raise self.context.error(f"{name} in it is encrypted. Unpack it first.")
         with translate_errors(self.context, *_ZIP_DAMAGE):
             member = Source(self._zip.open(info), self.context, size=info.file_size, rewinds=True)
-        if info.compress_type == zipfile.ZIP_STORED and self._source.path:
-            self._source.seek(info.header_offset + 26)  # the lengths of the entry's name and extra field
-            member.offset = info.header_offset + 30 + sum(struct.unpack("<HH", self._source.read(4)))
-            member.path = self._source.path
+        if info.compress_type == zipfile.ZIP_STORED and self.source.path:
+            self.source.seek(info.header_offset + 26)  # the lengths of the entry's name and extra field
+            member.offset = info.header_offset + 30 + sum(struct.unpack("<HH", self.source.read(4)))
+            member.path = self.source.path
         return member
 
     def open_matrix(self) -> Source:
-        if "[Content_Types].xml" in self.sizes or "mimetype" in self.sizes:
-            raise self.context.error("this is a spreadsheet or office document. Save the sheet as CSV.")
         return self.open(_choose_member(self.sizes, self.context))
 
 

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from lowrank_cli.engine.types import Array, RowSource
+from lowrank_cli.formats.budget import unfolded
 from lowrank_cli.formats.io.spool import Spool
 from lowrank_cli.formats.origin import Origin
 
@@ -28,7 +29,7 @@ class TiledRows(RowSource):
     grain = (1, 1)
 
     def __init__(self, shape: tuple[int, ...], dtype: np.dtype[Any], origin: Origin) -> None:
-        self.rows, self.columns = shape
+        self.rows, self.columns = unfolded(shape)
         self.dtype = dtype.newbyteorder("=")
         self.origin = Origin(origin.name)
 

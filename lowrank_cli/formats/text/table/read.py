@@ -8,10 +8,11 @@ from typing import Any
 
 from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.dataset import Axis, Dataset
+from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.io.rows import FlatRows, PipedRows
 from lowrank_cli.formats.io.source import Source
 from lowrank_cli.formats.io.spool import Spool
+from lowrank_cli.formats.metadata import Axis, Metadata
 from lowrank_cli.formats.text.lines import Chunk, decode, read_chunks
 from lowrank_cli.formats.text.table.cells import SEPARATORS, WHITE_SPACE, Row, find_separator, split_rows
 from lowrank_cli.formats.text.table.layout import find_layout
@@ -32,7 +33,7 @@ def read_table(source: Source, context: ReadContext) -> Dataset:
     )
     rows = Axis(labels=None if layout.label is None else parser.labels)
     columns = Axis(labels=layout.header and layout.header[layout.values.start : layout.values.stop])
-    return Dataset(values, f"table with {SEPARATORS[layout.separator]}", (rows, columns))
+    return Dataset(values, f"table with {SEPARATORS[layout.separator]}", Metadata((rows, columns)))
 
 
 def _values(blocks: Iterator[Array], parser: Parser, context: ReadContext) -> Any:
