@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
@@ -59,15 +60,33 @@ def svd(A: Any, tol: float | None = None, *, center: bool = False, **keywords: U
     return _factorize(A, SVD, keywords, tol, center)
 
 
-def load_matrix(path: str | os.PathLike[str], *, key: str | None = None, labels: str = "auto") -> Any:
+def load_matrix(
+    path: str | os.PathLike[str],
+    *,
+    key: str | None = None,
+    labels: str = "auto",
+    transpose: bool = False,
+    drop: Sequence[str] = (),
+    triplets: bool = False,
+    raw: str | None = None,
+) -> Any:
     """Read any file that `lowrank factor` reads, as an array or a SciPy CSR array.
 
-    `key` names one array of several. `labels` says where a table has them: "auto", "none",
-    "rows", "columns" or "both". A choice that had to be made is raised as a warning.
+    key        one array, variable or sheet of several
+    labels     where a table has them: "auto", "none", "rows", "columns" or "both"
+    transpose  swap rows and columns
+    drop       the headers of a table's columns to leave out
+    triplets   the table lists row, column and value, or the edges of a graph
+    raw        the type and shape of headerless binary, as in "float32:41x128x128"
+
+    An array of more axes comes as its first against all the others, and gaps hold NaN.
+    A choice that had to be made is raised as a warning.
     """
     from lowrank_cli.formats.load import load
+    from lowrank_cli.formats.matrix import as_matrix
 
-    dataset = load(Path(path), ReadOptions(key=key, labels=labels))
+    options = ReadOptions(key=key, labels=labels, transpose=transpose, drop=drop, triplets=triplets, raw=raw)
+    dataset = as_matrix(load(Path(path), options))
     for warning in dataset.log.warnings:
         warnings.warn(warning, stacklevel=2)
     return dataset.matrix

@@ -16,6 +16,10 @@ class FileError(InputError):
     """An InputError whose message names its file."""
 
 
+class MissingEntry(InputError):
+    """The engine has met a NaN."""
+
+
 class OutputError(LowrankError):
     """The output cannot be written, or must not be."""
 

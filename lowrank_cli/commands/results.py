@@ -17,7 +17,7 @@ def reconstruct(
             "-o",
             "--output",
             metavar="PATH",
-            help="An .npy, .npz, .mtx, .mat, .csv, .tsv or .txt file, or an image.",
+            help="An .npy, .npz, .mat, .nc, .h5, .tif, .mtx, .csv, .tsv or .txt file, or an image.",
             readable=False,
         ),
     ],
@@ -26,7 +26,7 @@ def reconstruct(
     *,
     reporter: shared.Reporting,
 ) -> None:
-    """Write the matrix or image that FILE approximates.
+    """Write the array or image that FILE approximates.
 
     \b
     Examples:
@@ -64,7 +64,7 @@ def evaluate(
       lowrank evaluate samples/kernel.npy samples/kernel.qb.npz --optimal
       lowrank evaluate samples/hills.png samples/hills.lrk --plot hills-error.png
 
-    The error stored in FILE is never trusted. --key and --labels default to those that made FILE.
+    The error stored in FILE is never trusted. Flags for reading default to those that made FILE.
     FILE may also be an image, such as a reconstruction.
     """
     if tol is not None:

@@ -1,13 +1,14 @@
 """What every reader returns."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lowrank_cli.engine.types import RowSource
 from lowrank_cli.formats.budget import unfolded
-from lowrank_cli.formats.context import ReadLog
+from lowrank_cli.formats.context import ReadContext, ReadLog
 from lowrank_cli.formats.metadata import Metadata
 
 
@@ -21,7 +22,11 @@ class Dataset:
     stored_shape: tuple[int, ...] | None = None  # needed where a RowSource stands for other than two axes
     picture: dict[str, Any] | None = None  # how an image's planes were stacked
     variables_in_rows: bool = False  # as the format prescribes, so that a PCA needs --transpose
-    log: ReadLog = field(default_factory=ReadLog)
+    context: ReadContext = field(default_factory=lambda: ReadContext.of(Path("-")))  # set by `load`
+
+    @property
+    def log(self) -> ReadLog:
+        return self.context.log
 
     @property
     def streamed(self) -> bool:

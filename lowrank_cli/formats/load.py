@@ -9,6 +9,7 @@ from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import UsageError
 from lowrank_cli.formats import manifest
 from lowrank_cli.formats.binary.npz import read_npz
+from lowrank_cli.formats.binary.raw import read_raw
 from lowrank_cli.formats.choose import result_error
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.dataset import Dataset
@@ -40,10 +41,12 @@ def load(
     """
     context = ReadContext.of(path, options, memory, one_pass, keep_gaps)
     with translate_errors(context):
-        if path != Path("-") and path.is_dir():
+        if path != Path("-") and path.is_dir() and not context.options.raw:
             dataset = _read_folder(path, context)
         else:
-            dataset = _read(open_source(path, context, progress), context)
+            dataset = (read_raw if context.options.raw else _read)(
+                open_source(path, context, progress), context
+            )
     if context.key is not None:
         context.warn("--key was not used: the file holds a single matrix.")
     if context.labels != "auto" and "labels" not in context.log.used:
@@ -51,12 +54,12 @@ def load(
     for flag in ("drop", "triplets"):
         if getattr(context.options, flag) and flag not in context.log.used:
             raise UsageError(f"--{flag} is for tables, and {context.name} is {dataset.format}. Leave it out.")
-    return replace(dataset, log=context.log)
+    return replace(dataset, context=context)
 
 
 def load_for_engine(path: Path, reading: ReadOptions, options: Options, watcher: Watcher) -> Dataset:
     """The input of a run with these options: streamed if it leaves too little room for the factors."""
-    if options.scheduler and (path.exists() or path == Path("-")) and not _is_shareable(path):
+    if options.scheduler and (path.exists() or path == Path("-")) and not _is_shareable(path, reading):
         raise UsageError(
             f"Workers cannot read {path} in parts. With --scheduler, give a .npy, HDF5 or Zarr input."
         )
@@ -69,8 +72,12 @@ def load_for_engine(path: Path, reading: ReadOptions, options: Options, watcher:
     return dataset
 
 
-def _is_shareable(path: Path) -> bool:
-    return path.is_dir() or any(reader.shareable and reader.recognises(peek(path)) for reader in READERS)
+def _is_shareable(path: Path, reading: ReadOptions) -> bool:
+    return (
+        path.is_dir()
+        or bool(reading.raw)
+        or any(reader.shareable and reader.recognises(peek(path)) for reader in READERS)
+    )
 
 
 def _read_folder(folder: Path, context: ReadContext) -> Dataset:
@@ -101,7 +108,7 @@ def _read(source: Source, context: ReadContext) -> Dataset:
         else:
             raise context.error(
                 "this is not a format that lowrank reads, and not text, since it holds NUL bytes. "
-                "Save the matrix as Matrix Market, .npy, .npz, .mat, HDF5 or CSV."
+                "If it is bare numbers, give --raw TYPE:SHAPE. Else save it as .npy, HDF5, NetCDF or CSV."
             )
     raise context.error(
         f"it is wrapped in more than the limit of {_MOST_WRAPPINGS} archives. Unpack it first."

@@ -1,12 +1,17 @@
 """How the user asks for an input to be read. Loads no NumPy, so that a slip is reported at once."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, Self
 
 from lowrank_cli.errors import UsageError
 
 LABELS = ("auto", "none", "rows", "columns", "both")
+_RAW_TYPES = (
+    *(f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)),
+    *("float16", "float32", "float64", "complex64", "complex128"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -14,7 +19,7 @@ class ReadOptions:
     key: str | None = None
     labels: str | None = None
     transpose: bool = False
-    drop: tuple[str, ...] = ()
+    drop: Sequence[str] = ()
     triplets: bool = False
     raw: str | None = None
 
@@ -22,7 +27,19 @@ class ReadOptions:
         object.__setattr__(self, "drop", (self.drop,) if isinstance(self.drop, str) else tuple(self.drop))
         if self.labels not in (None, *LABELS):
             raise UsageError(f"--labels must be one of {', '.join(LABELS)}, not {self.labels!r}.")
+        if self.raw is not None:
+            parse_raw(self.raw)
 
     def defaulting_to(self, meta: Mapping[str, Any]) -> Self:
         """What is not asked for here is taken from a result's record of how its input was read."""
-        return type(self)(**{name: value or meta.get(name, value) for name, value in asdict(self).items()})
+        return type(self)(**{name: value or meta.get(name) or value for name, value in asdict(self).items()})
+
+
+def parse_raw(text: str) -> tuple[str, tuple[int, ...]]:
+    kind, _, sides = text.lower().partition(":")
+    if kind not in _RAW_TYPES or not re.fullmatch(r"([1-9][0-9]{0,17}[x×,])*[1-9][0-9]{0,17}", sides):
+        raise UsageError(
+            f"--raw {text} is not TYPE:SHAPE, such as float32:41x128x128. "
+            f"The types are {', '.join(_RAW_TYPES)}."
+        )
+    return kind, tuple(map(int, re.split("[x×,]", sides)))

@@ -20,6 +20,7 @@ from lowrank_cli.wording import (
 if TYPE_CHECKING:
     from lowrank_cli.codec.image.target import Distortion, Target
     from lowrank_cli.formats.dataset import Dataset
+    from lowrank_cli.formats.metadata import Metadata
 
 Facts: TypeAlias = dict[str, str]
 
@@ -56,7 +57,12 @@ def _(record: records.Factored) -> Facts:
 def _(record: records.DatasetDescribed) -> Facts:
     dataset = record.dataset
     told = {"format": f"{dataset.format}, {format_size(record.json['input_bytes'])}"}
-    return told | {"matrix": _matrix(dataset, dataset.shape)} | _labels(dataset.labels)
+    return (
+        told
+        | {"matrix" if len(dataset.shape) == 2 else "array": _matrix(dataset, dataset.shape)}
+        | _names(dataset.metadata)
+        | _labels(dataset.labels)
+    )
 
 
 @facts.register
@@ -81,7 +87,10 @@ def _(record: records.FactorsEvaluated) -> Facts:
 def _(record: records.MatrixWritten) -> Facts:
     json = record.json
     matrix = f"{dimensions(json['shape'])} {record.dtype}, rank {json['rank']}"
-    return {"matrix": matrix, "size": format_size(json["output_bytes"])}
+    return {
+        "matrix" if len(json["shape"]) == 2 else "array": matrix,
+        "size": format_size(json["output_bytes"]),
+    }
 
 
 @facts.register
@@ -140,6 +149,14 @@ def _components(json: dict[str, Any], labels: list[str] | None) -> Facts:
     if shares := json.get("explained_variance_ratio"):
         told["variance"] = f"{first_few([f'{share:.1%}' for share in shares])} ({sum(shares):.1%} in all)"
     return told
+
+
+def _names(metadata: Metadata) -> Facts:
+    units = f" in {metadata.attributes['units']}" if "units" in metadata.attributes else ""
+    axes = ", ".join(axis.name for axis in metadata.axes if axis.name)
+    return (
+        {"variable": f"{metadata.name}{units}" + (f", over {axes}" if axes else "")} if metadata.name else {}
+    )
 
 
 def _labels(labels: dict[str, list[str]]) -> Facts:

@@ -5,23 +5,30 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+
 from lowrank_cli.engine.evaluation import evaluate_factors
 from lowrank_cli.engine.forms import FORMS, Form, Malformed
 from lowrank_cli.engine.operators.build import working_memory
 from lowrank_cli.engine.types import Array
 from lowrank_cli.engine.watcher import Watcher
-from lowrank_cli.errors import UsageError
+from lowrank_cli.errors import InputError, UsageError
 from lowrank_cli.formats.context import ReadContext
+from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.gaps import find_gaps, without
 from lowrank_cli.formats.io.atomic import check_room
 from lowrank_cli.formats.io.source import translate_errors
 from lowrank_cli.formats.load import load_for_engine
+from lowrank_cli.formats.matrix import as_matrix
 from lowrank_cli.formats.origin import with_filename
 from lowrank_cli.formats.picture.samples import from_stacked, is_picture_name
-from lowrank_cli.formats.writers.export import write_matrix
+from lowrank_cli.formats.writers.arrays import BlockArray
+from lowrank_cli.formats.writers.export import WRITERS, write_array
 from lowrank_cli.plots.errors import plot_errors
 from lowrank_cli.results.base import Check, Result, optimum
 from lowrank_cli.results.contents import FORMAT_VERSION, Contents
 from lowrank_cli.results.folder import read_folder, write_folder
+from lowrank_cli.results.frame import Frame
 from lowrank_cli.results.records import FactorsDescribed, FactorsEvaluated, MatrixWritten, Record
 from lowrank_cli.results.single_file import read_file, write_file
 from lowrank_cli.sizes import format_size
@@ -35,6 +42,7 @@ class FactorFile(Result):
     form: Form
     meta: dict[str, Any]
     labels: dict[str, list[str]]
+    frame: Frame
 
     @classmethod
     def read(cls, path: Path) -> Self:
@@ -46,11 +54,16 @@ class FactorFile(Result):
         for name, texts in contents.labels.items():
             if len(texts) != (count := form.shape[0 if name == "row_labels" else 1]):
                 raise context.damaged(f"it has {len(texts)} {name} where {count} belong")
-        return cls(path, form, contents.meta, contents.labels)
+        with translate_errors(context, ValueError, TypeError, KeyError, AttributeError):
+            frame = Frame.from_meta(contents.meta, form.shape, contents.labels)
+        meta = {name: value for name, value in contents.meta.items() if name != "metadata"}
+        return cls(path, form, meta, contents.labels, frame)
 
     def write(self, folder_format: str | None = None) -> int:
         """As a folder if a format is given, else .mat by its suffix, else .npz. Returns the bytes written."""
-        contents = Contents(self.form.arrays(), self.meta | {"format_version": FORMAT_VERSION}, self.labels)
+        version = 1 if self.frame.is_plain and not self.form.gaps else FORMAT_VERSION
+        meta = self.meta | self.frame.to_meta() | {"format_version": version}
+        contents = Contents(self.form.arrays(), meta, self.labels)
         check_room(self.path, sum(array.nbytes for array in contents.arrays.values()))
         if folder_format:
             return write_folder(self.path, contents, folder_format)
@@ -65,12 +78,13 @@ class FactorFile(Result):
     def evaluate(self, check: Check, watcher: Watcher) -> Record:
         self._warn_of_size(check.options.memory, watcher)
         tol, source = check.tol or self.meta.get("tol"), check.source
-        matrix = load_for_engine(
-            source, check.reading.defaulting_to(self.meta), check.options, watcher
-        ).matrix
+        dataset = as_matrix(
+            load_for_engine(source, check.reading.defaulting_to(self.meta), check.options, watcher)
+        )
         with watcher.working("measuring"), with_filename(source):
+            matrix, form = self._without_gaps(dataset)
             evaluation = evaluate_factors(
-                matrix, self.form, tol, check.options, watcher, optimal=check.optimal, curve=bool(check.plot)
+                matrix, form, tol, check.options, watcher, optimal=check.optimal, curve=bool(check.plot)
             )
         if check.plot:
             plot_errors(check.plot, source.name, evaluation.errors, evaluation.optimal_errors, tol)
@@ -89,13 +103,23 @@ class FactorFile(Result):
     def reconstruct(self, output: Path, memory: int | None, watcher: Watcher) -> Record:
         self._warn_of_size(memory, watcher)
         blocks = self._row_blocks(min(_BLOCK_BYTES, memory // 64) if memory else _BLOCK_BYTES, watcher)
-        if is_picture_name(output):
+        if is_picture_name(output) and ("picture" in self.meta or output.suffix.lower() not in WRITERS):
             return self._as_picture(blocks, output, watcher)
-        shape, dtype = self.form.shape, self.form.product_dtype
+        shape, dtype = self.frame.shape, self.form.product_dtype
+        array = BlockArray(shape, dtype, (block.reshape(-1, *shape[1:]) for block in blocks))
         with watcher.working(f"writing {output.name}"):
-            size = write_matrix(output, shape, dtype, blocks, **self.labels)
+            size = write_array(output, array, self.frame.metadata, watcher)
         json = {"input": str(self.path), "output": str(output), "shape": shape, "rank": self.form.rank}
         return MatrixWritten(json | {"output_bytes": size}, dtype.name)
+
+    def _without_gaps(self, dataset: Dataset) -> tuple[Any, Form]:
+        if not (gaps := self.form.gaps) or dataset.shape != self.form.shape:
+            return dataset.values, self.form
+        if dataset.nonzeros is not None or not all(map(np.array_equal, find_gaps(dataset.values), gaps)):
+            raise InputError(
+                f"Its gaps are not those of {self.path}. Give the input that this was made from."
+            )
+        return without(dataset.values, gaps), self.form.without_gaps()
 
     def _as_picture(self, blocks: Iterator[Array], output: Path, watcher: Watcher) -> Record:
         from lowrank_cli.results.picture import write_picture
@@ -114,7 +138,7 @@ class FactorFile(Result):
 
     def _row_blocks(self, max_bytes: int, watcher: Watcher) -> Iterator[Array]:
         (rows, columns), done = self.form.shape, 0
-        for block in self.form.row_blocks(max_bytes):
+        for block in self.form.row_blocks(max_bytes, self.frame.transposed):
             yield block
             watcher.transferred(done := done + block.nbytes, rows * columns * block.itemsize)
 

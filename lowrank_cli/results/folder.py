@@ -17,7 +17,7 @@ from lowrank_cli.engine.memory import CHUNK_BYTES, release
 from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import OutputError
 from lowrank_cli.formats import manifest
-from lowrank_cli.formats.binary import npy
+from lowrank_cli.formats.binary import flat, npy
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.io.atomic import link_target, temporary_name, translate_write_errors
@@ -138,7 +138,7 @@ def _read_array(path: Path, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Arr
         source = open_source(path, context)
         header = npy.read_header(source, context)
         npy.require_numbers(header.dtype, context)
-        return npy.read_values(source, header, context, partial(allocate, path.stem, context.budget))
+        return flat.read_values(source, header, context, partial(allocate, path.stem, context.budget))
     array = allocate(path.stem, context.budget, shape, dtype)
     if array.size:
         _fill(

@@ -10,12 +10,16 @@ from lowrank_cli.engine.forms import FORMS, Form
 from lowrank_cli.engine.methods.table import METHODS
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.watcher import Watcher
+from lowrank_cli.errors import MissingEntry
 from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.gaps import find_gaps, without
 from lowrank_cli.formats.load import load_for_engine
+from lowrank_cli.formats.matrix import as_matrix
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.formats.origin import with_filename
 from lowrank_cli.formats.suffixes import check_suffix
 from lowrank_cli.results.factors import FactorFile
+from lowrank_cli.results.frame import Frame
 from lowrank_cli.results.open import written_by_lowrank
 from lowrank_cli.results.records import Factored, Record
 from lowrank_cli.sizes import format_size
@@ -36,17 +40,38 @@ def factor(
     if options.max_rank:
         _checked_output(source, kind, destination, partial=True)
     dataset = load_for_engine(source, reading, options, watcher)
+    frame, dataset = Frame(dataset.shape, reading.transpose, dataset.metadata), as_matrix(dataset)
+    if dataset.variables_in_rows and options.center and not reading.transpose:
+        watcher.warn(f"The rows of {source} are genes. For a PCA of the cells, add --transpose.")
     with watcher.working("factoring"), with_filename(source):
-        form = factorize(dataset.matrix, FORMS[kind], options, watcher, overwrite_a=True)
+        form = _factorize(dataset, FORMS[kind], options, watcher)
     if not form.converged:
         output = _checked_output(source, kind, destination, partial=True)
-    meta = _meta(form, options, reading, dataset)
+    meta = _meta(form, options, reading, dataset) | frame.figures
     with watcher.working(f"writing {output.name}"):
-        size = FactorFile(output, form, meta, dataset.labels).write(destination.folder_format)
+        size = FactorFile(output, form, meta, dataset.labels, frame).write(destination.folder_format)
     json = {"input": str(source), "output": str(output), **meta, "seconds": time.perf_counter() - start}
     json |= {"input_bytes": dataset.log.input_bytes, "output_bytes": size, **form.components()}
     missed = None if form.converged else f"{why_missed(form, options)} The best result is in {output}."
     return Factored(json, dataset, form, warnings=_warnings(json), missed=missed)
+
+
+def _factorize(dataset: Dataset, form: type[Form], options: Options, watcher: Watcher) -> Form:
+    """Gaps are looked for only once the engine has met one, since a streamed matrix pays a pass for it."""
+    matrix = dataset.values
+    try:
+        return factorize(matrix, form, options, watcher, overwrite_a=True)
+    except MissingEntry:
+        if dataset.nonzeros is not None or (dataset.streamed and not matrix.rereadable):
+            raise
+    gaps = find_gaps(matrix)
+    counts = [
+        f"{len(each):,} of {side:,} {name}"
+        for each, side, name in zip(gaps, dataset.shape, gaps._fields, strict=True)
+        if len(each)
+    ]
+    watcher.note(f"Left out {' and '.join(counts)}, which are wholly missing. The factors hold zeros there.")
+    return factorize(without(matrix, gaps), form, options, watcher, overwrite_a=True).with_gaps(gaps)
 
 
 def _checked_output(source: Path, kind: str, destination: Destination, partial: bool = False) -> Path:

@@ -5,6 +5,7 @@ from pathlib import Path
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.formats.load import load_for_engine
+from lowrank_cli.formats.matrix import as_matrix
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.results.base import Check as Check
 from lowrank_cli.results.open import is_lrk, open_result, written_by_lowrank
@@ -28,6 +29,7 @@ def describe(file: Path, reading: ReadOptions, options: Options, watcher: Watche
     if is_lrk(file) if reading.key else written_by_lowrank(file):
         return open_result(file).describe()
     dataset = load_for_engine(file, reading, options, watcher)
+    dataset = as_matrix(dataset) if reading.transpose else dataset
     json = {"input": str(file), "kind": "matrix", "format": dataset.format, "shape": dataset.shape}
     json |= {"dtype": dataset.values.dtype.name}
     return DatasetDescribed(

@@ -200,7 +200,7 @@ REFUSED = {
     "pickled objects": (saved(np.save, np.array([[{}, {}]])), "never opened"),
     "pickle": (b"\x80\x04\x95", "pickle"),
     "strings": (saved(np.savez, np.array([["a"]])), "not numbers"),
-    "three axes": (saved(np.savez, np.ones((2, 3, 4))), r"shape \(2, 3, 4\)"),
+    "a scalar": (saved(np.savez, 1.0), "single number"),
     "no rows": (saved(np.save, np.ones((0, 3))), "empty"),
     "no matrix": (mat(a="text", b=[1, 2], c=[3, 4]), "no numeric matrix"),
     "cut off": (FILES["npy"][:-1], "cut off"),

@@ -11,13 +11,17 @@ import scipy.io
 
 from lowrank_cli.engine.forms import QB, SVD
 from lowrank_cli.engine.memory import on_disk
+from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, OutputError, UsageError
 from lowrank_cli.formats.load import load
+from lowrank_cli.formats.metadata import Axis, Metadata
 from lowrank_cli.formats.options import ReadOptions
-from lowrank_cli.formats.writers.export import MATRIX_SUFFIXES, write_matrix
+from lowrank_cli.formats.writers.arrays import BlockArray
+from lowrank_cli.formats.writers.export import write_array
 from lowrank_cli.results import contents as limits
 from lowrank_cli.results import folder as result_folder
 from lowrank_cli.results.factors import FactorFile
+from lowrank_cli.results.frame import Frame
 from lowrank_cli.results.open import open_result, written_by_lowrank
 from lowrank_cli.tasks.outputs import check_output
 
@@ -31,7 +35,18 @@ def name_of(folder, kind, stem="v1"):
 
 
 def factors_of(form, meta, *labels):
-    return FactorFile(None, form, meta, dict(zip(("row_labels", "column_labels"), labels, strict=False)))
+    return FactorFile(
+        None,
+        form,
+        meta,
+        dict(zip(("row_labels", "column_labels"), labels, strict=False)),
+        Frame(form.shape, False, Metadata()),
+    )
+
+
+def write_matrix(path, shape, dtype, blocks, *labels):
+    metadata = Metadata(tuple(Axis(labels=each) for each in labels))
+    return write_array(path, BlockArray(shape, np.dtype(dtype), blocks), metadata, Watcher())
 
 
 def write_factors(path, factors, folder_format):
@@ -198,7 +213,7 @@ def test_an_interrupted_folder_keeps_the_older_result(tmp_path, monkeypatch, mov
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"meta": '{"format_version": 2}'}, "format version 2.*Upgrade"),
+        ({"meta": '{"format_version": 3}'}, "format version 3.*Upgrade"),
         ({"meta": "{"}, "not JSON"),
         ({"meta": "[]"}, "no format_version"),
         ({"meta": '{"format_version": 1, "tol": "x"}'}, "tol"),
@@ -209,6 +224,9 @@ def test_an_interrupted_folder_keeps_the_older_result(tmp_path, monkeypatch, mov
         ({"Q": np.array([[{}]])}, "never opened"),
         ({"scale": np.ones(2)}, "holds scale, which is no part of a result"),
         ({"mean": np.ones(2)}, "mean is no part of a result of the form qb"),
+        ({"missing_rows": [2]}, "outside the matrix"),
+        ({"meta": '{"format_version": 2, "array_shape": [2, 3, 1]}'}, "do not make an array of shape"),
+        ({"meta": '{"format_version": 2, "metadata": {"axes": 1}}'}, "damaged"),
         ({"row_labels": ["a"]}, "1 row_labels where 2 belong"),
     ],
 )
@@ -255,7 +273,7 @@ def test_a_result_is_not_taken_for_a_matrix(kind):
         )
 
 
-@pytest.mark.parametrize("suffix", MATRIX_SUFFIXES)
+@pytest.mark.parametrize("suffix", [".npy", ".npz", ".mtx", ".csv", ".tsv", ".txt", ".mat", ".tif"])
 @pytest.mark.parametrize("dtype", ["f4", "f8", "c16"])
 @pytest.mark.parametrize("labels", [(None, None), (list("12345"), list("789")), (list("12345"), None)])
 def test_an_exported_matrix_reads_back_exactly(tmp_path, suffix, dtype, labels):

@@ -24,7 +24,9 @@ from lowrank_cli.engine.types import Array
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.formats.io.atomic import check_room
 from lowrank_cli.formats.load import load
-from lowrank_cli.formats.writers.export import write_matrix
+from lowrank_cli.formats.metadata import Metadata
+from lowrank_cli.formats.writers.arrays import BlockArray
+from lowrank_cli.formats.writers.export import write_array
 
 TOL = 0.01
 _SKETCH = 256  # what `fp` draws for a streamed matrix
@@ -42,7 +44,7 @@ def run(plan: Plan) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "A.npy")
         check_room(path, 8 * shape[0] * shape[1])
-        write_matrix(path, shape, np.dtype(float), _rows(*shape))
+        write_array(path, BlockArray(shape, np.dtype(float), _rows(*shape)), Metadata(), Watcher())
         A = np.load(path)
         local = {
             "fp, in memory": partial(_in_memory, A),

@@ -3,13 +3,16 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import MISSING, dataclass, field, fields
-from typing import Any, ClassVar, NamedTuple, Self
+from dataclasses import MISSING, dataclass, field, fields, replace
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from lowrank_cli.engine.memory import release, row_chunks
+from lowrank_cli.engine.memory import on_disk, release, row_chunks
 from lowrank_cli.engine.types import Array
+
+# Positions along an axis, where each is to go, and the new length. Any other position is zero.
+Move: TypeAlias = tuple[Array, Array, int]
 
 
 class Malformed(ValueError):
@@ -21,10 +24,20 @@ class Slot(NamedTuple):
 
     axes: str  # a letter for each: A is m × n, and the rank is k
     required: bool
-    indices: bool  # it holds positions in A, from 0
+    indices: str  # the axis of A on which it holds positions, from 0; or empty
 
 
-def array(axes: str, *, required: bool = True, indices: bool = False) -> Any:
+class Gaps(NamedTuple):
+    """The rows and the columns of A that are wholly missing."""
+
+    rows: Array
+    columns: Array
+
+    def present(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
+        return np.delete(np.arange(shape[0]), self.rows), np.delete(np.arange(shape[1]), self.columns)
+
+
+def array(axes: str, *, required: bool = True, indices: str = "") -> Any:
     """Declare a field of a form to be one of its arrays."""
     slot = Slot(axes, required, indices)
     return field(default=MISSING if required else None, repr=False, metadata={"slot": slot})
@@ -34,6 +47,10 @@ def array(axes: str, *, required: bool = True, indices: bool = False) -> Any:
 class Form(ABC):
     kind: ClassVar[str]
     diagonal: ClassVar[bool]  # the driver is to turn Q B into singular triplets
+
+    # Where A has no values at all. The factors hold zeros there.
+    missing_rows: Array | None = array("r", required=False, indices="m")
+    missing_columns: Array | None = array("c", required=False, indices="n")
 
     # The figures of the run. A form that is read from a file leaves them to the file's meta.
     error: float = math.nan  # ‖A − approximation‖_F / ‖A‖_F
@@ -64,7 +81,8 @@ class Form(ABC):
 
     @classmethod
     def slots(cls) -> dict[str, Slot]:
-        return {each.name: each.metadata["slot"] for each in fields(cls) if each.metadata}
+        slots = {each.name: each.metadata["slot"] for each in fields(cls) if each.metadata}
+        return dict(sorted(slots.items(), key=lambda item: not item[1].required))
 
     @classmethod
     def is_among(cls, names: Collection[str]) -> bool:
@@ -100,19 +118,75 @@ class Form(ABC):
 
     @property
     def product_dtype(self) -> np.dtype[Any]:
-        return np.result_type(np.float64, *self.arrays().values())
+        return np.result_type(np.float64, self.dtype)
 
-    def row_blocks(self, max_bytes: int) -> Iterator[Array]:
-        """The approximation, in double precision so that the product's rounding cannot spoil it."""
-        left, right = self.product()
-        step = max(1, max_bytes // (right.shape[1] * right.itemsize))
+    @property
+    def gaps(self) -> Gaps | None:
+        if self.missing_rows is None and self.missing_columns is None:
+            return None
+        return Gaps(
+            *(
+                np.empty(0, int) if each is None else each
+                for each in (self.missing_rows, self.missing_columns)
+            )
+        )
+
+    def with_gaps(self, gaps: Gaps) -> Self:
+        """The form of a matrix that has these gaps besides."""
+        shape = self.shape[0] + len(gaps.rows), self.shape[1] + len(gaps.columns)
+        places = tuple(zip(map(np.arange, self.shape), gaps.present(shape), shape, strict=True))
+        return replace(self._moved(*places), missing_rows=gaps.rows, missing_columns=gaps.columns)
+
+    def without_gaps(self) -> Self:
+        present = self.gaps.present(self.shape) if self.gaps else map(np.arange, self.shape)
+        whole = replace(self, missing_rows=None, missing_columns=None)
+        return whole._moved(*((old, np.arange(len(old)), len(old)) for old in present))
+
+    def _moved(self, rows: Move, columns: Move) -> Self:
+        moves, arrays = {"m": rows, "n": columns}, dict[str, Any]()
+        for name, values in self.arrays().items():
+            slot = self.slots()[name]
+            if slot.indices:
+                old, new, _ = moves[slot.indices]
+                arrays[name] = new[np.searchsorted(old, values).clip(max=len(new) - 1)]
+            elif slot.axes[0] in moves:
+                arrays[name] = _move_rows(values, *moves[slot.axes[0]])
+            elif slot.axes[-1] in moves:
+                arrays[name] = _move_rows(values.T, *moves[slot.axes[-1]]).T
+        return replace(self, **arrays)
+
+    def row_blocks(self, max_bytes: int, transposed: bool = False) -> Iterator[Array]:
+        """The approximation or its transpose, in double precision so that rounding cannot spoil it."""
+        (left, right), gaps = self.product(), self.gaps or Gaps(np.empty(0, int), np.empty(0, int))
+        offset = np.broadcast_to(0.0 if self.offset is None else self.offset, self.shape)
+        if transposed:
+            left, right, offset, gaps = right.T, left.T, offset.T, Gaps(gaps.columns, gaps.rows)
+        step = max(1, max_bytes // (right.shape[1] * self.product_dtype.itemsize))
         for start in range(0, len(left), step):
-            yield left[start : start + step] @ right + (0.0 if self.offset is None else self.offset)
-            release(left)
+            rows = slice(start, start + step)
+            block = left[rows] @ right + offset[rows]
+            block[:, gaps.columns] = np.nan
+            block[gaps.rows[(start <= gaps.rows) & (gaps.rows < rows.stop)] - start] = np.nan
+            yield block
+            release(right if transposed else left)
 
     def _length(self, axis: str) -> int:
         name, slot = next(item for item in self.slots().items() if item[1].required and axis in item[1].axes)
         return int(getattr(self, name).shape[slot.axes.index(axis)])
+
+
+def _move_rows(values: Array, old: Array, new: Array, length: int) -> Array:
+    if len(values) == length:
+        return values
+    shape = (length, *values.shape[1:])
+    moved = (
+        on_disk((length, shape[1]), values.dtype)
+        if isinstance(values, np.memmap)
+        else np.zeros(shape, values.dtype)
+    )
+    for rows in row_chunks(values[: len(old)], moved):
+        moved[new[rows]] = values[old[rows]]
+    return moved
 
 
 def _check(name: str, values: Array, slot: Slot, lengths: dict[str, int]) -> None:
@@ -123,5 +197,7 @@ def _check(name: str, values: Array, slot: Slot, lengths: dict[str, int]) -> Non
         raise Malformed(f"{name} holds {values.dtype}")
     if values.shape != (shape := tuple(map(lengths.setdefault, slot.axes, values.shape))):
         raise Malformed(f"{name} has shape {values.shape} where {shape} belongs")
+    if slot.indices and len(values) and not 0 <= values.min() <= values.max() < lengths[slot.indices]:
+        raise Malformed(f"{name} lists a position outside the matrix")
     if not all(np.isfinite(values[chunk]).all() for chunk in row_chunks(values)):
         raise Malformed(f"{name} holds NaN or infinity")

@@ -17,7 +17,7 @@ class QB(Form):
 
     Q: Array = array("mk")
     B: Array = array("kn")
-    columns: Array | None = array("k", required=False, indices=True)  # `qrcp`: the columns of A that Q spans
+    columns: Array | None = array("k", required=False, indices="n")  # `qrcp`: the columns of A that Q spans
 
     @classmethod
     def from_factors(

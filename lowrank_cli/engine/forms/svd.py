@@ -44,7 +44,8 @@ class SVD(Form):
     @property
     def explained_variance(self) -> Array:
         """The sample variance along each component."""
-        variances: Array = self.s.astype(float) ** 2 / max(1, len(self.U) - 1)
+        observations = len(self.U) - (len(self.gaps.rows) if self.gaps else 0)
+        variances: Array = self.s.astype(float) ** 2 / max(1, observations - 1)
         return variances
 
     @property

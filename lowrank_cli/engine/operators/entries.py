@@ -8,7 +8,7 @@ import numpy as np
 from lowrank_cli.engine.kernels import with_precision
 from lowrank_cli.engine.memory import row_chunks
 from lowrank_cli.engine.types import Array, Block
-from lowrank_cli.errors import InputError
+from lowrank_cli.errors import InputError, MissingEntry
 
 _SAFE = 2.0**100
 
@@ -84,7 +84,7 @@ def _refuse(block: Block, index: tuple[int, ...], first_row: int) -> None:
     what = "NaN" if np.isnan(values(block)[index]) else "infinite"
     if len(index) == 1:
         index = (int(np.searchsorted(block.indptr, index[0], side="right")) - 1, block.indices[index[0]])
-    raise InputError(
+    raise (MissingEntry if what == "NaN" else InputError)(
         f"The entry at row {first_row + index[0] + 1}, column {index[1] + 1} (counting from 1) is {what}. "
         "Replace it with a number, or remove its row or column."
     )

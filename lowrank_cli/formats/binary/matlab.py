@@ -16,7 +16,7 @@ import numpy as np
 from lowrank_cli.engine.memory import row_chunks
 from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.binary import sparse
-from lowrank_cli.formats.binary.npy import Allocate
+from lowrank_cli.formats.binary.flat import Allocate
 from lowrank_cli.formats.choose import choose_array
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.dataset import Dataset
@@ -28,7 +28,8 @@ STORED = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"
 CLASSES = {6: "f8", 7: "f4", 8: "i1", 9: "u1", 10: "i2", 11: "u2", 12: "i4", 13: "u4", 14: "i8", 15: "u8"}
 MATRIX, COMPRESSED, UTF16, UTF32 = 14, 15, 17, 18
 CELL, STRUCT, CHAR, SPARSE, OPAQUE = 1, 2, 4, 5, 17
-COMPLEX_FLAG = 0x800
+COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
+_INT32 = 5
 _DEEPEST_STRUCT = 8
 _STEP_BYTES = 1 << 20
 
@@ -49,6 +50,7 @@ def read_mat(source: Source, context: ReadContext) -> Dataset:
 
 def _read_matrix(variable: "Variable", context: ReadContext) -> Any:
     context.budget.require_shape(variable.shape)
+    variable.unmask_sparse_logical()
     if variable.kind == SPARSE:
         sparse.require_room(variable.size, variable.shape, context)
         return variable.read_sparse()
@@ -76,8 +78,17 @@ def variables(source: Source) -> Iterator["Variable"]:
         variable = Variable(stream, size)
         if variable.name:  # the nameless one is MATLAB's own store of objects
             yield from variable.leaves()
-            if stream.was_read and isinstance(stream.file, _Inflated):
-                stream.file.drain()
+            if stream.was_read:
+                _check_inflation(stream, variable)
+
+
+def _check_inflation(stream: "_Stream", variable: "Variable") -> None:
+    """Damage can hide the checksum, yet the lack of one proves nothing: MATLAB leaves some out."""
+    if (
+        isinstance(stream.file, _Inflated)
+        and stream.position + stream.file.drain() > variable.end + -variable.size % 8
+    ):
+        raise stream.context.damaged(f"{variable.name} inflates beyond its declared size")
 
 
 class Variable:
@@ -119,6 +130,11 @@ class Variable:
             yield from field.leaves(depth + 1)
             self._stream.skip_to(field.end)
 
+    def unmask_sparse_logical(self) -> None:
+        """Octave gives such a matrix the class of a dense one, though its row indices follow."""
+        if self.flags & _LOGICAL_FLAG and self._stream.next_code() == _INT32:
+            self.flags = self.flags & ~0xFF | SPARSE
+
     def read_dense(self, allocate: Allocate = np.empty) -> Array:
         if math.prod(self.shape) > self.size:
             raise self._stream.context.damaged(f"{self.name} has fewer values than its shape needs")
@@ -154,7 +170,7 @@ class Variable:
         return Variable(self._stream, self._stream.unpack("II")[1], name)
 
     def _fill(self, values: Array, spare: int = 0) -> None:
-        logical = self.kind == SPARSE and bool(self.flags & 0x200)
+        logical = self.kind == SPARSE and bool(self.flags & _LOGICAL_FLAG)
         for part in (values.real, values.imag) if self.flags & COMPLEX_FLAG else (values,):
             self._stream.numbers_into(part, spare, logical)
 
@@ -166,6 +182,11 @@ class _Stream:
         self.file, self.order, self.context = file, order, context
         self.position = 0
         self.was_read = False
+        self._next_tag: tuple[int, int, int] | None = None
+
+    def next_code(self) -> int:
+        self._next_tag = self._tag()
+        return self._next_tag[0]
 
     def unpack(self, layout: str) -> tuple[int, ...]:
         return struct.unpack(self.order + layout, self._take(struct.calcsize(layout), "u1"))
@@ -204,6 +225,9 @@ class _Stream:
 
     def _tag(self) -> tuple[int, int, int]:
         """An element's type, its size, and where its padding ends. A small one shares a word with its tag."""
+        if tag := self._next_tag:
+            self._next_tag = None
+            return tag
         (word,) = self.unpack("I")
         if word >> 16:
             return word & 0xFFFF, word >> 16, self.position + 4
@@ -242,6 +266,5 @@ class _Inflated(io.RawIOBase):
         buffer[: len(data)] = data
         return len(data)
 
-    def drain(self) -> None:
-        while self.read(_STEP_BYTES):
-            pass
+    def drain(self) -> int:
+        return sum(map(len, iter(lambda: self.read(_STEP_BYTES), b"")))

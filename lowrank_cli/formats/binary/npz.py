@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from lowrank_cli.engine.types import Array
-from lowrank_cli.formats.binary import npy, sparse
+from lowrank_cli.formats.binary import flat, npy, sparse
 from lowrank_cli.formats.choose import choose_array
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.dataset import Dataset
@@ -23,12 +23,12 @@ class Npz:
     def open(self, name: str) -> Any:
         return self._archive.open(f"{name}.npy")
 
-    def read(self, name: str, allocate: npy.Allocate = np.empty) -> Array:
+    def read(self, name: str, allocate: flat.Allocate = np.empty) -> Array:
         source = self.open(name)
         header = npy.read_header(source, self._context)
         if header.dtype.kind not in "SU" or not header.dtype.itemsize:
             npy.require_numbers(header.dtype, self._context)
-        return npy.read_values(source, header, self._context, allocate)
+        return flat.read_values(source, header, self._context, allocate)
 
 
 def read_npz(archive: Zip, context: ReadContext) -> Dataset:
@@ -39,7 +39,7 @@ def read_npz(archive: Zip, context: ReadContext) -> Dataset:
         name: header.shape if header.dtype.kind in npy.NUMERIC_KINDS or len(arrays.headers) == 1 else None
         for name, header in arrays.headers.items()
     }
-    return Dataset(npy.read_array(arrays.open(choose_array(shapes, context)), context), "NumPy .npz")
+    return npy.read_npy(arrays.open(choose_array(shapes, context)), context, "NumPy .npz")
 
 
 def _read_sparse(arrays: Npz, context: ReadContext) -> Any:

@@ -66,24 +66,31 @@ class TiledRows(RowSource):
 
 
 class FlatRows(TiledRows):
-    """A matrix stored row after row, or column after column."""
+    """An array stored with its last axis fastest, or by columns: with its first."""
 
     def __init__(
         self, flat: Flat, shape: tuple[int, ...], origin: Origin, *, by_columns: bool = False
     ) -> None:
         super().__init__(shape, flat.dtype, origin)
         self.flat, self.by_columns = flat, by_columns
-        self.grain = (min(SHORTEST_RUN, self.rows) if by_columns else 1, 1)
+        self.grain = (min(SHORTEST_RUN, self.rows), 1) if by_columns else (1, SHORTEST_RUN)
+        # Stored by columns, the last axes come in the reverse order.
+        self._folds = shape[1:] if by_columns and len(shape) > 2 else None
 
     def tile(self, rows: range, columns: range) -> Array:
         lines, run, length = (columns, rows, self.rows) if self.by_columns else (rows, columns, self.columns)
         values = np.empty((len(lines), len(run)), self.flat.dtype)
-        if len(run) == length:
+        if len(run) == length and not self._folds:
             self.flat.read_into(lines.start * length, values.reshape(-1))
         else:
-            for line, part in zip(lines, values, strict=True):
+            for line, part in zip(self._stored(lines), values, strict=True):
                 self.flat.read_into(line * length + run.start, part)
         return native(values.T if self.by_columns else values)
+
+    def _stored(self, lines: range) -> Iterable[int]:
+        if not self._folds:
+            return lines
+        return map(int, np.ravel_multi_index(np.unravel_index(lines, self._folds), self._folds, order="F"))
 
 
 class PipedRows(RowSource):

@@ -101,6 +101,9 @@ class Source(io.RawIOBase):
     def tell(self) -> int:
         return self._position
 
+    def fileno(self) -> int:
+        return int(self._file.fileno())
+
     def readable(self) -> bool:
         return True
 

@@ -156,7 +156,8 @@ def _check_pages(image: Any, name: str) -> list[str]:
         pages -= sum(_is_preview(image, page) for page in range(1, pages))
         image.seek(0)
     if pages > 1:
-        raise InputError(f"{name} has {pages} pages or frames. Save each as an image of its own.")
+        remedy = f" {tiff.AS_ARRAY}" if image.format == "TIFF" else ""
+        raise InputError(f"{name} has {pages} pages or frames. Save each as an image of its own.{remedy}")
     return []
 
 
@@ -218,7 +219,7 @@ def _depth(samples: Array, name: str) -> int:
     if samples.dtype.kind == "f" or samples.min() < 0 or samples.max() > 0xFFFF:
         raise InputError(
             f"{name} has floating-point, negative or 32-bit samples. "
-            "Save it as a 16-bit image, or as a .npy matrix for `lowrank factor`."
+            f"Save it as a 16-bit image. {tiff.AS_ARRAY}"
         )
     return 16
 

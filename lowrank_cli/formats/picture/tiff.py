@@ -13,6 +13,7 @@ from PIL.ExifTags import Base as Tag
 from lowrank_cli.errors import InputError
 
 MAGIC = (b"II*\0", b"II+\0", b"MM\0*", b"MM\0+")
+AS_ARRAY = "With the 'tiff' extra, the commands for arrays read such a TIFF as it is."
 _WHITE_IS_ZERO, _GREY, _RGB, _PALETTE, _CMYK, _YCBCR = 0, 1, 2, 3, 5, 6
 _SIGNED, _PLAIN_ALPHA = 2, 2
 _IMAGE_DEPTH, _METAMORPH_PLANES = 32997, 33629
@@ -27,7 +28,7 @@ def check_layout(image: Any, file: BinaryIO, name: str) -> None:
             "Export the picture as PNG or as a plain TIFF."
         )
     if _is_stack(tags):
-        raise InputError(f"{name} holds a stack of slices. Save each as an image of its own.")
+        raise InputError(f"{name} holds a stack of slices. Save each as an image of its own. {AS_ARRAY}")
     if oddity := _oddity(tags):
         raise _unread(name, oddity)
 
@@ -61,8 +62,8 @@ def capture_errors(name: str, notes: list[str]) -> Iterator[None]:
 
 def _unread(name: str, oddity: str) -> InputError:
     return InputError(
-        f"{name} is a TIFF with {oddity}, which lowrank does not read. "
-        "Save it as a grey or RGB PNG, or as a .npy matrix for `lowrank factor`."
+        f"{name} is a TIFF with {oddity}, which lowrank does not read as a picture. "
+        f"Save it as a grey or RGB PNG. {AS_ARRAY}"
     )
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from lowrank_cli.engine.memory import CHUNK_BYTES, row_chunks
 from lowrank_cli.engine.types import Array
+from lowrank_cli.formats.budget import unfolded
 from lowrank_cli.formats.io.rows import FlatRows
 from lowrank_cli.formats.io.spool import Spool
 from lowrank_cli.formats.origin import Origin
@@ -22,7 +23,7 @@ _PLAIN_NUMBER = re.compile(r"[-+]?\d+\.?\d*")
 
 @dataclass(frozen=True)
 class BlockArray:
-    """An array whose rows come in blocks, once."""
+    """An array that comes once, in blocks along its first axis."""
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
@@ -33,13 +34,17 @@ class BlockArray:
         blocks = (array[rows] for rows in row_chunks(array)) if array.ndim else [array]
         return cls(array.shape, array.dtype, blocks)
 
+    def unfolded(self) -> "BlockArray":
+        shape = unfolded(self.shape)
+        return BlockArray(shape, self.dtype, (block.reshape(len(block), shape[1]) for block in self.blocks))
+
     def transposed(self) -> FlatRows | None:
-        """The columns as rows, by way of a temporary copy. None if there are no values."""
+        """Rows that run along the first axis, by way of a temporary copy. None if there are no values."""
         origin = Origin("the output")
         spool = Spool(self.dtype, origin, lambda size: size <= 4 * CHUNK_BYTES)
         for block in self.blocks:
-            spool.append(block)
-        return FlatRows(spool, self.shape[::-1], origin, by_columns=True) if len(spool) else None
+            spool.append(block.transpose(0, *range(block.ndim - 1, 0, -1)))
+        return FlatRows(spool, unfolded(self.shape)[::-1], origin, by_columns=True) if len(spool) else None
 
 
 def write_npy(file: IO[bytes], array: BlockArray) -> None:

@@ -1,56 +1,67 @@
-"""A reconstructed matrix, written from blocks of rows in the format that its suffix names."""
+"""A reconstructed array, written from blocks in the format that its suffix names."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import IO
+from typing import IO, TypeAlias
 
 import numpy as np
-from numpy.typing import DTypeLike
 
-from lowrank_cli.engine.types import Array
+from lowrank_cli.engine.watcher import Watcher
+from lowrank_cli.errors import import_extra
 from lowrank_cli.formats.io.atomic import atomic_file, check_room
+from lowrank_cli.formats.metadata import Metadata
 from lowrank_cli.formats.suffixes import check_suffix
-from lowrank_cli.formats.writers import arrays as writers
-from lowrank_cli.formats.writers import matlab as matlab_writer
+from lowrank_cli.formats.writers import arrays, matlab
 from lowrank_cli.formats.writers.arrays import BlockArray
 
-_SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": " "}
-MATRIX_SUFFIXES = (".npy", ".npz", ".mtx", *_SEPARATORS, ".mat")
+Writer: TypeAlias = Callable[[IO[bytes], BlockArray, Metadata], None]
 
 
-def write_matrix(
-    path: Path,
-    shape: tuple[int, int],
-    dtype: DTypeLike,
-    blocks: Iterable[Array],
-    row_labels: Sequence[str] | None = None,
-    column_labels: Sequence[str] | None = None,
-) -> int:
-    """Write the matrix, under the name A where the format has names. Returns the bytes written."""
-    check_suffix(path, "a matrix", MATRIX_SUFFIXES)
-    suffix = path.suffix.lower()
-    matrix = BlockArray(shape, np.dtype(dtype), blocks)
-    if suffix == ".mat":
-        matlab_writer.check_size(path, "the matrix", matrix)
+def _npz(file: IO[bytes], array: BlockArray, metadata: Metadata) -> None:
+    labels = {name: BlockArray.of(np.array(texts)) for name, texts in metadata.labels.items()}
+    arrays.write_npz(file, {"A": array} | labels)
+
+
+def _table(separator: str, file: IO[bytes], array: BlockArray, metadata: Metadata) -> None:
+    arrays.write_table(file, array.unfolded(), separator, **metadata.labels)
+
+
+def _tiff(file: IO[bytes], array: BlockArray, metadata: Metadata) -> None:
+    tifffile = import_extra("tifffile", "tiff", "Writing an array as TIFF")
+    data = (np.ascontiguousarray(block, array.dtype).tobytes() for block in array.blocks)
+    large = math.prod(array.shape) * array.dtype.itemsize > 2**31
+    tifffile.imwrite(
+        file, data, shape=array.shape, dtype=array.dtype, photometric="minisblack", bigtiff=large
+    )
+
+
+WRITERS: dict[str, Writer] = {
+    ".npy": lambda file, array, _: arrays.write_npy(file, array),
+    ".npz": _npz,
+    ".mat": lambda file, array, metadata: matlab.write_mat(file, {"A": array, **metadata.labels}),
+    ".tif": _tiff,
+    ".tiff": _tiff,
+    ".mtx": lambda file, array, _: arrays.write_market(file, array.unfolded()),
+    ".csv": partial(_table, ","),
+    ".tsv": partial(_table, "\t"),
+    ".txt": partial(_table, " "),
+}
+_MATRICES_ONLY = (".mtx", ".csv", ".tsv", ".txt")
+
+
+def write_array(path: Path, array: BlockArray, metadata: Metadata, watcher: Watcher) -> int:
+    """Write the array, as A in a format that has names but no metadata. Returns the bytes written."""
+    check_suffix(path, "an array", WRITERS)
+    if path.suffix.lower() == ".mat":
+        matlab.check_size(path, "the matrix", array)
     # Text usually takes twice the room of doubles, so the binary size refuses little that would fit.
-    check_room(path, math.prod(shape) * matrix.dtype.itemsize)
-    with atomic_file(path) as file:
-        _write(file, suffix, matrix, {"row_labels": row_labels, "column_labels": column_labels})
-        return file.tell()
-
-
-def _write(file: IO[bytes], suffix: str, matrix: BlockArray, labels: dict[str, Sequence[str] | None]) -> None:
-    given = {name: texts for name, texts in labels.items() if texts is not None}
-    if suffix == ".npy":
-        writers.write_npy(file, matrix)
-    elif suffix == ".npz":
-        writers.write_npz(
-            file, {"A": matrix} | {name: BlockArray.of(np.array(texts)) for name, texts in given.items()}
+    check_room(path, math.prod(array.shape) * array.dtype.itemsize)
+    if len(array.shape) > 2 and path.suffix.lower() in _MATRICES_ONLY:
+        watcher.note(
+            f"{path} holds the first axis against all the others. A .npy, .nc or .h5 keeps the shape."
         )
-    elif suffix == ".mat":
-        matlab_writer.write_mat(file, {"A": matrix, **given})
-    elif suffix == ".mtx":
-        writers.write_market(file, matrix)
-    else:
-        writers.write_table(file, matrix, _SEPARATORS[suffix], **labels)
+    with atomic_file(path) as file:
+        WRITERS[path.suffix.lower()](file, array, metadata)
+        return file.seek(0, 2)

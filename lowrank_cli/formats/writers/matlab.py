@@ -67,7 +67,11 @@ def _cells(name: str, texts: Sequence[str]) -> bytes:
 
 
 def _head(name: str, flags: int, shape: tuple[int, ...]) -> bytes:
-    fields = (("u4", struct.pack("<II", flags, 0)), ("i4", struct.pack("<ii", *shape)), ("i1", name.encode()))
+    fields = (
+        ("u4", struct.pack("<II", flags, 0)),
+        ("i4", struct.pack(f"<{len(shape)}i", *shape)),
+        ("i1", name.encode()),
+    )
     return b"".join(_element(_STORED[np.dtype(kind)], data) for kind, data in fields)
 
 

@@ -1,0 +1,138 @@
+"""An array that is stored whole, value after value, from where a source stands to its end."""
+
+import io
+import math
+import threading
+import weakref
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from lowrank_cli.engine.memory import row_chunks
+from lowrank_cli.engine.types import Array, RowSource
+from lowrank_cli.formats.budget import unfolded
+from lowrank_cli.formats.context import ReadContext
+from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.io.rows import FlatRows, PipedRows, block_height, native, spans
+from lowrank_cli.formats.io.source import Source, unreachable
+from lowrank_cli.formats.io.spool import Spool, read_exactly
+from lowrank_cli.formats.origin import Origin
+from lowrank_cli.sizes import format_size
+
+
+@dataclass(frozen=True)
+class Header:
+    shape: tuple[int, ...]
+    by_columns: bool
+    dtype: np.dtype[Any]
+    said_by: str = "its header"
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+
+def read_flat(source: Source, header: Header, context: ReadContext, kind: str) -> Dataset:
+    return Dataset(_values(source, header, context), kind, stored_shape=header.shape)
+
+
+def _values(source: Source, header: Header, context: ReadContext) -> Array | RowSource:
+    context.budget.require_shape(header.shape)
+    _check_length(source, header, context)
+    if context.budget.fits_dense(header.shape, header.dtype):
+        return read_values(source, header, context)
+    if context.one_pass and not header.by_columns:
+        rows, columns = unfolded(header.shape)
+        return PipedRows(lambda height: _runs(source, header, height, context), rows, columns, header.dtype)
+    if source.path is None:
+        return FlatRows(
+            _spooled(source, header, context), header.shape, context, by_columns=header.by_columns
+        )
+    flat = _FileRegion(source.path, source.offset + source.tell(), header.dtype, context)
+    matrix = FlatRows(flat, header.shape, context, by_columns=header.by_columns)
+    matrix.portable = True
+    return matrix
+
+
+Allocate: TypeAlias = Callable[[tuple[int, ...], np.dtype[Any]], Array]
+
+
+def read_values(source: Source, header: Header, context: ReadContext, allocate: Allocate = np.empty) -> Array:
+    """The array that follows `header`, in the memory or the mapped file that `allocate` gives."""
+    _check_length(source, header, context)
+    values = allocate(header.shape[::-1] if header.by_columns else header.shape, header.dtype)
+    flat = values.reshape(-1)
+    for chunk in row_chunks(flat):
+        read_exactly(source, None, flat[chunk], context)
+    _check_end(source, header, context)
+    return native(values.T if header.by_columns else values)
+
+
+def _check_length(source: Source, header: Header, context: ReadContext) -> None:
+    if source.size is not None and (left := source.size - source.tell()) < header.size:
+        raise context.damaged(
+            f"its header promises {format_size(header.size)}, and {format_size(left)} follow"
+        )
+    if source.size is not None and left > header.size:
+        raise _surplus(header, context)
+
+
+def _check_end(source: Source, header: Header, context: ReadContext) -> None:
+    if source.read(1):
+        raise _surplus(header, context)
+
+
+def _surplus(header: Header, context: ReadContext) -> Exception:
+    return context.error(
+        f"more data follows than {header.said_by} promises, as when several arrays are saved to one file. "
+        "Save the array alone."
+    )
+
+
+def _runs(source: Source, header: Header, height: int, context: ReadContext) -> Iterator[Array]:
+    """The rows in order, of an array that is stored by rows."""
+    count, length = unfolded(header.shape)
+    for span in spans(range(count), height):
+        block = np.empty((len(span), length), header.dtype)
+        read_exactly(source, None, block, context)
+        yield native(block)
+    _check_end(source, header, context)
+
+
+def _spooled(source: Source, header: Header, context: ReadContext) -> Spool:
+    context.budget.require_disk(header.size)
+    spool = Spool(header.dtype.newbyteorder("="), context)
+    column = replace(header, shape=(math.prod(header.shape), 1))
+    for values in _runs(source, column, block_height(context.budget.work_bytes, 1, header.dtype), context):
+        spool.append(values)
+    return spool
+
+
+class _FileRegion:
+    """Numbers in a named file. A pickled copy opens the file again, wherever it lands."""
+
+    def __init__(self, path: Path, offset: int, dtype: np.dtype[Any], origin: Origin) -> None:
+        self.path, self.offset, self.dtype = path, offset, dtype
+        self._origin = Origin(origin.name)
+        self._lock = threading.Lock()
+        self._file: io.FileIO | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _FileRegion, (self.path, self.offset, self.dtype, self._origin)
+
+    def read_into(self, start: int, values: Array) -> None:
+        with self._lock:
+            try:
+                read_exactly(
+                    self._file or self._open(), self.offset + start * values.itemsize, values, self._origin
+                )
+            except OSError as error:
+                raise unreachable(self.path, error) from error
+
+    def _open(self) -> io.FileIO:
+        self._file = io.FileIO(self.path)
+        weakref.finalize(self, self._file.close)
+        return self._file

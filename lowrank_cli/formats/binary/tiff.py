@@ -1,0 +1,155 @@
+"""TIFF files that are arrays and not pictures: stacks, bands, wide or signed samples, and grids with gaps."""
+
+import io
+import logging
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from lowrank_cli.engine.memory import CHUNK_BYTES
+from lowrank_cli.engine.types import Array
+from lowrank_cli.formats.choose import choose_array
+from lowrank_cli.formats.context import ReadContext
+from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.io.rows import FlatRows
+from lowrank_cli.formats.io.source import Source, translate_errors
+from lowrank_cli.formats.io.spool import Spool
+from lowrank_cli.formats.metadata import Metadata
+from lowrank_cli.formats.picture.matrix import read_stacked
+from lowrank_cli.formats.picture.samples import Picture
+
+_GDAL_NODATA, _ORIENTATION, _DNG_VERSION = 42113, 274, 50706
+_GREYS = (0, 1)  # of the tag for the photometric interpretation
+
+
+def is_tiff(head: bytes) -> bool:
+    return head.startswith((b"II*\0", b"II+\0", b"MM\0*", b"MM\0+"))
+
+
+def read_tiff(source: Source, context: ReadContext) -> Dataset:
+    """Without tifffile, Pillow reads what is a picture and refuses the rest."""
+    source = source.with_random_access()
+    if find_spec("tifffile"):
+        import tifffile
+
+        stream = io.BufferedReader(source)
+        with (
+            translate_errors(context, Exception),
+            _refusing_damage(context),
+            tifffile.TiffFile(stream) as file,
+        ):
+            parts = _choose(file.series, context)
+            if not _is_picture(parts):
+                return _read_array(parts, context)
+        stream.detach().seek(0)
+    return read_stacked(source, context)
+
+
+@contextmanager
+def _refusing_damage(context: ReadContext) -> Iterator[None]:
+    """tifffile only logs a broken chain of pages, and goes on with those that it found."""
+
+    def refuse(record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.ERROR:
+            errors.append(record.getMessage().partition("> ")[2] or record.getMessage())
+        return False
+
+    errors: list[str] = []
+    logging.getLogger("tifffile").addFilter(refuse)
+    try:
+        yield
+    finally:
+        logging.getLogger("tifffile").removeFilter(refuse)
+    if errors:
+        raise context.damaged(errors[0])
+
+
+def _choose(series: list[Any], context: ReadContext) -> list[Any]:
+    """The series that make up the array. Pages that were written one by one are each a series."""
+    series = [each for each in series if not each.keyframe.is_reduced] or series
+    if len({(each.shape, each.dtype) for each in series}) == 1:
+        return series
+    name = choose_array({str(number): each.shape for number, each in enumerate(series, 1)}, context)
+    return [series[int(name) - 1]]
+
+
+def _is_picture(parts: list[Any]) -> bool:
+    series, page = parts[0], parts[0].keyframe
+    if _DNG_VERSION in page.parent.pages[0].tags or page.is_reduced:
+        return True  # a camera's raw file, which the reader of pictures refuses by name
+    alone = len(parts) == 1 and series.shape == page.shape and page.imagedepth == 1 and page.index == 0
+    bands = page.photometric in _GREYS and page.samplesperpixel > 1 and page.extrasamples not in ((1,), (2,))
+    samples = series.dtype.kind in "bu" and series.dtype.itemsize <= 2
+    turned = page.tags.valueof(_ORIENTATION, 1) != 1
+    return bool(alone and not bands and (samples or turned) and _GDAL_NODATA not in page.tags)
+
+
+def _read_array(parts: list[Any], context: ReadContext) -> Dataset:
+    first, budget = parts[0], context.budget
+    shape = first.shape if len(parts) == 1 else (len(parts), *first.shape)
+    budget.require_shape(shape)
+    _check_decodable(first.keyframe, context)
+    nodata = _nodata(first.keyframe)
+    dtype = first.dtype if nodata is None else np.promote_types(first.dtype, np.float32)
+    metadata = Metadata(fill_value=nodata, integer_type=first.dtype.name if dtype != first.dtype else None)
+    if budget.fits_dense(shape, dtype):
+        stored = first.asarray() if len(parts) == 1 else np.stack([part.asarray() for part in parts])
+        values = _with_gaps(stored, nodata, dtype)
+        return Dataset(values, "TIFF", metadata, picture=_as_picture(values))
+    budget.require_disk(math.prod(shape) * dtype.itemsize)
+    spool = Spool(dtype, context)
+    for stored in (piece for part in parts for piece in _pieces(part, context)):
+        spool.append(_with_gaps(stored, nodata, dtype))
+    return Dataset(FlatRows(spool, shape, context), "TIFF", metadata, shape)
+
+
+def _check_decodable(page: Any, context: ReadContext) -> None:
+    import tifffile
+
+    if (
+        page.compression not in tifffile.TIFF.DECOMPRESSORS
+        or page.predictor not in tifffile.TIFF.UNPREDICTORS
+    ):
+        raise context.error(
+            f"its compression, {getattr(page.compression, 'name', page.compression)}, cannot be decoded. "
+            "Install the 'tiff' extra, which brings imagecodecs, or save it uncompressed."
+        )
+
+
+def _pieces(series: Any, context: ReadContext) -> Iterator[Array]:
+    """The values in their order, a little at a time."""
+    if series.dataoffset is not None:
+        file, step = series.parent.filehandle, context.budget.work_bytes // series.dtype.itemsize
+        file.seek(series.dataoffset)
+        for start in range(0, series.size, step):
+            yield file.read_array(
+                series.dtype.newbyteorder(series.parent.byteorder), min(step, series.size - start)
+            )
+    else:
+        if series.keyframe.nbytes > CHUNK_BYTES:
+            context.budget.require(3 * series.keyframe.nbytes, "Save it uncompressed, which can be streamed.")
+        yield from (page.asarray() for page in series.pages)
+
+
+def _nodata(page: Any) -> float | None:
+    text = page.tags.valueof(_GDAL_NODATA)
+    return None if text is None else float(text.replace(",", "."))
+
+
+def _with_gaps(stored: Array, nodata: float | None, dtype: np.dtype[Any]) -> Array:
+    values = stored.astype(dtype, copy=False)
+    if nodata is not None:
+        with np.errstate(over="ignore"):
+            values[values == dtype.type(nodata)] = np.nan
+    return values
+
+
+def _as_picture(values: Array) -> dict[str, Any] | None:
+    """Signed or wide samples that 16 bits would hold can come back as a grey picture."""
+    if values.ndim != 2 or values.dtype.kind not in "iu" or not 0 <= values.min() <= values.max() <= 0xFFFF:
+        return None
+    return Picture(values[..., None], 16).layout()

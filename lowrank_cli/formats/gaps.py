@@ -1,0 +1,78 @@
+"""Rows and columns that are wholly missing, as land is in an ocean field, and a matrix without them."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from lowrank_cli.engine.forms import Gaps
+from lowrank_cli.engine.memory import CHUNK_BYTES, row_chunks
+from lowrank_cli.engine.types import Array, RowSource
+from lowrank_cli.errors import InputError
+
+
+def find_gaps(matrix: Array | RowSource) -> Gaps:
+    """In one pass. Any other missing entry is refused: the indicator does not hold for matrix completion."""
+    rows, columns, start = [], None, 0
+    for block in _blocks(matrix):
+        missing = np.isnan(block)
+        empty = np.asarray(missing.all(axis=1))
+        if len(present := np.flatnonzero(~empty)):
+            if columns is None:
+                first, columns = start + present[0], missing[present[0]]
+            # Where two rows differ, one has a value in a column that the other lacks.
+            if (differs := (missing != columns) & ~empty[:, None]).any():
+                row, column = np.unravel_index(differs.argmax(), differs.shape)
+                raise _scattered(first if columns[column] else start + row, column)
+        rows.append(start + np.flatnonzero(empty))
+        start += len(block)
+    if columns is None:
+        raise InputError("Every entry is missing (NaN or a fill value). Check the program that wrote it.")
+    return Gaps(np.concatenate(rows), np.flatnonzero(columns))
+
+
+def without(matrix: Array | RowSource, gaps: Gaps) -> Array | RowSource:
+    """An array is overwritten, so that no second copy has to fit the budget."""
+    if isinstance(matrix, RowSource):
+        return _PresentRows(matrix, gaps)
+    rows, columns = gaps.present(matrix.shape)
+    return (
+        _compacted(matrix.T, columns, rows).T if np.isfortran(matrix) else _compacted(matrix, rows, columns)
+    )
+
+
+def _compacted(matrix: Array, rows: Array, columns: Array) -> Array:
+    storage = np.require(matrix, requirements=["C", "W"]).reshape(-1)
+    compact = storage[: len(rows) * len(columns)].reshape(len(rows), len(columns))
+    for chunk in row_chunks(compact, matrix):  # each entry moves towards the start, past none that is unread
+        compact[chunk] = matrix[rows[chunk]].take(columns, axis=1)
+    return compact
+
+
+def _blocks(matrix: Array | RowSource) -> Iterable[Array]:
+    if isinstance(matrix, RowSource):
+        return matrix.blocks(CHUNK_BYTES)
+    return (matrix[rows] for rows in row_chunks(matrix))
+
+
+def _scattered(row: Any, column: Any) -> InputError:
+    return InputError(
+        f"The entry at row {row + 1}, column {column + 1} (counting from 1) is missing: NaN or a fill value. "
+        "Only whole rows and columns may be. Fill it in, or remove its row or column."
+    )
+
+
+class _PresentRows(RowSource):
+    def __init__(self, base: RowSource, gaps: Gaps) -> None:
+        self._base, self.dtype, self.portable = base, base.dtype, base.portable
+        self._rows, self._columns = gaps.present((base.rows or 0, base.columns))
+        self.rows, self.columns = len(self._rows), len(self._columns)
+
+    def blocks(self, max_bytes: int, start: int = 0, stop: int | None = None) -> Iterator[Array]:
+        wanted = self._rows[start:stop]
+        position = int(wanted[0])
+        for block in self._base.blocks(max_bytes, position, int(wanted[-1]) + 1):
+            first, last = np.searchsorted(wanted, (position, position + len(block)))
+            if first < last:
+                yield block[wanted[first:last] - position].take(self._columns, axis=1)
+            position += len(block)

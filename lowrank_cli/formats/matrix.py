@@ -1,0 +1,83 @@
+"""The matrix that a dataset stands for: its first axis against all the others, transposed if so asked."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lowrank_cli.engine.memory import CHUNK_BYTES
+from lowrank_cli.engine.types import Array, RowSource
+from lowrank_cli.formats.budget import unfolded
+from lowrank_cli.formats.context import ReadContext
+from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.io.rows import FlatRows, TiledRows
+from lowrank_cli.formats.io.spool import Spool
+from lowrank_cli.formats.metadata import Axis, Metadata
+from lowrank_cli.wording import dimensions
+
+
+def as_matrix(dataset: Dataset) -> Dataset:
+    context, shape = dataset.context, dataset.shape
+    if len(shape) < 2:
+        raise context.error(f"the array has shape {shape}, but a matrix has two dimensions. Reshape it.")
+    if len(shape) > 2:
+        context.note(
+            f"Took the {dimensions(shape)} array as its first axis against all the others: "
+            f"{dimensions(unfolded(shape))}."
+        )
+    values, axes = dataset.matrix, (Axis(labels=dataset.row_labels), Axis(labels=dataset.column_labels))
+    if context.options.transpose:
+        values, axes = _transposed(values, context), axes[::-1]
+    return replace(dataset, values=values, metadata=Metadata(axes), stored_shape=None)
+
+
+def _transposed(matrix: Any, context: ReadContext) -> Any:
+    if not isinstance(matrix, RowSource):
+        return matrix.T if isinstance(matrix, np.ndarray) else matrix.T.tocsr()
+    if matrix.nonzeros is not None:
+        return _transposed_sparse(matrix, context)
+    if not isinstance(matrix, TiledRows):
+        spool = Spool(matrix.dtype, context)
+        for block in matrix.blocks(CHUNK_BYTES):
+            spool.append(block)
+        matrix = FlatRows(spool, (len(spool) // matrix.columns, matrix.columns), context)
+    return _TransposedRows(matrix)
+
+
+class _TransposedRows(TiledRows):
+    def __init__(self, base: TiledRows) -> None:
+        super().__init__((base.columns, base.rows), base.dtype, base.origin)
+        self._base, self.grain, self.portable = base, base.grain[::-1], base.portable
+
+    def tile(self, rows: range, columns: range) -> Array:
+        return self._base.tile(columns, rows).T
+
+
+def _transposed_sparse(matrix: RowSource, context: ReadContext) -> RowSource:
+    """By sorting its entries on disk."""
+    from scipy.sparse import csr_array
+
+    from lowrank_cli.formats.text.market.external import Buckets, SparseRows
+
+    shape, dtype = (matrix.columns, matrix.rows or 0), np.result_type(matrix.dtype, np.float32)
+    index = np.dtype(np.int32 if max(shape) < 2**31 else np.int64)
+    record = np.dtype([("row", index), ("column", index), ("value", dtype)])
+    context.budget.require_disk(3 * record.itemsize * (matrix.nonzeros or 0))
+    buckets, start = Buckets(record, shape[0], context), 0
+    for block in matrix.blocks(context.budget.work_bytes):
+        entries, records = block.tocoo(), np.empty(block.nnz, record)
+        records["row"], records["column"], records["value"] = (
+            entries.col,
+            entries.row + index.type(start),
+            entries.data,
+        )
+        buckets.add(records)
+        start += block.shape[0]
+
+    def bands() -> Iterator[Any]:
+        for rows, records in buckets.bands():
+            places = records["row"] - rows.start, records["column"]
+            yield csr_array((records["value"], places), shape=(len(rows), shape[1]))
+
+    return SparseRows(bands(), shape, dtype, index, context)
