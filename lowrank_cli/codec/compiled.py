@@ -1,0 +1,77 @@
+"""The one way to compile a kernel with Numba. Importing this module loads Numba."""
+
+import hashlib
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from threading import Lock
+from types import ModuleType
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.core import event
+
+F = TypeVar("F", bound=Callable[..., Any])
+_BARE: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_digests: dict[str, str] = {}  # by module, of all that its kernels are compiled from
+
+
+def compiled(function: F) -> F:
+    """A kernel that releases the GIL and is cached on disk.
+
+    Arithmetic is IEEE's, in the order written. Nothing checks an index or a divisor.
+    The cache lies beside the source, or else in the user's cache folder, or else nowhere.
+    """
+    # Numba looks for changes in the kernel's own file only. The name of the cache covers the rest.
+    function.__qualname__ += "_" + _digest(function)
+    kernel = numba.njit(nogil=True, error_model="numpy")(function)
+    if not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        with suppress(RuntimeError):  # no folder is writable
+            kernel.enable_caching()
+    return cast(F, kernel)
+
+
+def inlined(function: F) -> F:
+    """A part of a kernel, compiled into each kernel that calls it. It cannot allocate or return an array.
+
+    That spares it the counting of references, which would cost more than a small function's work.
+    """
+    _digest(function)
+    return cast(F, numba.njit(error_model="numpy", forceinline=True, **_BARE)(function))
+
+
+def _digest(function: Callable[..., Any]) -> str:
+    """Of the constants in the function's module, and of the modules whose kernels that imports."""
+    module, digest = function.__module__, hashlib.sha256()
+    for name, value in function.__globals__.items():
+        if isinstance(value, int | float | np.number | np.ndarray):
+            digest.update(name.encode() + np.asarray(value).astype(str).tobytes())
+        home = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None)
+        if home != module and home in _digests:
+            digest.update(_digests[home].encode())
+    source = b""
+    with suppress(OSError, KeyError, TypeError, AttributeError):  # without a file there is no cache either
+        source = Path(cast(str, sys.modules[module].__file__)).read_bytes()
+    _digests[module] = hashlib.sha256(digest.digest() + source).hexdigest()
+    return digest.hexdigest()[:8]
+
+
+class _FirstCompilation(event.Listener):
+    def __init__(self, announce: Callable[[], None]) -> None:
+        self._announce, self._once = announce, Lock()
+
+    def on_start(self, event: Any) -> None:
+        if self._once.acquire(blocking=False):
+            self._announce()
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+@contextmanager
+def announcing(announce: Callable[[], None]) -> Iterator[None]:
+    """Call `announce` once, as soon as any thread has to compile a kernel that is not in the cache."""
+    with event.install_listener("numba:compile", _FirstCompilation(announce)):
+        yield
