@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy.ndimage import uniform_filter
 
 from lowrank_cli.bench.matrices import landscape
-from lowrank_cli.codec.entropy import Reader, Writer
 from lowrank_cli.codec.image.basis import SIZES, WINDOW_ONE, cosine_basis, cosines, learn_basis
+from lowrank_cli.codec.image.channel import Reader, Writer
 from lowrank_cli.codec.image.contexts import coefficient_statistics
 from lowrank_cli.codec.image.pieces import in_pieces
 from lowrank_cli.codec.image.quality import singular_value_errors, ssim

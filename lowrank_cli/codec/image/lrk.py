@@ -1,15 +1,16 @@
 """The .lrk file, as man/lrk.md specifies it."""
 
 import bz2
-import io
 import zlib
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 
-from lowrank_cli.codec.entropy import Damaged, Reader, Writer
+from lowrank_cli.codec.entropy import Damaged, refusing_damage
+from lowrank_cli.codec.fields import Fields, check_version, numbers, string
 from lowrank_cli.codec.image.basis import SIZES
+from lowrank_cli.codec.image.channel import Reader, Writer
 from lowrank_cli.codec.image.patches import Patches
 from lowrank_cli.codec.image.plane import LARGEST, Plane, Shape, tiers
 from lowrank_cli.codec.image.plane_coder import PlaneCoder
@@ -45,19 +46,19 @@ def preamble(picture: Picture, target: Target) -> bytes:
     height, width, channels = picture.pixels.shape
     promise = f"{target.kind[0]}{target.value!r}".removesuffix(".0") if target.bounds_error else ""
     alpha = b"" if picture.alpha is None else _row_differences(picture.alpha)
-    fields = [_numbers(VERSION, width, height, channels, picture.depth), _string(promise.encode())]
+    fields = [numbers(VERSION, width, height, channels, picture.depth), string(promise.encode())]
     return b"".join([LRK_MAGIC, *fields, _packed(picture.profile), _packed(alpha)])
 
 
 def encode(preamble: bytes, factors: Factors) -> bytes:
-    parts = [preamble, _numbers(_LAYOUTS.index(factors.layout))]
+    parts = [preamble, numbers(_LAYOUTS.index(factors.layout))]
     if isinstance(factors, Patches):
         parts.append(factors.colours.astype(np.int8).tobytes())
     else:
-        parts.append(_numbers(factors.rank, *factors.weights.tolist()))
+        parts.append(numbers(factors.rank, *factors.weights.tolist()))
     coder = PlaneCoder(writer := Writer())
     for plane in factors.planes:
-        parts.append(_numbers(*plane.patch, plane.step))
+        parts.append(numbers(*plane.patch, plane.step))
         coder.code(plane.shape, plane.patch, plane.step, plane)
     body = b"".join([*parts, writer.finish()])
     return body + zlib.crc32(body).to_bytes(4, "little")
@@ -65,39 +66,16 @@ def encode(preamble: bytes, factors: Factors) -> bytes:
 
 def decode(data: bytes, name: str) -> Contents:
     if not data.startswith(LRK_MAGIC):
-        raise InputError(f"{name} is not a .lrk file. Give one that `lowrank compress-image` wrote.")
-    if (version := data[len(LRK_MAGIC) : len(LRK_MAGIC) + 1]) > bytes([VERSION]):
-        raise InputError(
-            f"{name} is in format version {version[0]}, and this lowrank reads up to {VERSION}. "
-            "Upgrade lowrank."
-        )
-    try:
+        raise InputError(f"{name} is not a .lrk file. Give one that `lowrank compress` wrote.")
+    check_version(data, VERSION, name)
+    with refusing_damage(name):
         if zlib.crc32(data[:-4]).to_bytes(4, "little") != data[-4:]:
             raise Damaged("its checksum does not match")
         return _contents(_Fields(data[len(LRK_MAGIC) : -4]))
-    except Damaged as error:
-        raise InputError(
-            f"{name} is damaged or cut short: {error}. Copy it again, or compress the original again."
-        ) from error
-
-
-def _numbers(*numbers: int) -> bytes:
-    """Seven bits a byte, low ones first; the top bit says that more follow."""
-    coded = bytearray()
-    for number in numbers:
-        while number > 127:
-            coded.append(128 | number & 127)
-            number >>= 7
-        coded.append(number)
-    return bytes(coded)
-
-
-def _string(data: bytes) -> bytes:
-    return _numbers(len(data)) + data
 
 
 def _packed(data: bytes) -> bytes:
-    return _string(data and bz2.compress(data))
+    return string(data and bz2.compress(data))
 
 
 def _row_differences(alpha: Array) -> bytes:
@@ -105,26 +83,7 @@ def _row_differences(alpha: Array) -> bytes:
     return differences.astype(alpha.dtype.newbyteorder(">")).tobytes()
 
 
-class _Fields(io.BytesIO):
-    def take(self, count: int) -> bytes:
-        if len(data := self.read(count)) < count:
-            raise Damaged("it ends inside a field")
-        return data
-
-    def number(self, what: str, allowed: range | tuple[int, ...]) -> int:
-        number = 0
-        for shift in range(0, 63, 7):
-            (byte,) = self.take(1)
-            number |= (byte & 127) << shift
-            if byte < 128:
-                break
-        if byte > 127 or number not in allowed:
-            raise Damaged(f"{what} cannot be {number:,}")
-        return number
-
-    def string(self) -> bytes:
-        return self.take(self.number("a length", range(1 << 40)))
-
+class _Fields(Fields):
     def unpacked(self, most: int) -> bytes:
         packed, unpacker = self.string(), bz2.BZ2Decompressor()
         try:

@@ -1,0 +1,60 @@
+"""The numbers and strings that every .lrk file is made of, and the version that tells its kind."""
+
+import io
+
+from lowrank_cli.codec.entropy import Damaged
+from lowrank_cli.errors import InputError
+from lowrank_cli.formats.picture.samples import LRK_MAGIC
+
+FIRST_ARRAY_VERSION = 64  # the versions below it are for pictures
+
+
+def holds_array(head: bytes) -> bool:
+    return head.startswith(LRK_MAGIC) and _version(head) >= FIRST_ARRAY_VERSION
+
+
+def check_version(head: bytes, newest: int, name: str) -> None:
+    if (version := _version(head)) > newest:
+        raise InputError(
+            f"{name} is in format version {version}, and this lowrank reads up to {newest}. Upgrade lowrank."
+        )
+
+
+def _version(head: bytes) -> int:
+    return int.from_bytes(head[len(LRK_MAGIC) : len(LRK_MAGIC) + 1])
+
+
+def numbers(*values: int) -> bytes:
+    """Seven bits a byte, low ones first; the top bit says that more follow."""
+    coded = bytearray()
+    for number in values:
+        while number > 127:
+            coded.append(128 | number & 127)
+            number >>= 7
+        coded.append(number)
+    return bytes(coded)
+
+
+def string(data: bytes) -> bytes:
+    return numbers(len(data)) + data
+
+
+class Fields(io.BytesIO):
+    def take(self, count: int) -> bytes:
+        if len(data := self.read(count)) < count:
+            raise Damaged("it ends inside a field")
+        return data
+
+    def number(self, what: str, allowed: range | tuple[int, ...]) -> int:
+        number = 0
+        for shift in range(0, 63, 7):
+            (byte,) = self.take(1)
+            number |= (byte & 127) << shift
+            if byte < 128:
+                break
+        if byte > 127 or number not in allowed:
+            raise Damaged(f"{what} cannot be {number:,}")
+        return number
+
+    def string(self) -> bytes:
+        return self.take(self.number("a length", range(1 << 40)))
