@@ -1,5 +1,6 @@
 """The public Python functions."""
 
+import io
 import os
 import warnings
 from collections.abc import Sequence
@@ -58,6 +59,46 @@ def svd(A: Any, tol: float | None = None, *, center: bool = False, **keywords: U
     `center` first removes the column means, which the result holds as `mean`. That is PCA.
     """
     return _factorize(A, SVD, keywords, tol, center)
+
+
+def compress(
+    A: Any, tol: float | None = None, *, max_error: float | None = None, size: int | str | None = None
+) -> bytes:
+    """The bytes of the smallest .lrk file found for an array of any shape, or a SciPy sparse matrix.
+
+    tol        ‖A − Â‖_F ≤ tol ‖A‖_F over the finite entries; 0.001 if no target is given
+    max_error  or: no entry is off by more than this; 0 is lossless
+    size       or: at most so many bytes, as a number or as "50k"
+
+    The target holds for what `decompress` returns. NaN and the infinities are kept exactly, and so is what
+    a masked array is filled with: NaN, or in integers its fill value. A is never modified.
+    Raises ToleranceNotMet for too small a size, with the smallest file as `result`, or ValueError.
+    """
+    from lowrank_cli.codec.array.encode import to_bytes
+    from lowrank_cli.codec.array.source import Source
+    from lowrank_cli.codec.array.target import Target, chosen
+
+    return to_bytes(Source.of(A), chosen(tol, max_error, size) or Target())
+
+
+def decompress(data: bytes) -> Any:
+    """The array in a .lrk file's bytes, in its own shape and dtype, or a CSR array if it was sparse.
+
+    A picture comes as height × width if it is grey, and else with its channels, alpha last, on a third axis.
+    Raises ValueError for bytes that are damaged, or whose array is too large for memory.
+    """
+    from lowrank_cli.codec.fields import holds_array
+
+    if holds_array(data := bytes(memoryview(data))):
+        from lowrank_cli.codec.array.decode import Decoder
+        from lowrank_cli.codec.array.file import FileReader
+
+        return Decoder(FileReader(io.BytesIO(data), "The data")).whole()
+    from lowrank_cli.codec.image import lrk
+
+    picture = lrk.decode(data, "The data").picture()
+    samples = picture.pixels if picture.alpha is None else np.dstack([picture.pixels, picture.alpha])
+    return samples[..., 0] if samples.shape[2] == 1 else samples
 
 
 def load_matrix(

@@ -4,15 +4,18 @@
 LOWRANK ?= lowrank
 TOL ?= 1e-6
 CAP ?= 200
-SUITES ?= fixed-precision speed accuracy single-pass indicator plain-ei peers growth images out-of-core reading
+SUITES ?= fixed-precision speed accuracy single-pass indicator plain-ei peers growth arrays images out-of-core reading
 
 .PHONY: all results bench clean
 .DELETE_ON_ERROR:
 .NOTPARALLEL:
 
 all: results bench
-results: out/kernel.json out/terms.json out/hills.json
+results: out/plume.json out/kernel.json out/terms.json out/hills.json
 bench: $(SUITES:%=out/bench-%.csv)
+
+out/plume.lrk: plume.npy | out
+	$(LOWRANK) compress $< --max-error 0.001 -o $@
 
 out/kernel.qb.npz: kernel.npy | out
 	$(LOWRANK) factor $< --tol $(TOL) --max-rank $(CAP) -o $@
@@ -23,10 +26,11 @@ out/terms.svd.npz: terms.mtx | out
 out/hills.lrk: hills.png | out
 	$(LOWRANK) compress-image $< --psnr 35 -o $@
 
+out/plume.json: plume.npy out/plume.lrk
 out/kernel.json: kernel.npy out/kernel.qb.npz
 out/terms.json: terms.mtx out/terms.svd.npz
 out/hills.json: hills.png out/hills.lrk
-out/kernel.json out/terms.json out/hills.json:
+out/plume.json out/kernel.json out/terms.json out/hills.json:
 	$(LOWRANK) evaluate $^ --json > $@
 
 out/bench-%.csv: | out

@@ -6,7 +6,7 @@ import numpy as np
 from PIL import Image
 from scipy import io
 
-from lowrank_cli.bench.matrices import landscape, term_document
+from lowrank_cli.bench.matrices import landscape, plume, term_document
 
 
 def main() -> None:
@@ -19,6 +19,8 @@ def main() -> None:
     rng = np.random.default_rng(0)
     sources, targets = rng.random((240, 3)), rng.random((300, 3)) + np.array([2, 0, 0])
     np.save(folder / "kernel.npy", 1 / np.linalg.norm(targets[:, None] - sources, axis=2))
+
+    np.save(folder / "plume.npy", plume((32, 48, 64)))
 
     Image.fromarray(landscape(400, 600)).save(folder / "hills.png", optimize=True)
 

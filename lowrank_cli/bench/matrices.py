@@ -85,3 +85,21 @@ def landscape(height: int, width: int, seed: int = 0) -> Array:
         colour = (1 - depth) * np.array([135, 140, 175]) + depth * np.array([45, 75, 35])
         picture[ground] = colour * (1 + (0.04 + 0.3 * depth) * rock[ground][:, None])
     return np.asarray(picture.clip(0, 255).round(), np.uint8)
+
+
+def plume(shape: tuple[int, int, int]) -> Array:
+    """Snapshots of puffs that drift and spread, over time, height and width."""
+    t, y, x = np.ix_(*(np.linspace(0, 1, side, dtype=np.float32) for side in shape))
+    field = np.zeros(shape, np.float32)
+    for start, height, speed, sway in np.random.default_rng(0).random((6, 4), np.float32):
+        width = 0.002 + 0.01 * t
+        across, up = x - 0.4 * start - 0.6 * speed * t, y - height - 0.1 * sway * np.sin(9 * x - 6 * t)
+        field += 0.002 / width * np.exp(-(across**2 + up**2) / width)
+    return field
+
+
+def turbulence(shape: tuple[int, ...]) -> Array:
+    """A random field with Kolmogorov's spectrum, which no few vectors describe."""
+    squares = sum(np.square(k) for k in np.ix_(*map(np.fft.fftfreq, shape[:-1]), np.fft.rfftfreq(shape[-1])))
+    spectrum = np.fft.rfftn(np.random.default_rng(0).standard_normal(shape)) * (squares + 1e-3) ** (-11 / 12)
+    return np.fft.irfftn(spectrum, shape, range(len(shape))).astype(np.float32)

@@ -1,6 +1,7 @@
 """The numbers and strings that every .lrk file is made of, and the version that tells its kind."""
 
 import io
+from typing import BinaryIO, Self
 
 from lowrank_cli.codec.entropy import Damaged
 from lowrank_cli.errors import InputError
@@ -39,11 +40,25 @@ def string(data: bytes) -> bytes:
     return numbers(len(data)) + data
 
 
-class Fields(io.BytesIO):
+class Fields:
+    """Reads from where a file stands, and never asks it for more than it holds."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        start = file.tell()
+        self._file, self._end = file, file.seek(0, io.SEEK_END)
+        file.seek(start)
+
+    @classmethod
+    def of(cls, data: bytes) -> Self:
+        return cls(io.BytesIO(data))
+
+    def rest(self) -> bytes:
+        return self._file.read()
+
     def take(self, count: int) -> bytes:
-        if len(data := self.read(count)) < count:
+        if count > self._end - self._file.tell():
             raise Damaged("it ends inside a field")
-        return data
+        return self._file.read(count)
 
     def number(self, what: str, allowed: range | tuple[int, ...]) -> int:
         number = 0

@@ -6,10 +6,11 @@ from typer import Exit, Option, Typer
 
 from lowrank_cli import __version__
 from lowrank_cli.commands.bench import bench
+from lowrank_cli.commands.compress import compress
 from lowrank_cli.commands.compress_image import compress_image
 from lowrank_cli.commands.factor import factor, svd
 from lowrank_cli.commands.groups import with_groups
-from lowrank_cli.commands.results import evaluate, info, reconstruct
+from lowrank_cli.commands.results import decompress, evaluate, info, reconstruct
 
 app = Typer(
     name="lowrank",
@@ -36,11 +37,12 @@ def lowrank(
 
     \b
     Examples:
+      lowrank compress samples/plume.npy --tol 0.01
       lowrank factor samples/kernel.npy --tol 1e-6
       lowrank svd samples/terms.mtx --center --rank 10
       lowrank compress-image samples/hills.png --psnr 35
     """
 
 
-for command in (factor, svd, compress_image, reconstruct, evaluate, info, bench):
+for command in (compress, decompress, factor, svd, compress_image, reconstruct, evaluate, info, bench):
     app.command()(with_groups(command))

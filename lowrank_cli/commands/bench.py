@@ -20,13 +20,14 @@ def bench(
         str | None, Argument(metavar="SUITE", help="Leave it out to list them.", autocompletion=_complete)
     ] = None,
     files: Annotated[
-        list[Path] | None, Argument(metavar="FILE...", help="Your own matrices or pictures.", readable=False)
+        list[Path] | None, Argument(metavar="FILE...", help="Your own arrays or pictures.", readable=False)
     ] = None,
     source: Annotated[
         Path | None, Option("--input", metavar="FILE", help="Compare every method on this matrix.")
     ] = None,
     tol: Annotated[
-        float | None, Option(metavar="T", help="For your matrices. Default: 0.1, or 0.7 if sparse.")
+        float | None,
+        Option(metavar="T", help="For your matrices. Default: 0.1, 0.7 if sparse, or 0.01 in arrays."),
     ] = None,
     key: shared.Key = None,
     quick: Annotated[bool, Option("--quick", help="Small sizes: seconds, not minutes.")] = False,

@@ -15,9 +15,7 @@ from lowrank_cli.sizes import parse_size
 Input: TypeAlias = Annotated[
     Path, Argument(metavar="INPUT", help="A matrix or an image; - for standard input.", readable=False)
 ]
-ResultFile: TypeAlias = Annotated[
-    Path, Argument(metavar="FILE", help="What factor, svd or compress-image wrote.", readable=False)
-]
+ResultFile: TypeAlias = Annotated[Path, Argument(metavar="FILE", help="What lowrank wrote.", readable=False)]
 Output: TypeAlias = Annotated[
     str | None, Option("-o", "--output", metavar="PATH", help="Where to write. Default: beside the input.")
 ]

@@ -1,27 +1,33 @@
 """`lowrank reconstruct`, `evaluate` and `info`, which take a result of any kind."""
 
+import sys
+from functools import wraps
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from lowrank_cli.commands import options as shared
+from lowrank_cli.commands.batch import run_on_each
 from lowrank_cli.engine.options import Options, check_tolerance
+from lowrank_cli.errors import UsageError
+from lowrank_cli.tasks.requests import Destination
 
 
 def reconstruct(
-    file: shared.ResultFile,
+    files: Annotated[list[Path], Argument(metavar="FILE...", help="What lowrank wrote.", readable=False)],
     output: Annotated[
-        Path,
+        str | None,
         Option(
             "-o",
             "--output",
             metavar="PATH",
-            help="An .npy, .npz, .mat, .nc, .h5, .tif, .mtx, .csv, .tsv or .txt file, or an image.",
-            readable=False,
+            help="An .npy, .npz, .mat, .nc, .h5, .tif, .mtx, .csv, .tsv or .txt file, an image, a folder, "
+            "or - for .npy or .png on standard output. Default: beside FILE.",
         ),
-    ],
+    ] = None,
     memory: shared.Memory = None,
+    threads: shared.Threads = None,
     force: shared.Force = False,
     *,
     reporter: shared.Reporting,
@@ -33,11 +39,35 @@ def reconstruct(
       lowrank reconstruct samples/kernel.qb.npz -o kernel-again.npy
       lowrank reconstruct samples/hills.lrk -o hills-again.png
 
-    A matrix is written in blocks of rows, so it may be larger than memory.
+    Without -o, writes FILE's stem as the kind of file that was compressed, or else as .npy or .png,
+    and never over a file that exists. An array is written in parts, so it may be larger than memory.
     """
-    from lowrank_cli.tasks import results
+    destination = Destination(shared.output_path(output), force)
+    options = Options(memory=shared.budget(memory), threads=threads)
+    if destination.is_standard_output:
+        if reporter.as_json or sys.stdout.isatty():
+            raise UsageError(
+                "-o - needs standard output to itself. Pipe or redirect it, and leave out --json."
+            )
+        reporter.summarises = False
+    from lowrank_cli.tasks.results import Reconstructor
 
-    reporter.conclude(results.reconstruct(file, output, shared.budget(memory), reporter))
+    run_on_each(Reconstructor(files, destination, options, reporter), files, "files", reporter)
+
+
+@wraps(reconstruct)
+def decompress(**flags: Any) -> None:
+    reconstruct(**flags)
+
+
+decompress.__name__ = "decompress"
+decompress.__doc__ = """Undo compress. This is reconstruct, by another name.
+
+    \b
+    Examples:
+      lowrank decompress samples/plume.lrk -o plume-again.npy
+      lowrank decompress samples/terms.lrk -o .
+    """
 
 
 def evaluate(

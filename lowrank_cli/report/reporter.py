@@ -26,6 +26,7 @@ class Reporter(Watcher):
     def __init__(self, as_json: bool = False, quiet: bool = False, verbose: bool = False) -> None:
         self.as_json, self.quiet, self.verbose = as_json, quiet, verbose and not quiet
         self.tol: float | None = None  # the target that progress is shown against
+        self.summarises = not quiet  # False also where standard output carries data
         self._live: LiveProgress | None = None
 
     def conclude(self, record: Record) -> None:
@@ -42,7 +43,7 @@ class Reporter(Watcher):
             self.warn(warning)
 
     def summary(self, title: str, facts: Mapping[str, str]) -> None:
-        if not self.quiet:
+        if self.summarises:
             width = max(map(len, facts), default=0)
             with self._paused():
                 write(sys.stdout, (title, "bold"))

@@ -18,6 +18,7 @@ from lowrank_cli.wording import (
 )
 
 if TYPE_CHECKING:
+    from lowrank_cli.codec.array.target import Target as ArrayTarget
     from lowrank_cli.codec.image.target import Distortion, Target
     from lowrank_cli.formats.dataset import Dataset
     from lowrank_cli.formats.metadata import Metadata
@@ -94,6 +95,35 @@ def _(record: records.MatrixWritten) -> Facts:
 
 
 @facts.register
+def _(record: records.ArrayCompressed) -> Facts:
+    json = record.json
+    size = f"{bytes_in_and_out(json['input_bytes'], json['output_bytes'])}, {duration(json['seconds'])}"
+    return _coding(json) | _errors(json, record.header.target) | {"size": size}
+
+
+@facts.register
+def _(record: records.ArrayDescribed) -> Facts:
+    json, metadata = record.json, record.header.provenance.metadata
+    told = _coding(json) | _names(metadata) | _labels(metadata.labels)
+    told["made for"] = str(record.header.target)
+    return told | {"size": f"{format_size(json['input_bytes'])}, format version {json['format_version']}"}
+
+
+@facts.register
+def _(record: records.ArrayEvaluated) -> Facts:
+    return _errors(record.json, record.target) | ({} if record.json["same_gaps"] else {"gaps": "differ"})
+
+
+@facts.register
+def _(record: records.ArrayWritten) -> Facts:
+    json = record.json
+    return {
+        "array": f"{dimensions(json['shape'])} {json['dtype']}",
+        "size": format_size(json["output_bytes"]),
+    }
+
+
+@facts.register
 def _(record: records.PictureCompressed) -> Facts:
     json = record.json
     told = {
@@ -137,6 +167,20 @@ def _matrix(dataset: Dataset, shape: tuple[int, ...]) -> str:
     return f"{dimensions(shape)} {dataset.values.dtype}, {storage}" + (
         ", streamed" if dataset.streamed else ""
     )
+
+
+def _coding(json: dict[str, Any]) -> Facts:
+    kind = f"{dimensions(json['shape'])} {json['dtype']}" + (", sparse" if json["sparse"] else "")
+    slabs = f", in {json['slabs']:,} slabs" if json["slabs"] > 1 else ""
+    axes = (f"{basis} (rank {rank})" for basis, rank in zip(json["bases"], json["ranks"], strict=True))
+    return {"array": kind + slabs, "bases": ", ".join(axes) if json["lossy_slabs"] else "none"}
+
+
+def _errors(json: dict[str, Any], target: ArrayTarget) -> Facts:
+    largest = f"{json['max_error']:.4g}"
+    if target.kind == "max-error":
+        largest += f" ({'within' if json['max_error'] <= target.value else 'above'} {target})"
+    return {"error": error_against(json["error"], target.tol), "largest error": largest}
 
 
 def _components(json: dict[str, Any], labels: list[str] | None) -> Facts:

@@ -1,6 +1,7 @@
 """What `info`, `evaluate` and `reconstruct` may ask of any file that lowrank wrote."""
 
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,10 @@ class Check:
 
 class Result(ABC):
     @abstractmethod
+    def default_suffix(self) -> str:
+        """Of the reconstruction, where the user names none."""
+
+    @abstractmethod
     def describe(self) -> Record: ...
 
     @abstractmethod
@@ -33,6 +38,13 @@ class Result(ABC):
 
     @abstractmethod
     def reconstruct(self, output: Path, memory: int | None, watcher: Watcher) -> Record: ...
+
+
+def announcing_compilation(watcher: Watcher) -> AbstractContextManager[None]:
+    """Encloses the use of a codec. This loads Numba."""
+    from lowrank_cli.codec.compiled import announcing
+
+    return announcing(lambda: watcher.note("Compiling the codec for this machine. Later runs start at once."))
 
 
 def optimum(least_errors: Array, error: float, rank: int | None) -> dict[str, Any]:

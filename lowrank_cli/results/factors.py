@@ -69,6 +69,9 @@ class FactorFile(Result):
             return write_folder(self.path, contents, folder_format)
         return write_file(self.path, contents)
 
+    def default_suffix(self) -> str:
+        return ".png" if "picture" in self.meta else ".npy"
+
     def describe(self) -> Record:
         shapes = {name: array.shape for name, array in self.form.arrays().items()}
         return FactorsDescribed(

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from lowrank_cli.codec.fields import holds_array
 from lowrank_cli.formats import manifest
 from lowrank_cli.formats.io.source import peek
 from lowrank_cli.formats.picture.samples import LRK_MAGIC, is_picture_name
@@ -12,6 +13,10 @@ from lowrank_cli.results.single_file import holds_factors
 
 def open_result(path: Path, *, any_picture: bool = False) -> Result:
     """With `any_picture`, an image file such as a reconstruction may stand in for a result."""
+    if holds_array(peek(path)):
+        from lowrank_cli.results.array import ArrayFile
+
+        return ArrayFile(path)
     if is_lrk(path) or (any_picture and is_picture_name(path)):
         from lowrank_cli.results.picture import PictureFile  # the codec is loaded only when it is needed
 

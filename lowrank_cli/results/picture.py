@@ -15,7 +15,7 @@ from lowrank_cli.formats.picture.samples import LRK_MAGIC, SUFFIXES, Picture
 from lowrank_cli.formats.picture.writer import render
 from lowrank_cli.formats.suffixes import check_suffix
 from lowrank_cli.plots.pictures import plot_pictures
-from lowrank_cli.results.base import Check, Result, optimum
+from lowrank_cli.results.base import Check, Result, announcing_compilation, optimum
 from lowrank_cli.results.records import PictureDescribed, PictureEvaluated, PictureWritten, Record
 from lowrank_cli.wording import picture_kind
 
@@ -24,8 +24,11 @@ class PictureFile(Result):
     def __init__(self, path: Path) -> None:
         self.path = path
 
+    def default_suffix(self) -> str:
+        return ".png"
+
     def describe(self) -> Record:
-        contents = self._decode()
+        contents = self._decode(Watcher())
         factors, target = contents.factors, contents.target
         json: dict[str, Any] = {
             "input": str(self.path),
@@ -45,7 +48,7 @@ class PictureFile(Result):
     def evaluate(self, check: Check, watcher: Watcher) -> Record:
         path, source = self.path, check.source
         with watcher.working("measuring"):
-            contents = self._decode() if peek(path).startswith(LRK_MAGIC) else None
+            contents = self._decode(watcher) if peek(path).startswith(LRK_MAGIC) else None
             copy = contents.picture() if contents else load_picture(path, watcher)[0]
             picture, _ = load_picture(source, watcher)
             _check_alike(picture, copy, f"{source} and {path}", watcher)
@@ -73,13 +76,14 @@ class PictureFile(Result):
     def reconstruct(self, output: Path, memory: int | None, watcher: Watcher) -> Record:
         check_suffix(output, "a picture", SUFFIXES)
         with watcher.working("decoding"):
-            contents = self._decode()
+            contents = self._decode(watcher)
             picture, rank = contents.picture(), contents.factors.rank
         del contents
         return write_picture(picture, output, {"input": str(self.path), "rank": rank}, watcher)
 
-    def _decode(self) -> lrk.Contents:
-        return lrk.decode(self.path.read_bytes(), str(self.path))
+    def _decode(self, watcher: Watcher) -> lrk.Contents:
+        with announcing_compilation(watcher):
+            return lrk.decode(self.path.read_bytes(), str(self.path))
 
 
 def write_picture(picture: Picture, output: Path, json: dict[str, Any], watcher: Watcher) -> Record:

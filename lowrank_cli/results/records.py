@@ -7,6 +7,8 @@ from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from lowrank_cli.codec.array.header import Header
+    from lowrank_cli.codec.array.target import Target as ArrayTarget
     from lowrank_cli.codec.image.target import Distortion, Target
     from lowrank_cli.engine.forms import Form
     from lowrank_cli.formats.dataset import Dataset
@@ -46,6 +48,26 @@ class FactorsEvaluated(Record):
 @dataclass
 class MatrixWritten(Record):
     dtype: str
+
+
+@dataclass
+class ArrayCompressed(Record):
+    header: Header
+
+
+@dataclass
+class ArrayDescribed(Record):
+    header: Header
+
+
+@dataclass
+class ArrayEvaluated(Record):
+    target: ArrayTarget
+
+
+@dataclass
+class ArrayWritten(Record):
+    pass
 
 
 @dataclass

@@ -19,6 +19,7 @@ from lowrank_cli.formats.picture.reader import load_picture
 from lowrank_cli.formats.picture.samples import SUFFIXES, Picture, is_picture_name
 from lowrank_cli.formats.picture.writer import render
 from lowrank_cli.formats.suffixes import check_suffix
+from lowrank_cli.results.base import announcing_compilation
 from lowrank_cli.results.open import is_lrk
 from lowrank_cli.results.records import PictureCompressed, Record
 from lowrank_cli.sizes import format_size
@@ -57,12 +58,17 @@ class ImageCompressor:
             )
         if output and preview and output.resolve() == preview.resolve():
             raise UsageError(f"-o and --preview both name {output}. Give each a name of its own.")
-        self._outputs = Outputs(self.sources)
+        self.outputs = Outputs(self.sources)
 
-    def __call__(self, source: Path) -> Record:
+    def __call__(self, source: Path, loaded: tuple[Picture, int] | None = None) -> Record:
+        """`loaded` is the picture and the size of its file, if that has been read."""
         try:
-            with limit_threads(self.options.threads), self.watcher.working("compressing"):
-                return self._compress(source)
+            with (
+                limit_threads(self.options.threads),
+                self.watcher.working("compressing"),
+                announcing_compilation(self.watcher),
+            ):
+                return self._compress(source, loaded)
         except MemoryError as error:
             raise InputError(
                 f"{source} does not fit in memory. Free some, or scale the image down."
@@ -70,20 +76,20 @@ class ImageCompressor:
         except UsageError as error:
             raise UsageError(f"{source}: {error}") from error
 
-    def _compress(self, source: Path) -> Record:
+    def _compress(self, source: Path, loaded: tuple[Picture, int] | None) -> Record:
         start, named, force = time.perf_counter(), self.destination.file, self.destination.force
         output = named or default_output(source, ".lrk", self.destination.path)
-        self._outputs.check(output, source, replaceable=bool(named) or force or is_lrk(output))
+        self.outputs.check(output, source, replaceable=bool(named) or force or is_lrk(output))
         if self.preview:
-            self._outputs.check(self.preview, source, replaceable=True)
-        picture, input_bytes = load_picture(source, self.watcher)
+            self.outputs.check(self.preview, source, replaceable=True)
+        picture, input_bytes = loaded or load_picture(source, self.watcher)
         result = self._result(picture, output)
         if not (met := result.meets(self.target)):
             output = partial_name(output)
-            self._outputs.check(output, source, replaceable=force or is_lrk(output))
+            self.outputs.check(output, source, replaceable=force or is_lrk(output))
         preview = _as_image(picture, result, self.preview) if self.preview else None
         write_bytes(output, result.data)
-        self._outputs.claim(output, source)
+        self.outputs.claim(output, source)
         if self.preview and preview:
             write_bytes(self.preview, preview.data)
         json = {"input": str(source), "output": str(output), "converged": met, "input_bytes": input_bytes}

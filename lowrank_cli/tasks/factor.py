@@ -25,6 +25,7 @@ from lowrank_cli.results.records import Factored, Record
 from lowrank_cli.sizes import format_size
 from lowrank_cli.tasks.outputs import check_output, default_output, partial_name
 from lowrank_cli.tasks.requests import Destination
+from lowrank_cli.tasks.spread import offset_warnings
 
 
 def factor(
@@ -43,6 +44,9 @@ def factor(
     frame, dataset = Frame(dataset.shape, reading.transpose, dataset.metadata), as_matrix(dataset)
     if dataset.variables_in_rows and options.center and not reading.transpose:
         watcher.warn(f"The rows of {source} are genes. For a PCA of the cells, add --transpose.")
+    # Judged now, since the engine may overwrite the matrix.
+    remedy = ", or --center" if kind == "svd" else ""
+    coarse = [] if options.center else offset_warnings(dataset, options.tol, remedy)
     with watcher.working("factoring"), with_filename(source):
         form = _factorize(dataset, FORMS[kind], options, watcher)
     if not form.converged:
@@ -53,7 +57,7 @@ def factor(
     json = {"input": str(source), "output": str(output), **meta, "seconds": time.perf_counter() - start}
     json |= {"input_bytes": dataset.log.input_bytes, "output_bytes": size, **form.components()}
     missed = None if form.converged else f"{why_missed(form, options)} The best result is in {output}."
-    return Factored(json, dataset, form, warnings=_warnings(json), missed=missed)
+    return Factored(json, dataset, form, warnings=coarse + _warnings(json), missed=missed)
 
 
 def _factorize(dataset: Dataset, form: type[Form], options: Options, watcher: Watcher) -> Form:
@@ -120,5 +124,6 @@ def _warnings(json: dict[str, Any]) -> list[str]:
     remedy += " or --dtype float32" if json["dtype"] in ("float64", "complex128") else ""
     return [
         f"The factors ({format_size(json['output_bytes'])}) are larger than the input "
-        f"({format_size(json['input_bytes'])}). {remedy} would shrink them."
+        f"({format_size(json['input_bytes'])}). {remedy} would shrink them. "
+        "For the smallest file, use `lowrank compress`."
     ]

@@ -1,16 +1,26 @@
 """The tasks that take a result of any kind."""
 
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 from lowrank_cli.engine.options import Options
+from lowrank_cli.engine.threads import limit_threads
 from lowrank_cli.engine.watcher import Watcher
+from lowrank_cli.errors import OutputError
+from lowrank_cli.formats.io.atomic import translate_write_errors
 from lowrank_cli.formats.load import load_for_engine
 from lowrank_cli.formats.matrix import as_matrix
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.results.base import Check as Check
 from lowrank_cli.results.open import is_lrk, open_result, written_by_lowrank
 from lowrank_cli.results.records import DatasetDescribed, Record
-from lowrank_cli.tasks.outputs import check_output, check_plot
+from lowrank_cli.tasks.outputs import Outputs, check_plot, default_output
+from lowrank_cli.tasks.requests import Destination
 
 
 def evaluate(file: Path, check: Check, watcher: Watcher) -> Record:
@@ -19,9 +29,53 @@ def evaluate(file: Path, check: Check, watcher: Watcher) -> Record:
     return open_result(file, any_picture=True).evaluate(check, watcher)
 
 
-def reconstruct(file: Path, output: Path, memory: int | None, watcher: Watcher) -> Record:
-    check_output(output, inputs=[file], replaceable=True)
-    return open_result(file).reconstruct(output, memory, watcher)
+@dataclass
+class Reconstructor:
+    """Expands the results of one command line, which must not replace each other's files."""
+
+    files: Sequence[Path]
+    destination: Destination
+    options: Options
+    watcher: Watcher
+
+    def __post_init__(self) -> None:
+        self.destination.check_count(len(self.files))
+        self._outputs = Outputs(self.files)
+
+    def __call__(self, file: Path) -> Record:
+        with limit_threads(self.options.threads):
+            record = self._printed(file) if self.destination.is_standard_output else self._saved(file)
+        parts = file.iterdir() if file.is_dir() else [file]
+        record.json["input_bytes"] = sum(part.stat().st_size for part in parts if part.is_file())
+        return record
+
+    def _saved(self, file: Path) -> Record:
+        if output := self.destination.file:
+            self._outputs.check(output, file, replaceable=True)
+        result = open_result(file)
+        if not output:
+            output = default_output(file, result.default_suffix(), self.destination.path)
+            # Most likely it is the original, which an approximation must not take the place of.
+            if os.path.lexists(output) and not self.destination.force:
+                raise OutputError(
+                    f"{output} exists. Choose another name with -o, or replace it with --force."
+                )
+            self._outputs.check(output, file, replaceable=True)
+        record = result.reconstruct(output, self.options.memory, self.watcher)
+        self._outputs.claim(output, file)
+        return record
+
+    def _printed(self, file: Path) -> Record:
+        """By way of a file, so that a failure sends nothing down the pipe."""
+        result = open_result(file)
+        with tempfile.TemporaryDirectory() as folder:
+            output = Path(folder, "output.png" if result.default_suffix() == ".png" else "output.npy")
+            record = result.reconstruct(output, self.options.memory, self.watcher)
+            with output.open("rb") as written, translate_write_errors(Path("standard output")):
+                shutil.copyfileobj(written, sys.stdout.buffer)
+                sys.stdout.buffer.flush()
+        record.json["output"] = "-"
+        return record
 
 
 def describe(file: Path, reading: ReadOptions, options: Options, watcher: Watcher) -> Record:

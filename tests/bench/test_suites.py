@@ -30,6 +30,7 @@ CLAIMS = {
     ),
     "single-pass": lambda row, rows: over("halko-single-pass", row, rows) < 1,
     "indicator": lambda row, rows: abs(row["indicator"] - row["squared_error"]) < 1e-14,
+    "arrays": lambda row, rows: row["error"] <= row["tol"] if row["tol"] else row["converged"],
     "images": lambda row, rows: (
         row["psnr"] >= int(row["case"].split()[1]) if "psnr" in row else row["rank"] > 0
     ),

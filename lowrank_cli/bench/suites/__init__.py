@@ -9,8 +9,9 @@ SUITES = {
     "plain-ei": "--power 1 against Algorithm 2 written down plainly",
     "peers": "the default method against scikit-learn and fbpca",
     "growth": "time and memory at ten times the entries, and at rank 2000",
+    "arrays": "compress against SZ3, ZFP and SPERR",
     "images": "compress-image against JPEG, WebP and AVIF",
     "out-of-core": "a matrix from disk, from a pipe and on a cluster",
     "reading": "text matrices loaded, against SciPy and NumPy",
 }
-TAKE_FILES = ("fixed-precision", "plain-ei", "peers", "images")
+TAKE_FILES = ("fixed-precision", "plain-ei", "peers", "arrays", "images")

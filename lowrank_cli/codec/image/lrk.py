@@ -71,7 +71,7 @@ def decode(data: bytes, name: str) -> Contents:
     with refusing_damage(name):
         if zlib.crc32(data[:-4]).to_bytes(4, "little") != data[-4:]:
             raise Damaged("its checksum does not match")
-        return _contents(_Fields(data[len(LRK_MAGIC) : -4]))
+        return _contents(_Fields.of(data[len(LRK_MAGIC) : -4]))
 
 
 def _packed(data: bytes) -> bytes:
@@ -147,5 +147,5 @@ def _planes(fields: _Fields, shapes: list[Shape]) -> list[Plane]:
         if next(tiers(shape, patch)).patch != patch:
             raise Damaged("a patch is too large for its plane")
         headers.append((shape, patch, fields.number("a step", range(1, LARGEST_STEP + 1))))
-    coder = PlaneCoder(Reader(fields.read()))
+    coder = PlaneCoder(Reader(fields.rest()))
     return [coder.code(*header) for header in headers]

@@ -40,6 +40,8 @@ def read_flat(source: Source, header: Header, context: ReadContext, kind: str) -
 
 
 def _values(source: Source, header: Header, context: ReadContext) -> Array | RowSource:
+    if context.keep_gaps and math.prod(header.shape) <= 1:  # nothing to factor, but it can be compressed
+        return read_values(source, header, context)
     context.budget.require_shape(header.shape)
     _check_length(source, header, context)
     if context.budget.fits_dense(header.shape, header.dtype):

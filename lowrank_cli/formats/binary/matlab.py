@@ -28,7 +28,7 @@ STORED = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"
 CLASSES = {6: "f8", 7: "f4", 8: "i1", 9: "u1", 10: "i2", 11: "u2", 12: "i4", 13: "u4", 14: "i8", 15: "u8"}
 MATRIX, COMPRESSED, UTF16, UTF32 = 14, 15, 17, 18
 CELL, STRUCT, CHAR, SPARSE, OPAQUE = 1, 2, 4, 5, 17
-COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
+COMPLEX_FLAG, LOGICAL_FLAG = 0x800, 0x200
 _INT32 = 5
 _DEEPEST_STRUCT = 8
 _STEP_BYTES = 1 << 20
@@ -132,7 +132,7 @@ class Variable:
 
     def unmask_sparse_logical(self) -> None:
         """Octave gives such a matrix the class of a dense one, though its row indices follow."""
-        if self.flags & _LOGICAL_FLAG and self._stream.next_code() == _INT32:
+        if self.flags & LOGICAL_FLAG and self._stream.next_code() == _INT32:
             self.flags = self.flags & ~0xFF | SPARSE
 
     def read_dense(self, allocate: Allocate = np.empty) -> Array:
@@ -170,7 +170,7 @@ class Variable:
         return Variable(self._stream, self._stream.unpack("II")[1], name)
 
     def _fill(self, values: Array, spare: int = 0) -> None:
-        logical = self.kind == SPARSE and bool(self.flags & _LOGICAL_FLAG)
+        logical = self.kind == SPARSE and bool(self.flags & LOGICAL_FLAG)
         for part in (values.real, values.imag) if self.flags & COMPLEX_FLAG else (values,):
             self._stream.numbers_into(part, spare, logical)
 

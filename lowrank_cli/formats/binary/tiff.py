@@ -22,7 +22,7 @@ from lowrank_cli.formats.metadata import Metadata
 from lowrank_cli.formats.picture.matrix import read_stacked
 from lowrank_cli.formats.picture.samples import Picture
 
-_GDAL_NODATA, _ORIENTATION, _DNG_VERSION = 42113, 274, 50706
+GDAL_NODATA, _ORIENTATION, _DNG_VERSION = 42113, 274, 50706
 _GREYS = (0, 1)  # of the tag for the photometric interpretation
 
 
@@ -85,7 +85,7 @@ def _is_picture(parts: list[Any]) -> bool:
     bands = page.photometric in _GREYS and page.samplesperpixel > 1 and page.extrasamples not in ((1,), (2,))
     samples = series.dtype.kind in "bu" and series.dtype.itemsize <= 2
     turned = page.tags.valueof(_ORIENTATION, 1) != 1
-    return bool(alone and not bands and (samples or turned) and _GDAL_NODATA not in page.tags)
+    return bool(alone and not bands and (samples or turned) and GDAL_NODATA not in page.tags)
 
 
 def _read_array(parts: list[Any], context: ReadContext) -> Dataset:
@@ -136,7 +136,7 @@ def _pieces(series: Any, context: ReadContext) -> Iterator[Array]:
 
 
 def _nodata(page: Any) -> float | None:
-    text = page.tags.valueof(_GDAL_NODATA)
+    text = page.tags.valueof(GDAL_NODATA)
     return None if text is None else float(text.replace(",", "."))
 
 

@@ -52,7 +52,9 @@ def write_npy(file: IO[bytes], array: BlockArray) -> None:
     header = {"descr": np.lib.format.dtype_to_descr(array.dtype), "fortran_order": False, "shape": shape}
     np.lib.format.write_array_header_1_0(file, header)
     for block in array.blocks:
-        file.write(np.ascontiguousarray(block, array.dtype).reshape(-1).view(np.uint8).data)
+        flat = np.ascontiguousarray(block, array.dtype).reshape(-1)
+        for part in row_chunks(flat):  # one row of a mapped block may be larger than memory
+            file.write(flat[part].view(np.uint8).data)
 
 
 def write_npz(file: IO[bytes], arrays: dict[str, BlockArray]) -> None:
@@ -64,15 +66,23 @@ def write_npz(file: IO[bytes], arrays: dict[str, BlockArray]) -> None:
 
 
 def write_market(file: IO[bytes], matrix: BlockArray) -> None:
-    from scipy.io import mmwrite
-
-    field = {"c": "complex", "f": "real"}.get(matrix.dtype.kind, "integer")
+    field = market_field(matrix.dtype)
     file.write(f"%%MatrixMarket matrix array {field} general\n{matrix.shape[0]} {matrix.shape[1]}\n".encode())
     columns = matrix.transposed()
     for block in columns.blocks(CHUNK_BYTES) if columns else ():
-        text = io.BytesIO()
-        mmwrite(text, _widened(block).reshape(-1, 1), symmetry="general")
-        file.write(re.sub(rb"\A(%.*\n)+.*\n", b"", text.getvalue(), count=1))
+        file.write(market_lines(widened(block).reshape(-1, 1)))
+
+
+def market_field(dtype: np.dtype[Any]) -> str:
+    return {"c": "complex", "f": "real"}.get(dtype.kind, "integer")
+
+
+def market_lines(matrix: Any) -> bytes:
+    """The entries of a dense or sparse matrix, without the header."""
+    from scipy.io import mmwrite
+
+    mmwrite(text := io.BytesIO(), matrix, symmetry="general")
+    return re.sub(rb"\A(%.*\n)+.*\n", b"", text.getvalue(), count=1)
 
 
 def write_table(
@@ -101,7 +111,7 @@ def _rows_as_text(matrix: BlockArray, separator: str) -> Iterator[str]:
     spell = _spell_complex if matrix.dtype.kind == "c" else repr
     for block in matrix.blocks:
         for rows in row_chunks(block, max_bytes=_TEXT_BYTES):
-            for row in _widened(block[rows]).tolist():
+            for row in widened(block[rows]).tolist():
                 yield separator.join(map(spell, row))
 
 
@@ -109,8 +119,7 @@ def _spell_complex(value: Any) -> str:
     return f"({value.real!r}{value.imag:+}j)"
 
 
-def _widened(block: Array) -> Array:
+def widened(block: Array) -> Array:
     """Singles are written as the doubles they equal, so that any reader gets the very same value."""
-    return (
-        block.astype(np.promote_types(block.dtype, float), copy=False) if block.dtype.kind in "fc" else block
-    )
+    wide = {"f": float, "c": complex, "u": np.uint64}.get(block.dtype.kind, np.int64)
+    return block.astype(wide, copy=False)

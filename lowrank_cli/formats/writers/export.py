@@ -3,18 +3,21 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
-from typing import IO, TypeAlias
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 
 from lowrank_cli.engine.watcher import Watcher
-from lowrank_cli.errors import import_extra
+from lowrank_cli.errors import OutputError, import_extra
+from lowrank_cli.formats.binary.tiff import GDAL_NODATA
 from lowrank_cli.formats.io.atomic import atomic_file, check_room
 from lowrank_cli.formats.metadata import Metadata
 from lowrank_cli.formats.suffixes import check_suffix
 from lowrank_cli.formats.writers import arrays, matlab
 from lowrank_cli.formats.writers.arrays import BlockArray
+from lowrank_cli.formats.writers.sparse import SPARSE_WRITERS, SparseBands
 
 Writer: TypeAlias = Callable[[IO[bytes], BlockArray, Metadata], None]
 
@@ -32,8 +35,16 @@ def _tiff(file: IO[bytes], array: BlockArray, metadata: Metadata) -> None:
     tifffile = import_extra("tifffile", "tiff", "Writing an array as TIFF")
     data = (np.ascontiguousarray(block, array.dtype).tobytes() for block in array.blocks)
     large = math.prod(array.shape) * array.dtype.itemsize > 2**31
+    marked = array.dtype.kind in "iu" and metadata.fill_value is not None  # floats hold NaN in their gaps
+    tags = [(GDAL_NODATA, "s", 0, f"{metadata.fill_value:.0f}", True)] if marked else []
     tifffile.imwrite(
-        file, data, shape=array.shape, dtype=array.dtype, photometric="minisblack", bigtiff=large
+        file,
+        data,
+        shape=array.shape,
+        dtype=array.dtype,
+        photometric="minisblack",
+        bigtiff=large,
+        extratags=tags,
     )
 
 
@@ -49,11 +60,43 @@ WRITERS: dict[str, Writer] = {
     ".txt": partial(_table, " "),
 }
 _MATRICES_ONLY = (".mtx", ".csv", ".tsv", ".txt")
+_LIBRARIES = {".nc": "netCDF4", ".h5": "h5py", ".tif": "tifffile"}
+
+
+def can_write(suffix: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> bool:
+    """Whether this format is at hand, and holds such an array as it is."""
+    if suffix not in WRITERS or not _holds(suffix, shape, dtype):
+        return False
+    if suffix == ".mat":
+        return math.prod(shape) * matlab.stored_bytes(dtype) <= matlab.LARGEST_VARIABLE
+    return suffix not in _LIBRARIES or find_spec(_LIBRARIES[suffix]) is not None
+
+
+def _holds(suffix: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> bool:
+    if suffix in (".tif", ".tiff"):
+        return len(shape) > 1 and all(shape) and dtype.kind != "b"
+    return bool(shape) or suffix not in (".mat", *_MATRICES_ONLY)
+
+
+def write_sparse(path: Path, matrix: SparseBands, metadata: Metadata, watcher: Watcher) -> int:
+    """As a sparse matrix where the format has them, and else with all its zeros."""
+    if (suffix := path.suffix.lower()) not in SPARSE_WRITERS:
+        size = write_array(path, matrix.dense(), metadata, watcher)
+        watcher.note(f"The matrix is written with all its zeros. {', '.join(SPARSE_WRITERS)} keep it sparse.")
+        return size
+    with atomic_file(path) as file:
+        SPARSE_WRITERS[suffix](file, matrix, metadata)
+        return file.tell()
 
 
 def write_array(path: Path, array: BlockArray, metadata: Metadata, watcher: Watcher) -> int:
     """Write the array, as A in a format that has names but no metadata. Returns the bytes written."""
     check_suffix(path, "an array", WRITERS)
+    if not _holds(path.suffix.lower(), array.shape, array.dtype):
+        raise OutputError(
+            f"Cannot write {path}: such a file cannot hold {array.dtype} of shape {array.shape}. "
+            "Name a .npy file."
+        )
     if path.suffix.lower() == ".mat":
         matlab.check_size(path, "the matrix", array)
     # Text usually takes twice the room of doubles, so the binary size refuses little that would fit.

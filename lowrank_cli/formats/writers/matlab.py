@@ -4,7 +4,7 @@ import math
 import struct
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -21,7 +21,7 @@ _CLASSES = {np.dtype(name): code for code, name in matlab.CLASSES.items()}
 
 
 def check_size(path: Path, name: str, matrix: BlockArray) -> None:
-    if (size := math.prod(matrix.shape) * matrix.dtype.itemsize) > LARGEST_VARIABLE:
+    if (size := math.prod(matrix.shape) * stored_bytes(matrix.dtype)) > LARGEST_VARIABLE:
         raise OutputError(
             f"Cannot write {path}: {name} takes {format_size(size)}, and the limit for a variable of a "
             f".mat file is {format_size(LARGEST_VARIABLE)}. Write .npz instead."
@@ -37,12 +37,57 @@ def write_mat(file: IO[bytes], variables: Mapping[str, BlockArray | str | Sequen
             file.write(_text(name, value) if isinstance(value, str) else _cells(name, value))
 
 
+def write_sparse(file: IO[bytes], name: str, matrix: Any) -> None:
+    """Append a CSC array. MATLAB's sparse matrices hold only doubles and booleans."""
+    logical = matrix.dtype.kind == "b"
+    if (
+        matrix.dtype.kind in "iu"
+        and max(-int(matrix.data.min(initial=0)), int(matrix.data.max(initial=0))) > 2**53
+    ):
+        raise OutputError(
+            "A sparse .mat holds doubles, which would round these integers. Write .npz instead."
+        )
+    if (
+        max(*matrix.shape, 4 * matrix.shape[1] + matrix.nnz * (20 if matrix.dtype.kind == "c" else 12))
+        > LARGEST_VARIABLE
+    ):
+        raise OutputError(
+            f"The limit for a variable of a .mat file is {format_size(LARGEST_VARIABLE)}. Write .npz instead."
+        )
+    values = (matrix.data.real, matrix.data.imag) if matrix.dtype.kind == "c" else (matrix.data,)
+    parts = [
+        ("i4", matrix.indices),
+        ("i4", matrix.indptr),
+        *(("u1" if logical else "f8", part) for part in values),
+    ]
+    body = b"".join(
+        _element(_STORED[np.dtype(kind)], part.astype(f"<{kind}").tobytes()) for kind, part in parts
+    )
+    head = _head(name, matlab.SPARSE | _flags(matrix.dtype), matrix.shape, max(1, matrix.nnz))
+    file.write(_element(matlab.MATRIX, head + body))
+
+
+def stored_bytes(dtype: np.dtype[Any]) -> int:
+    return max(dtype.itemsize, _stored_type(dtype).itemsize)
+
+
+def _stored_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """Of the real part. MATLAB has no half precision, and keeps booleans as flagged bytes."""
+    return np.dtype({"?": "u1", "e": "f4"}.get(dtype.char, np.empty(0, dtype).real.dtype))
+
+
+def _flags(dtype: np.dtype[Any]) -> int:
+    return {"c": matlab.COMPLEX_FLAG, "b": matlab.LOGICAL_FLAG}.get(dtype.kind, 0)
+
+
 def _write_matrix(file: IO[bytes], name: str, matrix: BlockArray) -> None:
-    real = np.empty(0, matrix.dtype).real.dtype
+    real = _stored_type(matrix.dtype)
+    if len(matrix.shape) == 1:
+        matrix = matrix.unfolded()  # a column
     parts = (np.real, np.imag) if matrix.dtype.kind == "c" else (np.real,)
     size = math.prod(matrix.shape) * real.itemsize
     padding = bytes(-size % 8)
-    head = _head(name, _CLASSES[real] | matlab.COMPLEX_FLAG * (len(parts) - 1), matrix.shape)
+    head = _head(name, _CLASSES[real] | _flags(matrix.dtype), matrix.shape)
     file.write(struct.pack("<II", matlab.MATRIX, len(head) + len(parts) * (8 + size + len(padding))) + head)
     columns = matrix.transposed()
     for part in parts:
@@ -66,9 +111,9 @@ def _cells(name: str, texts: Sequence[str]) -> bytes:
     return _element(matlab.MATRIX, _head(name, matlab.CELL, (len(texts), 1)) + cells)
 
 
-def _head(name: str, flags: int, shape: tuple[int, ...]) -> bytes:
+def _head(name: str, flags: int, shape: tuple[int, ...], nonzeros: int = 0) -> bytes:
     fields = (
-        ("u4", struct.pack("<II", flags, 0)),
+        ("u4", struct.pack("<II", flags, nonzeros)),
         ("i4", struct.pack(f"<{len(shape)}i", *shape)),
         ("i1", name.encode()),
     )

@@ -1,0 +1,151 @@
+"""The error-bounded compressors that `bench arrays` runs, each driven to the same error and timed alike."""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from dataclasses import dataclass
+from importlib import import_module
+from importlib.util import find_spec
+from multiprocessing import get_context
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lowrank_cli.bench.measure import race
+from lowrank_cli.codec.search import Guess, search
+from lowrank_cli.engine.types import Array
+
+_UNIT = 1 << 20  # the step of the search that stands for the error allowed in each entry
+_SLACK = 0.005
+
+
+@dataclass(frozen=True)
+class Outcome:
+    size: int
+    error: float
+    max_error: float
+    seconds: float  # of one encoding, at the setting that was found
+    decode_seconds: float
+
+
+class Peer(NamedTuple):
+    module: str
+    most_axes: int
+    encode: Callable[[Any, Array, float, bool], bytes]  # library, values, setting, whether pointwise
+    decode: Callable[[Any, bytes, Array], Array]  # library, data, an array like the result
+
+
+def _sz3(pysz: Any, values: Array, setting: float, pointwise: bool) -> bytes:
+    config = pysz.szConfig()
+    config.errorBoundMode, config.absErrorBound = pysz.szErrorBoundMode.ABS, setting
+    return bytes(pysz.sz.compress(values, config)[0])
+
+
+def _sperr(imagecodecs: Any, values: Array, setting: float, pointwise: bool) -> bytes:
+    if values.ndim < 2:
+        raise ValueError("it takes two or three axes")
+    # For a norm, its PSNR mode is the better one: no bytes go to outliers.
+    level = setting if pointwise else 20 * math.log10(float(np.ptp(values)) / setting)
+    return bytes(imagecodecs.sperr_encode(values, level, "pwe" if pointwise else "psnr"))
+
+
+PEERS = {
+    "sz3": Peer(
+        "pysz",
+        4,
+        _sz3,
+        lambda pysz, data, like: pysz.sz.decompress(
+            np.frombuffer(data, np.uint8).copy(), like.dtype, like.shape
+        )[0],
+    ),
+    "zfp": Peer(
+        "zfpy",
+        4,
+        lambda zfpy, values, setting, _: zfpy.compress_numpy(values, tolerance=setting),
+        lambda zfpy, data, _: zfpy.decompress_numpy(data),
+    ),
+    "sperr": Peer("imagecodecs", 3, _sperr, lambda imagecodecs, data, _: imagecodecs.sperr_decode(data)),
+}
+
+
+def errors(values: Array, copy: Array) -> tuple[float, float]:
+    """The relative error and the largest, over the finite entries, with none of the codec's own code."""
+    finite = np.isfinite(values)
+    original = values[finite].astype(complex if values.dtype.kind == "c" else float)
+    apart = np.abs(original - copy.reshape(values.shape)[finite])
+    return float(np.linalg.norm(apart) / (np.linalg.norm(original) or 1)), float(apart.max(initial=0))
+
+
+def typical_size(values: Array) -> float:
+    """The root mean square of the finite entries."""
+    finite = np.abs(values[np.isfinite(values)].astype(complex if values.dtype.kind == "c" else float))
+    return float(np.linalg.norm(finite)) / math.sqrt(max(1, len(finite)))
+
+
+def timed(
+    values: Array, encode: Callable[[], bytes], decode: Callable[[bytes], Array], repeats: int
+) -> Outcome:
+    encoding = race({"": encode}, repeats)[""]
+    decoding = race({"": lambda: decode(encoding.value)}, repeats)[""]
+    copy = _like(values, decoding.value)
+    return Outcome(len(encoding.value), *errors(values, copy), encoding.seconds, decoding.seconds)
+
+
+class Peers:
+    """Runs them in a process apart, since they are C++ and may crash."""
+
+    def __init__(self) -> None:
+        self._pool: ProcessPoolExecutor | None = None
+
+    def run(self, name: str, values: Array, limit: float, pointwise: bool, repeats: int) -> Outcome | str:
+        """`limit` is a tolerance, or the largest error if `pointwise`. Text says why there is no outcome."""
+        if not find_spec(PEERS[name].module):
+            return f"not installed; it comes with the 'peers' extra ({PEERS[name].module})"
+        self._pool = self._pool or ProcessPoolExecutor(1, get_context("spawn"))
+        try:
+            return self._pool.submit(_run, name, values, limit, pointwise, repeats).result()
+        except BrokenExecutor:
+            self.close()
+            return "it crashed"
+        except Exception as error:  # each library has failures of its own
+            return f"it cannot take this array: {error}"
+
+    def close(self) -> None:
+        if self._pool:
+            self._pool.shutdown()
+        self._pool = None
+
+
+def _run(name: str, values: Array, limit: float, pointwise: bool, repeats: int) -> Outcome:
+    peer = PEERS[name]
+    library, given = import_module(peer.module), _prepared(values, peer.most_axes)
+    unit = limit * typical_size(values) / _UNIT
+
+    def attempt(step: int) -> tuple[float, float]:
+        copy = peer.decode(library, peer.encode(library, given, step * unit, False), given)
+        return errors(values, _like(values, copy))[0] / limit, step * unit
+
+    setting = limit if pointwise else search(attempt, Guess(2 * _UNIT, 0.8), _SLACK)
+    return timed(
+        values,
+        lambda: peer.encode(library, given, setting, pointwise),
+        lambda data: peer.decode(library, data, given),
+        repeats,
+    )
+
+
+def _prepared(values: Array, most_axes: int) -> Array:
+    """As floats with the mean in the gaps, whose places a peer gets for free, and with few enough axes."""
+    if values.dtype.kind == "c":
+        raise ValueError("it is complex")
+    floats = np.array(values.squeeze(), np.promote_types(values.dtype, np.float32), order="C", ndmin=1)
+    if not (finite := np.isfinite(floats)).all():
+        floats[~finite] = floats[finite].mean()
+    return floats.reshape(-1, *floats.shape[1 - most_axes :]) if floats.ndim > most_axes else floats
+
+
+def _like(values: Array, copy: Array) -> Array:
+    """In the original's own type, as a user would have it."""
+    if values.dtype.kind in "iu" and copy.dtype.kind == "f":
+        copy = np.clip(np.rint(copy), np.iinfo(values.dtype).min, np.iinfo(values.dtype).max)
+    return copy.astype(values.dtype, copy=False)

@@ -1,0 +1,126 @@
+"""One dense slab, lossy or lossless, and over it the patches of entries that must be exact."""
+
+import math
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from lowrank_cli.codec.array import lossless
+from lowrank_cli.codec.array.mask import decode_mask, encode_mask
+from lowrank_cli.codec.array.measure import Error, centre, measure, present
+from lowrank_cli.codec.array.parts import Parts, folded
+from lowrank_cli.codec.array.source import Slab
+from lowrank_cli.codec.array.tiling import Shape
+from lowrank_cli.codec.slab.bound import Bound
+from lowrank_cli.codec.slab.decode import decode
+from lowrank_cli.codec.slab.encode import encode
+from lowrank_cli.engine.types import Array
+from lowrank_cli.engine.watcher import Watcher
+
+_TRIES = 4  # to fit a size, where patches take an unforeseen part of it
+_ROUNDING = Fraction(1, 10**11)  # two ways to add up the same squares differ by less; the target has room
+
+
+@dataclass(frozen=True)
+class Coded:
+    data: bytes
+    decoded: Any  # an array or a CSR array
+    error: Error
+
+    def within(self, bound: Bound) -> bool:
+        if bound.kind == "norm":
+            return self.error.same_gaps and self.error.squares <= Fraction(bound.value) ** 2 * (1 + _ROUNDING)
+        load = len(self.data) if bound.kind == "size" else self.error.largest
+        return self.error.same_gaps and load <= bound.value
+
+
+def encode_dense(slab: Slab, bound: Bound, watcher: Watcher | None = None) -> Coded:
+    """The best coding found, measured as it decodes. Only a bound on the size can be missed."""
+    encoder = _Encoder(slab.reshaped(folded(slab.values.shape)), watcher)
+    coded = encoder.within_size(bound) if bound.kind == "size" else encoder.within_error(bound)
+    return replace(coded, decoded=coded.decoded.reshape(slab.values.shape))
+
+
+def least_bytes(slab: Slab) -> int:
+    return len(_Encoder(slab.reshaped(folded(slab.values.shape)), None).flat().data)
+
+
+def decode_dense(data: bytes, shape: Shape, dtype: np.dtype[Any]) -> Array:
+    parts = Parts.read(data)
+    body = (decode if parts.lossy else lossless.unpack)(parts.body, folded(shape), dtype)
+    return _patched(body, parts).reshape(shape)
+
+
+def _patched(values: Array, parts: Parts) -> Array:
+    for coded_mask, entries in parts.patches:
+        mask = decode_mask(coded_mask, values.shape)
+        values[mask] = lossless.unpack(entries, (int(np.count_nonzero(mask)),), values.dtype)
+    return values
+
+
+class _Encoder:
+    def __init__(self, slab: Slab, watcher: Watcher | None) -> None:
+        self.slab, self.values, self.watcher = slab, slab.values, watcher
+        self._gaps: tuple[tuple[bytes, bytes], ...] = () if slab.gaps is None else (self._patch(slab.gaps),)
+        masks = [mask for mask in (slab.gaps, slab.unused) if mask is not None]
+        self._free = reduce(np.logical_or, masks) if masks else None
+        counted = present(slab.values, self._free)
+        self._varies = len(counted) > 0 and not lossless.is_constant(counted)
+        self._first = counted[:1].copy()
+
+    def within_error(self, bound: Bound) -> Coded:
+        best = (self._lossy(bound) if bound.value else None) if self._varies else self.flat()
+        if best and not best.within(bound):
+            best = None
+        exact = self._lossless(len(best.data) if best else math.inf) or best
+        assert exact is not None
+        return exact
+
+    def within_size(self, bound: Bound) -> Coded:
+        if exact := self._lossless(bound.value) if self._varies else self.within_error(Bound("max", 0)):
+            return exact
+        room = bound.value - len(Parts(True, self._gaps, b"").to_bytes())
+        for _ in range(_TRIES):
+            if room < 1 or not (coded := self._lossy(Bound("size", room))):
+                break
+            if coded.within(bound):
+                return coded
+            room -= 1.5 * (len(coded.data) - bound.value)
+        return self.flat()
+
+    def flat(self) -> Coded:
+        """The smallest coding: one value for all that is not a gap."""
+        value = self._first if len(self._first) else self.values.flat[:1]
+        if self._varies and (mean := centre(present(self.values, self._free))) != self.slab.fill:
+            value = mean
+        return self._checked(Parts(False, self._gaps, lossless.constant(value)))
+
+    def _lossless(self, limit: float) -> Coded | None:
+        packed = lossless.pack_within(self.values, limit - 1)
+        return self._checked(Parts(False, (), packed)) if packed else None
+
+    def _lossy(self, bound: Bound) -> Coded | None:
+        gaps, fill, patches = self._free, self.slab.fill, self._gaps
+        if (encoded := encode(self.values, bound, gaps, self.watcher)) is None:
+            return None
+        if fill is not None:
+            # A value that came out as the fill value would be taken for a gap.
+            clashes = (encoded.decoded == fill) & (True if gaps is None else ~gaps)
+            patches += (self._patch(clashes),) if clashes.any() else ()
+        return self._checked(Parts(True, patches, encoded.data), encoded.decoded)
+
+    def _patch(self, mask: Array) -> tuple[bytes, bytes]:
+        return encode_mask(mask), lossless.pack(self.values[mask])
+
+    def _checked(self, parts: Parts, body: Array | None = None) -> Coded:
+        """`body` is what the slab codec has decoded from its own bytes, which need not be done twice."""
+        data, values = parts.to_bytes(), self.values
+        decoded = (
+            decode_dense(data, values.shape, values.dtype)
+            if body is None
+            else _patched(body, Parts.read(data))
+        )
+        return Coded(data, decoded, measure(values, decoded, self.slab.gaps, self.slab.unused))

@@ -1,0 +1,119 @@
+"""All of an array's file that comes before its slabs."""
+
+import json
+import math
+from dataclasses import asdict, dataclass, field
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from lowrank_cli.codec.array.lossless import squeeze, unsqueeze
+from lowrank_cli.codec.array.target import KINDS, Target
+from lowrank_cli.codec.array.tiling import MOST_ENTRIES, Shape, takes_runs
+from lowrank_cli.codec.entropy import Damaged
+from lowrank_cli.codec.fields import FIRST_ARRAY_VERSION, Fields, numbers, string
+from lowrank_cli.errors import UsageError
+from lowrank_cli.formats.metadata import Metadata
+from lowrank_cli.formats.options import ReadOptions
+from lowrank_cli.formats.picture.samples import LRK_MAGIC
+
+VERSION = FIRST_ARRAY_VERSION
+MOST_AXES = 32
+LARGEST_ARRAY = 1 << 56  # entries
+LARGEST_DESCRIPTION = 1 << 28  # bytes
+DTYPES = tuple(
+    map(np.dtype, ("?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f2", "f4", "f8", "c8", "c16"))
+)
+SUFFIXES = (".npy", ".npz", ".mat", ".nc", ".h5", ".tif", ".mtx", ".csv", ".tsv", ".txt")
+_SPARSE, _TILED, _DESCRIBED = 4, 8, 16  # flags, above the target's kind
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """What is known of an array besides its values."""
+
+    suffix: str = ".npy"  # of the kind of file that it came from
+    metadata: Metadata = field(default_factory=Metadata)
+    reading: ReadOptions = field(default_factory=ReadOptions)
+
+
+@dataclass(frozen=True)
+class Header:
+    shape: Shape
+    dtype: np.dtype[Any]
+    target: Target
+    tile: Shape | None  # None if the array is sparse, and its slabs are bands of any height
+    provenance: Provenance
+
+    def to_bytes(self) -> bytes:
+        description = _description(self.provenance)
+        tile = self.tile if self.tile and self.tile != self.shape else ()
+        flags = KINDS.index(self.target.kind) | _SPARSE * (self.tile is None)
+        flags |= _TILED * bool(tile) | _DESCRIBED * bool(description)
+        kinds = DTYPES.index(self.dtype), SUFFIXES.index(self.provenance.suffix)
+        value = _decimal(self.target.value)
+        fields = numbers(VERSION, flags, *kinds, *value, len(self.shape), *self.shape, *tile)
+        return LRK_MAGIC + fields + (description and string(squeeze(description)))
+
+    @classmethod
+    def read(cls, fields: Fields) -> "Header":
+        fields.take(len(LRK_MAGIC))
+        fields.number("the version", (VERSION,))
+        flags = fields.number("the flags", range(32))
+        dtype = DTYPES[fields.number("the type", range(len(DTYPES)))]
+        suffix = SUFFIXES[fields.number("the kind of source", range(len(SUFFIXES)))]
+        target = _target(flags & 3, fields)
+        axes = fields.number("the number of axes", (2,) if flags & _SPARSE else range(MOST_AXES + 1))
+        shape = tuple(fields.number("a side", range(LARGEST_ARRAY + 1)) for _ in range(axes))
+        if not flags & _SPARSE and math.prod(filter(None, shape)) > LARGEST_ARRAY:
+            raise Damaged(f"it promises more than the limit of {LARGEST_ARRAY:,} entries")
+        if flags & _SPARSE and (flags & _TILED or dtype == np.float16):
+            raise Damaged("a sparse matrix has neither tiles nor half precision")
+        tile = None if flags & _SPARSE else _tile(fields, shape, bool(flags & _TILED))
+        described = _provenance(suffix, fields.string(), shape) if flags & _DESCRIBED else Provenance(suffix)
+        return cls(shape, dtype, target, tile, described)
+
+
+def _decimal(value: float) -> tuple[int, int]:
+    """Digits, and a power of ten folded to be positive: two bytes for a target as people write it."""
+    digits, _, exponent = f"{Decimal(repr(abs(value))):e}".partition("e")
+    digits = digits.replace(".", "").rstrip("0") or "0"
+    power = int(exponent) - len(digits) + 1
+    return int(digits), 2 * abs(power) - (power < 0)
+
+
+def _target(kind: int, fields: Fields) -> Target:
+    digits, folded = fields.number("the target", range(10**17)), fields.number("the target", range(800))
+    try:
+        return Target(KINDS[kind], float(f"{digits}e{(folded >> 1) ^ -(folded & 1)}"))
+    except (IndexError, UsageError) as error:
+        raise Damaged("its target is not valid") from error
+
+
+def _tile(fields: Fields, shape: Shape, stated: bool) -> Shape:
+    tile = tuple(fields.number("a slab's side", range(1, side + 1)) for side in shape) if stated else shape
+    if math.prod(tile) > MOST_ENTRIES:
+        raise Damaged(f"it promises a slab of {math.prod(tile):,} entries, and the limit is {MOST_ENTRIES:,}")
+    if not takes_runs(shape, tile):
+        raise Damaged("its slabs are cut along too many axes")
+    return tile
+
+
+def _description(provenance: Provenance) -> bytes:
+    reading = {name: value for name, value in asdict(provenance.reading).items() if value}
+    described = provenance.metadata.to_json() | ({"reading": reading} if reading else {})
+    return json.dumps(described, separators=(",", ":")).encode() if described else b""
+
+
+def _provenance(suffix: str, packed: bytes, shape: Shape) -> Provenance:
+    try:
+        described = json.loads(unsqueeze(packed, LARGEST_DESCRIPTION))
+        reading = ReadOptions(**described.pop("reading", {}))
+        metadata = Metadata.from_json(described)
+        for axis, side in zip(metadata.axes, shape, strict=bool(metadata.axes)):
+            if axis.labels is not None and [type(label) for label in axis.labels].count(str) != side:
+                raise ValueError("the labels do not fit the array")
+    except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
+        raise Damaged("its metadata is not valid") from error
+    return Provenance(suffix, metadata, reading)

@@ -1,0 +1,180 @@
+"""Entries kept bit for bit: laid out in one of a few ways, and then under LZMA, as in xz."""
+
+import lzma
+import math
+import zlib
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lowrank_cli.codec.array import decimals
+from lowrank_cli.codec.entropy import Damaged
+from lowrank_cli.codec.fields import Fields, numbers
+from lowrank_cli.engine.types import Array
+
+_CONSTANT, _PLANES, _DECIMAL, _BY_COLUMNS, _STORED = 1, 2, 4, 8, 16  # the bits of a layout
+_WINDOW = 8 << 20  # as xz has by default
+_BEST_RATIO = 7500  # LZMA does no better on anything
+_GLANCE, _TRIAL = 1 << 13, 1 << 17  # bytes of the samples for zlib and for LZMA
+_RUNS = 8  # of a sample
+
+
+def squeeze(data: bytes) -> bytes:
+    window = min(max(len(data), 4096), _WINDOW)
+    return lzma.compress(data, lzma.FORMAT_RAW, filters=[{"id": lzma.FILTER_LZMA2, "dict_size": window}])
+
+
+def unsqueeze(packed: bytes, most: int) -> bytes:
+    unpacker = lzma.LZMADecompressor(
+        lzma.FORMAT_RAW, filters=[{"id": lzma.FILTER_LZMA2, "dict_size": _WINDOW}]
+    )
+    try:
+        data = unpacker.decompress(packed, most + 1)
+    except lzma.LZMAError as error:
+        raise Damaged("a part of it is not LZMA data") from error
+    if len(data) > most or not unpacker.eof:
+        raise Damaged("a part of it has the wrong length")
+    return data
+
+
+def constant(value: Array) -> bytes:
+    return numbers(_CONSTANT) + _bytes(value, 0)
+
+
+def is_constant(values: Array) -> bool:
+    """Bit for bit, so that NaN equals NaN and the zeros differ."""
+    for part in (values.real, values.imag) if values.dtype.kind == "c" else (values,):
+        bits = part.view(f"u{part.itemsize}")
+        if (bits.flat[:64] != bits.flat[0]).any() or (bits != bits.flat[0]).any():
+            return False
+    return True
+
+
+def pack(values: Array) -> bytes:
+    packed = pack_within(values, math.inf)
+    assert packed is not None
+    return packed
+
+
+def pack_within(values: Array, limit: float) -> bytes | None:
+    """None if it takes more than `limit` bytes, or if samples show that it would.
+
+    LZMA is many times slower than lossy coding, so it runs only where it has a chance.
+    """
+    if values.size and is_constant(values):
+        packed = constant(values.flat[:1])
+    elif limit < values.nbytes / _BEST_RATIO:
+        return None
+    else:
+        order = _BY_COLUMNS if np.isfortran(values) else 0  # as its file has it, and so as xz would see it
+        flat = values.ravel("F" if order else "C")
+        tried = [
+            numbers(layout | order) + squeeze(_laid_out(flat, layout)) for layout in _hopeful(flat, limit)
+        ]
+        if flat.nbytes < min([limit, *map(len, tried)]):
+            tried.append(numbers(_STORED | order) + _bytes(flat, 0))
+        if not tried:
+            return None
+        packed = min(tried, key=len)
+    return packed if len(packed) <= limit else None
+
+
+def unpack(packed: bytes, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    fields, count = Fields.of(packed), math.prod(shape)
+    layout = fields.number("a layout", range(2 * _STORED))
+    if layout & _CONSTANT:
+        return np.full(shape, _entries(fields.rest(), 1, dtype, 0)[0], dtype)
+    data = fields.rest() if layout & _STORED else unsqueeze(fields.rest(), count * (dtype.itemsize + 18) + 1)
+    flat = (
+        _from_decimal(data, count, dtype, layout)
+        if layout & _DECIMAL
+        else _entries(data, count, dtype, layout)
+    )
+    return np.asarray(flat.reshape(shape, order="F" if layout & _BY_COLUMNS else "C"), order="C")
+
+
+def _hopeful(flat: Array, limit: float) -> list[int]:
+    """The layouts that are worth running LZMA on."""
+    layouts = [0, _PLANES] if flat.itemsize > 1 else [0]
+    if decimals.are_short(_sample(flat, _GLANCE)):
+        layouts += [_DECIMAL, _DECIMAL | _PLANES]
+    novelty = _novelty(flat)
+
+    def forecasts(size: int, compress: Callable[[bytes], bytes]) -> dict[int, float]:
+        sample = _sample(flat, size)
+        scale = novelty * len(flat) / max(1, len(sample))
+        return {layout: scale * len(compress(_laid_out(sample, layout))) for layout in layouts}
+
+    if min(forecasts(_GLANCE, partial(zlib.compress, level=1)).values()) > 2.5 * limit + 64:
+        return []
+    if flat.nbytes <= _TRIAL:
+        return layouts
+    sizes = forecasts(_TRIAL, squeeze)
+    best = min(sizes, key=sizes.__getitem__)
+    # What is learnt over a long stream favours the plain layout, so it gets the benefit of the doubt.
+    close = sizes[0] < 1.15 * sizes[best] or novelty < 0.5
+    return sorted({best, 0} if close else {best}) if sizes[best] < 1.5 * limit else []
+
+
+def _sample(flat: Array, size: int) -> Array:
+    if flat.nbytes <= size:
+        return flat
+    length = size // (_RUNS * flat.itemsize)
+    starts = (2 * np.arange(_RUNS) + 1) * (len(flat) - length) // (2 * _RUNS)
+    return flat[np.add.outer(starts, np.arange(length)).ravel()]
+
+
+def _novelty(flat: Array) -> float:
+    """The share of the entries that do not repeat a run from elsewhere, which no small sample shows.
+
+    Runs are picked by their content, so that all copies of a picked run are picked.
+    """
+    if flat.nbytes <= _GLANCE:
+        return 1
+    mix, step = np.uint64(0x9E3779B97F4A7C15), flat.itemsize
+    words = np.ndarray((flat.nbytes - 32) // step, [("run", "u8", 4)], flat.view(np.uint8), strides=step)[
+        "run"
+    ]
+    picked = []
+    for start in range(0, len(words), 1 << 15):
+        runs = words[start : start + (1 << 15)]
+        picked.append(runs[np.flatnonzero(runs[:, 0] * mix >> np.uint64(57) == 1)])
+    hashes = np.zeros(sum(map(len, picked)), np.uint64)
+    for column in np.concatenate(picked).T:
+        hashes = (hashes ^ hashes >> np.uint64(29) ^ column) * mix
+    hashes.sort()
+    return (1 + np.count_nonzero(hashes[1:] != hashes[:-1])) / max(1, len(hashes))
+
+
+def _laid_out(flat: Array, layout: int) -> bytes:
+    if not layout & _DECIMAL:
+        return _bytes(flat, layout)
+    digits, powers, others = decimals.split(flat)
+    return numbers(digits.itemsize) + powers.tobytes() + _bytes(digits, layout) + _bytes(others, 0)
+
+
+def _from_decimal(data: bytes, count: int, dtype: np.dtype[Any], layout: int) -> Array:
+    if dtype.kind != "f":
+        raise Damaged("only real numbers are kept as decimals")
+    fields = Fields.of(data)
+    width, powers = fields.number("a width", (1, 2, 4, 8)), np.frombuffer(fields.take(count), np.int8)
+    digits = _entries(fields.take(count * width), count, np.dtype(f"u{width}"), layout)
+    others = _entries(fields.rest(), int(np.count_nonzero(powers == decimals.OTHER)), dtype, 0)
+    return decimals.join(digits, powers, others)
+
+
+def _bytes(values: Array, layout: int) -> bytes:
+    little = np.ascontiguousarray(values, values.dtype.newbyteorder("<")).reshape(-1, 1).view(np.uint8)
+    return little.tobytes("F" if layout & _PLANES else "C")
+
+
+def _entries(data: bytes, count: int, dtype: np.dtype[Any], layout: int) -> Array:
+    if len(data) != count * dtype.itemsize:
+        raise Damaged("a part of it has the wrong length")
+    table = np.frombuffer(data, np.uint8).reshape(
+        count, dtype.itemsize, order="F" if layout & _PLANES else "C"
+    )
+    flat = table.copy().reshape(-1)
+    return flat != 0 if dtype.kind == "b" else flat.view(dtype.newbyteorder("<")).astype(dtype, copy=False)

@@ -1,0 +1,203 @@
+"""A band of rows of a sparse matrix: its pattern exactly, and its entries as a dense slab.
+
+Entries that are not worth their place become zero and leave the pattern. No zero ever becomes an entry.
+"""
+
+import math
+from dataclasses import replace
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array, tril
+
+from lowrank_cli.codec.array import lossless
+from lowrank_cli.codec.array.dense import Coded, decode_dense, encode_dense
+from lowrank_cli.codec.array.measure import MARGIN, Error, measure, root, squares
+from lowrank_cli.codec.array.parts import BandParts
+from lowrank_cli.codec.array.source import Slab
+from lowrank_cli.codec.entropy import Damaged
+from lowrank_cli.codec.fields import Fields, numbers, string
+from lowrank_cli.codec.slab.bound import Bound
+from lowrank_cli.engine.types import Array
+
+_SPARSEST_BLOCK = 4  # places for each entry; in an emptier block, the gaps hide any low rank
+# The squared error of an entry that is kept, as a share of the square of the largest that is dropped.
+_KEPT_ERROR = 1 / 8
+_PATTERN_SHARE = 0.7  # the most of a size that goes to the pattern
+
+
+def encode_band(band: Any, bound: Bound, most_entries: int) -> Coded:
+    """`most_entries` limits the block in which a nearly dense band is tried."""
+    mirror = _symmetry(band)
+    stored = csr_array(tril(band)) if mirror else band.copy()
+    stored.eliminate_zeros()
+    own = Bound("norm", bound.value / math.sqrt(2)) if mirror and bound.kind == "norm" else bound
+    found = [_encode(band, *_thinned(stored, own), mirror, most_entries)]
+    # Dropping entries and rounding the rest can spoil a regularity that lossless coding lives on.
+    room = bound.value if bound.kind == "size" else len(found[0].data)
+    if found[0].error.squares and (not stored.nnz or lossless.pack_within(stored.data, room)):
+        found.append(_encode(band, stored, Bound("max", 0), mirror, 0))
+    met = [coded for coded in found if coded.within(bound)]
+    if bound.kind == "size":
+        return met[-1] if met else found[0]
+    return (
+        min(met, key=lambda coded: len(coded.data))
+        if met
+        else _encode(band, stored, Bound("max", 0), mirror, 0)
+    )
+
+
+def decode_band(data: bytes, width: int, dtype: np.dtype[Any], entries: Array | None = None) -> Any:
+    """`entries` is the decoded dense slab, where that is at hand."""
+    parts = BandParts.read(data)
+    if parts.mirror and (parts.height != width or (parts.mirror == 2 and dtype.kind in "bu")):
+        raise Damaged("its symmetry is not possible")
+    pointers, columns = _read_pattern(parts, width)
+    if entries is None:
+        entries = decode_dense(parts.entries, parts.shape, dtype) if parts.count else np.zeros(0, dtype)
+    if entries.ndim == 2:
+        places, shape = _places(pointers, columns)
+        if shape != entries.shape:
+            raise Damaged("a block does not fit its pattern")
+        entries = entries[places]
+    index = np.int32 if max(parts.height, width) < 2**31 else np.int64
+    band = csr_array((entries, columns.astype(index), pointers.astype(index)), shape=(parts.height, width))
+    if parts.mirror:
+        with np.errstate(all="ignore"):
+            band = csr_array(band + _mirrored(tril(band, -1), parts.mirror))
+    band.eliminate_zeros()
+    return band
+
+
+def measure_band(original: Any, copy: Any) -> Error:
+    """Over the entries that either has. Each is numbered, so that one sum lines them up."""
+    first, second = (
+        csr_array(
+            (np.arange(1, each.nnz + 1, dtype=np.int64) << shift, each.indices, each.indptr), each.shape
+        )
+        for each, shift in ((original, 32), (copy, 0))
+    )
+    places = np.divmod((first + second).data, 1 << 32)
+    values, copies = (
+        np.insert(each.data, 0, 0)[at] for each, at in zip((original, copy), places, strict=True)
+    )
+    return measure(values, copies, Slab.of(values).gaps)
+
+
+def _symmetry(band: Any) -> int:
+    if band.shape[0] != band.shape[1] or not np.isfinite(band.data).all():
+        return 0
+    mirrors = {"b": (1,), "u": (1,), "c": (1, 2, 3)}.get(band.dtype.kind, (1, 2))
+    if band.dtype.kind == "i" and band.data.min(initial=0) == np.iinfo(band.dtype).min:
+        mirrors = (1,)  # it is its own negative
+    return next((mirror for mirror in mirrors if not (band != _mirrored(band, mirror)).nnz), 0)
+
+
+def _mirrored(matrix: Any, mirror: int) -> Any:
+    return -matrix.T if mirror == 2 else matrix.T.conj() if mirror == 3 else matrix.T
+
+
+def _thinned(stored: Any, bound: Bound) -> tuple[Any, Bound]:
+    """Without its smallest entries, and the bound that is left for the others."""
+    with np.errstate(all="ignore"):
+        sizes = np.abs(stored.data.astype(complex if stored.dtype.kind == "c" else float))
+        sizes[~np.isfinite(sizes)] = np.inf
+        if bound.kind == "max":
+            return _only(stored, sizes >= bound.value), bound
+        if bound.kind == "size":
+            return _fitted(stored, sizes, bound.value), bound
+        ordered = np.sort(sizes)
+        shares = np.square(ordered / bound.value)
+        loads = np.cumsum(shares) + _KEPT_ERROR * shares * np.arange(len(shares))[::-1]
+    dropped = np.count_nonzero(loads < 0.999)
+    keep = sizes >= ordered[dropped] if dropped < len(ordered) else np.zeros(len(sizes), bool)
+    left = Fraction(bound.value) ** 2 * MARGIN - squares(stored.data[~keep])
+    return _only(stored, keep), Bound("norm", root(max(left, Fraction(0))))
+
+
+def _fitted(stored: Any, sizes: Array, room: float) -> Any:
+    """As many of the largest entries as leave room for their values. Gaps always stay."""
+    order, count, gaps = np.argsort(-sizes, kind="stable"), len(sizes), int(np.isinf(sizes).sum())
+    share = 1 if count and lossless.is_constant(stored.data) else _PATTERN_SHARE
+    room = share * (room - 16 - stored.dtype.itemsize)
+    thinned = stored
+    while count > gaps and (size := len(_pattern(thinned))) > room:
+        count, keep = max(gaps, int(0.97 * count * room / size)), np.zeros(len(sizes), bool)
+        keep[order[:count]] = True
+        thinned = _only(stored, keep)
+    return thinned
+
+
+def _only(matrix: Any, keep: Array) -> Any:
+    pointers = np.concatenate([[0], np.cumsum(keep)])[matrix.indptr]
+    return csr_array((matrix.data[keep], matrix.indices[keep], pointers), matrix.shape)
+
+
+def _encode(band: Any, stored: Any, bound: Bound, mirror: int, most_entries: int) -> Coded:
+    parts = BandParts(band.shape[0], mirror, stored.nnz, (0, 0), _pattern(stored), b"")
+    entries = None
+    if stored.nnz:
+        if bound.kind == "size":
+            bound = Bound("size", bound.value - len(parts.to_bytes()) - 6)  # and the sides of a block
+        found = [encode_dense(slab, bound) for slab in _arrangements(stored, most_entries)]
+        best = min(found, key=lambda coded: coded.error.squares if bound.kind == "size" else len(coded.data))
+        entries = best.decoded
+        parts = replace(parts, block=entries.shape if entries.ndim == 2 else (0, 0), entries=best.data)
+    decoded = decode_band(data := parts.to_bytes(), band.shape[1], band.dtype, entries)
+    return Coded(data, decoded, measure_band(band, decoded))
+
+
+def _arrangements(stored: Any, most_entries: int) -> list[Slab]:
+    """The entries in a row, and also in their places if they fill enough of the rows and columns in use."""
+    slabs = [Slab.of(stored.data)]
+    places, shape = _places(stored.indptr, stored.indices)
+    if math.prod(shape) <= min(_SPARSEST_BLOCK * stored.nnz, most_entries):
+        block, unused = np.zeros(shape, stored.dtype), np.ones(shape, bool)
+        block[places], unused[places] = stored.data, False
+        slabs.append(replace(Slab.of(block), unused=unused if unused.any() else None))
+    return slabs
+
+
+def _places(pointers: Array, columns: Array) -> tuple[tuple[Array, Array], tuple[int, int]]:
+    """Of the entries in the block of the rows and columns in use, and that block's shape."""
+    lengths = np.diff(pointers)
+    lengths = lengths[lengths > 0]
+    used, across = np.unique(columns, return_inverse=True)
+    return (np.repeat(np.arange(len(lengths)), lengths), across), (len(lengths), len(used))
+
+
+def _pattern(stored: Any) -> bytes:
+    """The length of each row, its first column against that of the row before, and the gaps to the others."""
+    if not stored.nnz:
+        return b""
+    lengths, columns = np.diff(stored.indptr), stored.indices.astype(np.int64)
+    starts = stored.indptr[:-1][lengths > 0]
+    firsts = np.diff(columns[starts], prepend=0)
+    lists = lengths, 2 * np.abs(firsts) - (firsts < 0), np.delete(np.diff(columns, prepend=0), starts) - 1
+    narrow = [each.astype(np.min_scalar_type(each.max(initial=0))) for each in lists]
+    return b"".join(numbers(each.itemsize) + string(lossless.pack(each)) for each in narrow)
+
+
+def _read_pattern(parts: BandParts, width: int) -> tuple[Array, Array]:
+    if not parts.count:
+        return np.zeros(parts.height + 1, np.int64), np.zeros(0, np.int64)
+    fields = Fields.of(parts.pattern)
+
+    def integers(count: int, limit: int) -> Array:
+        dtype = np.dtype(f"u{fields.number('a width', (1, 2, 4, 8))}")
+        if int((values := lossless.unpack(fields.string(), (count,), dtype)).max(initial=0)) > limit:
+            raise Damaged("its pattern leaves the matrix")
+        return values.astype(np.int64)
+
+    lengths = integers(parts.height, parts.count)
+    if (pointers := np.concatenate([[0], np.cumsum(lengths)]))[-1] != parts.count:
+        raise Damaged("its pattern has the wrong number of entries")
+    starts = pointers[:-1][lengths > 0]
+    folded = integers(len(starts), 2 * width)
+    steps = np.insert(integers(parts.count - len(starts), width) + 1, starts - np.arange(len(starts)), 0)
+    columns = np.cumsum(steps)
+    columns += np.repeat(np.cumsum((folded >> 1) ^ -(folded & 1)) - columns[starts], lengths[lengths > 0])
+    if columns.min() < 0 or columns.max() >= width:
+        raise Damaged("its pattern leaves the matrix")
+    return pointers, columns

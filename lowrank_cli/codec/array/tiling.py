@@ -1,0 +1,94 @@
+"""How an array is cut into slabs, and how large these may be within a memory budget."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from lowrank_cli.engine.operators.build import working_memory
+from lowrank_cli.engine.threads import thread_count
+
+Shape: TypeAlias = tuple[int, ...]
+Box: TypeAlias = tuple[slice, ...]
+
+MOST_ENTRIES = 1 << 26  # of a slab, in any valid file
+_USUAL_ENTRIES = 1 << 24  # beyond this, threads gain more than a cut loses
+_FEW_ENTRIES = 1 << 20  # below this, a cut loses more than another thread gains
+_LEAST_ENTRIES = 1 << 16
+_NUMBA_BYTES = 150_000_000  # with its kernels loaded
+LEAST_BUDGET = 260_000_000
+# Bytes for each real number of a slab: the slab codec's doubles, the slab itself, its copy and its masks.
+ENCODING_BYTES, DECODING_BYTES = 72, 40
+SPARSE_COST = 3  # an entry of a sparse matrix, with its indices, against one of a dense array
+
+
+@dataclass(frozen=True)
+class Room:
+    """The bytes that are left for the slabs in hand."""
+
+    size: int
+
+    @classmethod
+    def within(cls, budget: int | None, held: int = 0) -> "Room":
+        return cls(max(0, working_memory(budget) - _NUMBA_BYTES - held))
+
+    def entries(self, dtype: np.dtype[Any], cost: int = ENCODING_BYTES) -> int:
+        return max(_LEAST_ENTRIES, self.size // (cost * (2 if dtype.kind == "c" else 1)))
+
+    def slab_entries(self, count: int, dtype: np.dtype[Any]) -> int:
+        """For an array of `count` entries: all of them if that can be, and else a thread's share."""
+        fitting = self.entries(dtype)
+        if count > min(fitting, _USUAL_ENTRIES):
+            fitting = max(fitting // thread_count(), min(fitting, _FEW_ENTRIES))
+        return min(fitting, _USUAL_ENTRIES)
+
+    def workers(self, entries: int, dtype: np.dtype[Any], cost: int = ENCODING_BYTES) -> int:
+        return max(1, min(thread_count(), self.entries(dtype, cost) // max(1, entries)))
+
+
+def choose_tile(shape: Shape, entries: int) -> Shape:
+    """The shape of a slab: a band of rows, and of each row one run, so that it is read in few pieces.
+
+    Long rows are cut before the band gets thin, since much of the gain lies along the first axis.
+    """
+    if math.prod(shape) <= entries:
+        return shape
+    height = max(entries // math.prod(shape[1:]), int(entries ** (1 / min(len(shape), 3))))
+    tile = [_even(shape[0], height)]
+    for axis in range(1, len(shape)):
+        tile.append(_even(shape[axis], entries // (math.prod(tile) * math.prod(shape[axis + 1 :]))))
+        if tile[-1] > 1:
+            return (*tile, *shape[axis + 1 :])
+    return tuple(tile)
+
+
+def _even(length: int, most: int) -> int:
+    """The step that cuts a length into as few pieces as `most` does, without a sliver at the end."""
+    return -(-length // -(-length // max(1, most)))
+
+
+def takes_runs(shape: Shape, tile: Shape) -> bool:
+    """Whether a slab's part of each row is one run."""
+    cut = next((axis for axis in range(1, len(shape)) if tile[axis] > 1), len(shape))
+    return tile[cut + 1 :] == shape[cut + 1 :]
+
+
+def slab_count(shape: Shape, tile: Shape) -> int:
+    return 0 if 0 in shape else math.prod(-(-side // step) for side, step in zip(shape, tile, strict=True))
+
+
+def boxes(shape: Shape, tile: Shape) -> Iterator[Box]:
+    if 0 in shape:
+        return iter(())
+    cuts = (
+        [slice(start, min(start + step, side)) for start in range(0, side, step)]
+        for side, step in zip(shape, tile, strict=True)
+    )
+    return itertools.product(*cuts)
+
+
+def shape_of(box: Box) -> Shape:
+    return tuple(side.stop - side.start for side in box)

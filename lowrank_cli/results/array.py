@@ -1,0 +1,135 @@
+"""A result that is a compressed array."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from lowrank_cli.codec.array.contents import Outline, outline
+from lowrank_cli.codec.array.file import FileReader
+from lowrank_cli.codec.array.header import VERSION, Header
+from lowrank_cli.codec.array.source import Source
+from lowrank_cli.codec.array.target import Target
+from lowrank_cli.codec.array.tiling import LEAST_BUDGET, Room
+from lowrank_cli.engine.threads import limit_threads
+from lowrank_cli.engine.watcher import Watcher
+from lowrank_cli.errors import InputError, UsageError
+from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.load import load
+from lowrank_cli.formats.options import ReadOptions
+from lowrank_cli.formats.origin import with_filename
+from lowrank_cli.formats.writers.arrays import BlockArray
+from lowrank_cli.formats.writers.export import can_write, write_array, write_sparse
+from lowrank_cli.formats.writers.sparse import SPARSE_WRITERS, SparseBands
+from lowrank_cli.results.base import Check, Result, announcing_compilation
+from lowrank_cli.results.records import ArrayDescribed, ArrayEvaluated, ArrayWritten, Record
+from lowrank_cli.sizes import format_size
+from lowrank_cli.wording import dimensions
+
+_HELD_SHARE = 0.5  # of the room, for an input as stored and as doubles; a larger one is streamed
+
+
+class ArrayFile(Result):
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def default_suffix(self) -> str:
+        with self.path.open("rb") as file:
+            header = FileReader(file, str(self.path)).header
+        suffix = header.provenance.suffix
+        if header.tile is None:
+            return suffix if suffix in SPARSE_WRITERS else ".npz"
+        return suffix if can_write(suffix, header.shape, header.dtype) else ".npy"
+
+    def describe(self) -> Record:
+        with self._reader() as reader:
+            json = {"input": str(self.path), "kind": "array", "format_version": VERSION}
+            json |= figures(reader.header, outline(reader)) | {"input_bytes": reader.size}
+            return ArrayDescribed(json, reader.header)
+
+    def evaluate(self, check: Check, watcher: Watcher) -> Record:
+        from lowrank_cli.codec.array.decode import Decoder  # Numba is loaded only when it is needed
+
+        if check.optimal or check.plot:
+            raise UsageError(
+                f"--optimal and --plot go by rank, and {self.path} is a compressed array. Leave them out."
+            )
+        with self._reader() as reader, limit_threads(check.options.threads), announcing_compilation(watcher):
+            header, memory = reader.header, check.options.memory
+            reading = check.reading.defaulting_to(asdict(header.provenance.reading))
+            dataset = load_original(check.source, reading, memory, watcher)
+            with watcher.working("measuring"), with_filename(check.source):
+                self._check_alike(header, source := Source(dataset))
+                error = Decoder(reader, Room.within(memory, source.held_bytes), watcher).error_against(source)
+        target = Target("tol", check.tol) if check.tol else header.target
+        met = error.meets(target, reader.size)
+        json: dict[str, Any] = {"input": str(check.source), "file": str(self.path), "rank": None}
+        json |= {
+            "error": error.relative,
+            "max_error": error.largest,
+            "tol": target.tol,
+            "target": target.json,
+        }
+        json |= {"same_gaps": error.same_gaps, "converged": met}
+        fault = f"misses {target} against" if error.same_gaps else "does not have the gaps of"
+        missed = f"{self.path} {fault} {check.source}. Check the input, or compress it again."
+        return ArrayEvaluated(json, target, missed=None if met else missed)
+
+    def reconstruct(self, output: Path, memory: int | None, watcher: Watcher) -> Record:
+        from lowrank_cli.codec.array.decode import Decoder
+
+        with (
+            self._reader() as reader,
+            announcing_compilation(watcher),
+            watcher.working(f"writing {output.name}"),
+        ):
+            header, decoder = reader.header, Decoder(reader, _room(memory, watcher), watcher)
+            shape, dtype, metadata = header.shape, header.dtype, header.provenance.metadata
+            if header.tile is None:
+                size = write_sparse(output, SparseBands(shape, dtype, decoder.bands()), metadata, watcher)
+            else:
+                size = write_array(output, BlockArray(shape, dtype, decoder.blocks()), metadata, watcher)
+        json = {"input": str(self.path), "output": str(output), "shape": shape, "dtype": dtype.name}
+        return ArrayWritten(json | {"rank": None, "output_bytes": size})
+
+    @contextmanager
+    def _reader(self) -> Iterator[FileReader]:
+        with self.path.open("rb") as file:
+            yield FileReader(file, str(self.path))
+
+    def _check_alike(self, header: Header, source: Source) -> None:
+        mine, theirs = (
+            f"{'sparse' if sparse else 'dense'} {dimensions(shape)}"
+            for shape, sparse in ((header.shape, header.tile is None), (source.shape, source.sparse))
+        )
+        if mine != theirs:
+            raise InputError(
+                f"It is {theirs}, and {self.path} is {mine}. Give the array that was compressed."
+            )
+
+
+def load_original(path: Path, reading: ReadOptions, memory: int | None, watcher: Watcher) -> Dataset:
+    """An array with its gaps, streamed if it leaves too little room for its slabs."""
+    held = max(int(_HELD_SHARE * _room(memory, watcher).size), 1 << 22)
+    with watcher.working(f"reading {path.name}"):
+        dataset = load(path, reading, memory=held, keep_gaps=True, progress=watcher.transferred)
+    dataset.log.forward(watcher)
+    return dataset
+
+
+def figures(header: Header, found: Outline) -> dict[str, Any]:
+    json = {"shape": header.shape, "dtype": header.dtype.name, "sparse": header.tile is None}
+    json |= {
+        "bases": found.bases,
+        "ranks": found.ranks,
+        "slabs": found.slabs,
+        "lossy_slabs": found.lossy_slabs,
+    }
+    return json | {"tol": header.target.tol, "target": header.target.json}
+
+
+def _room(memory: int | None, watcher: Watcher) -> Room:
+    if memory and memory < LEAST_BUDGET:
+        watcher.warn(f"--memory cannot be kept to: the codec takes up to about {format_size(LEAST_BUDGET)}.")
+    return Room.within(memory)

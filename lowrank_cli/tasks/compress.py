@@ -1,0 +1,125 @@
+"""From input files of any kind to .lrk files."""
+
+import shutil
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from lowrank_cli.codec.array.encode import Written, why_missed, write_array
+from lowrank_cli.codec.array.header import Provenance
+from lowrank_cli.codec.array.source import Source
+from lowrank_cli.codec.array.target import Target
+from lowrank_cli.codec.image.target import DEFAULT_PSNR
+from lowrank_cli.codec.image.target import Target as PictureTarget
+from lowrank_cli.engine.options import Options
+from lowrank_cli.engine.threads import limit_threads
+from lowrank_cli.engine.watcher import Watcher
+from lowrank_cli.errors import InputError, ToleranceNotMet, UsageError
+from lowrank_cli.formats.binary.tiff import is_tiff
+from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.io.atomic import atomic_file
+from lowrank_cli.formats.io.source import peek
+from lowrank_cli.formats.options import ReadOptions
+from lowrank_cli.formats.origin import with_filename
+from lowrank_cli.formats.picture.samples import Picture, from_stacked, is_picture
+from lowrank_cli.formats.suffixes import check_suffix, suffix_of_format
+from lowrank_cli.results.array import figures, load_original
+from lowrank_cli.results.base import announcing_compilation
+from lowrank_cli.results.open import is_lrk
+from lowrank_cli.results.records import ArrayCompressed, Record
+from lowrank_cli.tasks.outputs import Outputs, default_output, partial_name
+from lowrank_cli.tasks.requests import Destination
+from lowrank_cli.tasks.spread import offset_warnings
+
+
+@dataclass
+class Compressor:
+    """Compresses the inputs of one command line, which must not replace each other's files."""
+
+    sources: Sequence[Path]
+    target: Target | None  # None for the default of each kind of input
+    reading: ReadOptions
+    options: Options
+    destination: Destination
+    watcher: Watcher
+
+    def __post_init__(self) -> None:
+        self.destination.check_count(len(self.sources))
+        if output := self.destination.file:
+            check_suffix(output, "a compressed file", (".lrk",), has_default=True)
+        if self.reading.transpose:
+            self.watcher.note("--transpose changes nothing here: an array comes back as it is in its file.")
+            self.reading = replace(self.reading, transpose=False)
+        self._outputs = Outputs(self.sources)
+
+    def __call__(self, source: Path) -> Record:
+        start, named, head = time.perf_counter(), self.destination.file, peek(source)
+        if is_picture(head) and not is_tiff(head) and not self.reading.raw:
+            return self._picture(source)
+        output = named or default_output(source, ".lrk", self.destination.path)
+        self._outputs.check(output, source, replaceable=bool(named) or self._may_replace(output))
+        dataset = load_original(source, self.reading, self.options.memory, self.watcher)
+        if dataset.format == "image":
+            return self._picture(source, None if is_picture(head) else dataset)
+        target = self.target or Target()
+        with limit_threads(self.options.threads), announcing_compilation(self.watcher), with_filename(source):
+            output, written = self._write(source, dataset, target, output)
+        self._outputs.claim(output, source)
+        json = {"input": str(source), "output": str(output), **figures(written.header, written.outline)}
+        json |= {
+            "error": written.error.relative,
+            "max_error": written.error.largest,
+            "converged": written.met,
+        }
+        json |= {"seconds": time.perf_counter() - start}
+        json |= {"input_bytes": dataset.log.input_bytes, "output_bytes": written.size}
+        missed = None if written.met else f"{source} {why_missed(written)} The best result is in {output}."
+        warnings = offset_warnings(dataset, target.tol) if written.error.squares else []
+        return ArrayCompressed(json, written.header, warnings=warnings, missed=missed)
+
+    def _write(self, source: Path, dataset: Dataset, target: Target, output: Path) -> tuple[Path, Written]:
+        provenance = Provenance(suffix_of_format(dataset.format), dataset.metadata, self.reading)
+        with suppress(ToleranceNotMet), atomic_file(output) as file, self.watcher.working("compressing"):
+            written = write_array(
+                file, Source(dataset), target, provenance, self.options.memory, self.watcher
+            )
+            if not written.met:
+                output = partial_name(output)
+                self._outputs.check(output, source, replaceable=self._may_replace(output))
+                file.seek(0)
+                with atomic_file(output) as partial:
+                    shutil.copyfileobj(file, partial)
+                raise ToleranceNotMet(source.name)  # leaves the full name as it was
+        return output, written
+
+    def _may_replace(self, output: Path) -> bool:
+        return self.destination.force or is_lrk(output)
+
+    def _picture(self, source: Path, dataset: Dataset | None = None) -> Record:
+        """`dataset` is given where the picture came out of a pipe or an archive, and is not read again."""
+        from lowrank_cli.tasks.compress_image import ImageCompressor  # Pillow is loaded only for pictures
+
+        if self.target is None:
+            target = PictureTarget("psnr", DEFAULT_PSNR)
+        elif self.target.kind == "max-error":
+            raise UsageError(
+                f"{source} is a picture, and --max-error is for arrays. "
+                "Give --tol or --size, or save its samples as .npy."
+            )
+        else:
+            target = PictureTarget(self.target.kind, self.target.value)
+        task = ImageCompressor([source], target, "auto", self.options, self.destination, None, self.watcher)
+        task.outputs = self._outputs
+        return task(source, (_unstacked(source, dataset), dataset.log.input_bytes) if dataset else None)
+
+
+def _unstacked(source: Path, dataset: Dataset) -> Picture:
+    assert dataset.picture is not None
+    if dataset.picture["had_alpha"]:
+        raise InputError(
+            f"{source} has transparency, which would be lost on the way from a pipe or an archive. "
+            "Name the picture's own file, or pipe it into `lowrank compress-image -`."
+        )
+    return from_stacked([dataset.values], dataset.picture)

@@ -1,0 +1,108 @@
+"""No file makes the reader crash, hang or take memory that it does not have."""
+
+import os
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from lowrank_cli import compress, decompress
+from lowrank_cli.codec.array.target import Target
+from lowrank_cli.errors import InputError
+from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.metadata import Axis, Metadata
+from tests.codec.array.support import field, put_together, taken_apart, written
+
+
+def examples():
+    gappy = field((6, 9, 11), np.float32)
+    gappy[:, 2:4, 3:8], gappy[0, 0, 0] = np.nan, np.inf
+    labelled = Dataset(field((3, 40)), "", Metadata((Axis("a", ["x", "y", "z"]), Axis("b"))))
+    thin = sparse.csr_array(field((30, 30)) * (field((30, 30), noise=9) > 0.7))
+    return [
+        compress(gappy, 0.02),
+        compress(np.round(field((20, 30)), 2), max_error=0),
+        compress(field((20, 20), np.int16), max_error=300),
+        written(labelled, Target("tol", 0.1)),
+        compress(thin + thin.T, 0.05),
+        compress(sparse.csr_array(field((20, 30)) * (field((20, 30)) > -0.5)), 0.05),
+    ]
+
+
+def mutated(data, rng):
+    place, data = rng.integers(len(data) if rng.random() < 0.5 else min(len(data), 24)), bytearray(data)
+    data[place : place + rng.choice([0, 1, 1, 1, 3, 9999])] = rng.bytes(rng.choice([0, 1, 1, 1, 2]))
+    return bytes(data)
+
+
+def count_refusals(files, trials):
+    rng, refused = np.random.default_rng(0), 0
+    for data in files:
+        header, slabs = taken_apart(data)
+        for _ in range(trials):
+            whole = rng.random() < 0.7
+            head = header if whole else header.to_bytes()[:5] + mutated(header.to_bytes()[5:], rng)
+            try:
+                array = decompress(
+                    put_together(head, [mutated(slab, rng) if whole else slab for slab in slabs])
+                )
+                assert not whole or (array.shape, array.dtype) == (header.shape, header.dtype)
+                if sparse.issparse(array):
+                    array.check_format(full_check=True)
+            except InputError:
+                refused += 1
+    return refused
+
+
+def test_mutations_with_mended_checksums_decode_or_are_refused():
+    assert 300 < count_refusals(examples(), 200) < 1200
+
+
+def test_the_kernel_for_masks_stays_within_its_arrays(tmp_path):
+    A = np.where(field((5, 9, 11), noise=1) > 0.3, np.nan, 1)
+    (tmp_path / "a.lrk").write_bytes(compress(A))
+    program = (
+        "import sys, pathlib; from tests.codec.array.test_damage import count_refusals;"
+        "print(count_refusals([pathlib.Path(sys.argv[1]).read_bytes()], 400))"
+    )
+    variables = os.environ | {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-c", program, tmp_path / "a.lrk"]
+    assert 0 < int(subprocess.check_output(command, env=variables, cwd=Path(__file__).parents[3])) < 400
+
+
+def test_any_changed_bit_and_any_cut_is_refused():
+    data = examples()[0]
+    for place in range(len(data)):
+        for broken in (
+            data[:place],
+            data[:place] + bytes([data[place] ^ 1 << place % 8]) + data[place + 1 :],
+        ):
+            with pytest.raises(InputError):
+                decompress(broken)
+    with pytest.raises(InputError, match="damaged"):
+        decompress(data + b"\0")
+
+
+@pytest.mark.parametrize(
+    ("shape", "tile", "slabs", "message"),
+    [
+        ((10**5, 10**5), (10**5, 10**5), 1, "a slab of 10,000,000,000 entries"),
+        ((10**12, 1000), (1000, 1000), 1, "promises 1,000,000,000 slabs, and holds 1"),
+        ((10**12, 10**12), (1, 1), 1, "more than the limit"),
+        ((2**16, 2**26), (1, 2**26), 2**16, "too large"),
+    ],
+)
+def test_a_header_that_promises_too_much_is_refused(shape, tile, slabs, message):
+    header, (slab,) = taken_apart(compress(np.ones((2, 2))))
+    with pytest.raises(InputError, match=message):
+        decompress(put_together(replace(header, shape=shape, tile=tile), [slab] * slabs))
+
+
+def test_a_later_version_asks_for_an_upgrade():
+    data = compress(np.ones(3))
+    with pytest.raises(InputError, match=r"version 65.*Upgrade"):
+        decompress(data[:4] + b"\x41" + data[5:])
