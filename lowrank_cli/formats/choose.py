@@ -1,35 +1,37 @@
 """Which of a container's arrays is the matrix."""
 
+import math
+import re
 from collections.abc import Collection, Mapping
+from typing import TypeAlias
 
 from lowrank_cli.engine.forms import FORMS
 from lowrank_cli.formats.context import ReadContext
 
+Shapes: TypeAlias = Mapping[str, tuple[int, ...] | None]  # what is not numeric has no shape
 _MOST_LISTED = 12
+# The last word of the name of an array that usually places or masks another.
+_COMPANION = re.compile(
+    r"(masks?|(^|[\W_])([xyz]?(grid|mesh)(_?[xyz])?|coord(inate)?s?|bnds|bounds|"
+    r"x?(lat|lon|long)s?|(lat|long)itudes?))(_?\dd)?$",
+    re.IGNORECASE,
+)
 
 
-def choose_array(shapes: Mapping[str, tuple[int, ...] | None], context: ReadContext) -> str:
-    """The name that --key gives, or that of the only matrix. What is not numeric has no shape."""
-    numeric = {name: shape for name, shape in shapes.items() if shape is not None}
-    held = listing([f"{name} ({_describe(shape)})" for name, shape in shapes.items()])
+def choose_array(shapes: Shapes, context: ReadContext, auxiliary: Collection[str] = ()) -> str:
+    """The name that --key gives, or that of the plain main array.
+
+    The file itself declares the `auxiliary` arrays to serve another, so only --key chooses one of them.
+    """
     if context.key is not None:
-        name = _by_key(context.key, shapes)
-        if name is None or name not in numeric:
+        name = find_key(context.key, shapes)
+        if name is None or shapes[name] is None:
+            held = _listed(shapes, shapes)
             raise context.error(f"there is no numeric array {context.key!r} for --key. It holds {held}.")
     elif is_result(shapes):
         raise result_error(context)
     else:
-        candidates = _candidates(numeric)
-        if not candidates:
-            raise context.error(
-                f"there is no numeric matrix in it. It holds {held}. Save a 2-D array of numbers."
-            )
-        if len(candidates) > 1:
-            matrices = listing([f"{name} ({_describe(shapes[name])})" for name in candidates])
-            raise context.error(f"it holds several matrices: {matrices}. Choose one with --key NAME.")
-        name = candidates[0]
-        if len(shapes) > 1:
-            context.note(f"Took {name}, the only matrix among {held}.")
+        name = _main_array(shapes, auxiliary, context)
     context.log.used.add("key")
     return name
 
@@ -49,16 +51,61 @@ def listing(items: list[str]) -> str:
     return ", ".join(items[:_MOST_LISTED]) + more if items else "nothing"
 
 
-def _by_key(key: str, names: Collection[str]) -> str | None:
+def find_key(key: str, names: Collection[str]) -> str | None:
     spellings = (key, key.strip("/"), key.replace(".", "/"), key.replace("/", "."), f"{key}.A", f"{key}/A")
-    return next((name for name in spellings if name in names), None)
+    as_octave_stores_it = re.sub(r"/value(?=/|$)", "", key.strip("/"))
+    return next((name for name in (*spellings, as_octave_stores_it) if name in names), None)
+
+
+def _main_array(shapes: Shapes, auxiliary: Collection[str], context: ReadContext) -> str:
+    numeric = {name: shape for name, shape in shapes.items() if shape is not None}
+    candidates = _candidates({name: shape for name, shape in numeric.items() if name not in auxiliary})
+    matrices = [name for name, shape in numeric.items() if _is_matrix(shape)]
+    if len(candidates) > 1:
+        several = _listed(candidates, shapes)
+        raise context.error(f"it holds several matrices: {several}. Choose one with --key NAME.")
+    if not candidates and matrices:
+        held = _listed([*matrices, *(name for name in numeric if not _is_matrix(numeric[name]))], shapes)
+        raise context.error(f"it has no main matrix. Choose one of its arrays with --key NAME: {held}.")
+    if not candidates:
+        remedy = "Choose a vector with --key NAME, or save" if any(numeric.values()) else "Save"
+        raise context.error(
+            f"there is no numeric matrix in it. It holds {_listed(shapes, shapes)}. "
+            f"{remedy} a 2-D array of numbers."
+        )
+    (name,) = candidates
+    if others := [other for other in matrices if other != name]:
+        context.note(f"Took {_listed([name], shapes)}. --key chooses another: {_listed(others, shapes)}.")
+    elif len(shapes) > 1:
+        context.note(f"Took {name}, the only matrix among {_listed(shapes, shapes)}.")
+    return name
 
 
 def _candidates(shapes: Mapping[str, tuple[int, ...]]) -> list[str]:
-    problem = [name for name in shapes if name in ("Problem.A", "Problem/A")]  # SuiteSparse's layout
-    matrices = [name for name, shape in shapes.items() if len(shape) == 2 and min(shape) > 1]
-    # With no true matrix, a lone array is handed on: its reader takes it or says what is wrong with it.
-    return problem or matrices or (list(shapes) if len(shapes) == 1 else [])
+    if problem := [name for name in shapes if name in ("Problem.A", "Problem/A")]:  # SuiteSparse's layout
+        return problem
+    if len(shapes) <= 1:  # a lone array is handed on: its reader takes it or says what is wrong with it
+        return list(shapes)
+    sizes = {name: math.prod(shape) for name, shape in shapes.items()}
+    most = max(sizes.values())
+    matrices = [
+        name
+        for name, shape in shapes.items()
+        if _is_matrix(shape) and not (sizes[name] < most and _COMPANION.search(name))
+    ]
+    # The only array of two axes is also plain where those of more axes are all smaller.
+    flat = [name for name in matrices if len(shapes[name]) == 2]
+    if len(flat) == 1 and all(sizes[name] < sizes[flat[0]] for name in matrices if name != flat[0]):
+        return matrices if _COMPANION.search(flat[0]) else flat
+    return matrices
+
+
+def _is_matrix(shape: tuple[int, ...]) -> bool:
+    return sum(side > 1 for side in shape) > 1 and 0 not in shape
+
+
+def _listed(names: Collection[str], shapes: Shapes) -> str:
+    return listing([f"{name} ({_describe(shapes[name])})" for name in names])
 
 
 def _describe(shape: tuple[int, ...] | None) -> str:

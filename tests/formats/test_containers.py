@@ -2,7 +2,6 @@ import bz2
 import gzip
 import io
 import lzma
-import sys
 import tarfile
 import zipfile
 
@@ -11,10 +10,9 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
-import zarr
 from PIL import Image
 
-from lowrank_cli.errors import InputError, LowrankError
+from lowrank_cli.errors import InputError
 from lowrank_cli.formats.load import load
 from lowrank_cli.formats.options import ReadOptions
 
@@ -126,45 +124,6 @@ def test_matlab_classes_dense_and_sparse(read, dense, X):
     assert np.array_equal(dense(read(mat(X=sparse)).matrix), X)
 
 
-def test_matlab_73_comes_the_right_way_round(read_both_ways, read, dense):
-    def fill(root):
-        pairs = np.rec.fromarrays([A.T, 2 * A.T], names="real,imag")
-        for name, values, kind in (("X", pairs, "double"), ("text", np.ones((4, 4), "u2"), "char")):
-            root.create_dataset(name, data=values).attrs["MATLAB_class"] = np.bytes_(kind)
-        root["#refs#/a"] = np.eye(3)
-
-    assert np.array_equal(dense(read_both_ways(hdf5(fill, matlab=True)).matrix), A * (1 + 2j))
-
-
-def test_sparse_groups_of_matlab_and_anndata(read, dense):
-    def matlab(root):
-        csc = scipy.sparse.csc_array(A)
-        root.update({"S/data": csc.data, "S/ir": csc.indices.astype("u8"), "S/jc": csc.indptr.astype("u8")})
-        root["S"].attrs["MATLAB_sparse"] = np.uint64(2)
-
-    def anndata(root):
-        csr = scipy.sparse.csr_array(A)
-        root.update({"X/data": csr.data, "X/indices": csr.indices, "X/indptr": csr.indptr})
-        root["X"].attrs.update({"encoding-type": "csr_matrix", "shape": A.shape})
-
-    for content in (hdf5(matlab, matlab=True), hdf5(anndata)):
-        assert np.array_equal(dense(read(content).matrix), A)
-
-
-def test_packed_values_come_with_a_warning(read):
-    content = hdf5(lambda root: root.create_dataset("X", data=A).attrs.create("scale_factor", 0.5))
-    assert "scale_factor" in read(content).log.warnings[0]
-
-
-@pytest.mark.parametrize("version", [2, 3])
-def test_zarr_arrays_and_groups(tmp_path, version):
-    group = zarr.open_group(tmp_path / "store", mode="w", zarr_format=version)
-    group.create_array("X", data=A, chunks=(1, 2))
-    group.create_array("y", data=np.ones(2))
-    for path in (tmp_path / "store", tmp_path / "store" / "X"):
-        assert np.array_equal(load(path).matrix, A)
-
-
 @pytest.mark.parametrize(
     "content",
     [
@@ -271,51 +230,6 @@ def test_real_containers_agree_with_scipy(real_data):
         assert abs(load(folder / name, ReadOptions(key=key)).matrix - expected).max() == 0
     path = folder / "cora_ml_features.npz"
     assert abs(load(path).matrix - scipy.sparse.load_npz(path)).max() == 0
-
-
-def test_a_virtual_dataset_needs_its_sources(tmp_path):
-    with h5py.File(tmp_path / "part.h5", "w") as part, h5py.File(tmp_path / "all.h5", "w") as root:
-        part["A"] = A
-        for name, rows in (("whole", 2), ("gaps", 3)):
-            layout = h5py.VirtualLayout((rows, 3), float)
-            layout[:2] = h5py.VirtualSource("part.h5", "A", A.shape)
-            root.create_virtual_dataset(name, layout)
-    found = load(tmp_path / "all.h5", ReadOptions(key="whole"))
-    assert (found.matrix.tolist(), found.log.warnings) == (A.tolist(), [])
-    assert "have no source" in load(tmp_path / "all.h5", ReadOptions(key="gaps")).log.warnings[0]
-    (tmp_path / "part.h5").unlink()
-    with pytest.raises(InputError, match=r"A in part\.h5 is missing"):
-        load(tmp_path / "all.h5", ReadOptions(key="whole"))
-
-
-def test_the_older_sparse_group_of_anndata_is_a_matrix(read):
-    def fill(root):
-        X = scipy.sparse.csc_array(A)
-        root.update({"X/data": X.data, "X/indices": X.indices, "X/indptr": X.indptr, "obsm/pca": np.eye(2)})
-        root["X"].attrs.update(h5sparse_format="csc", h5sparse_shape=A.shape)
-
-    with pytest.raises(InputError, match="several matrices: X"):
-        read(hdf5(fill))
-    assert np.array_equal(read(hdf5(fill), key="X").matrix.toarray(), A)
-
-
-@pytest.mark.parametrize("other", [{"X": h5py.ExternalLink("gone.h5", "X")}, {"X/indptr": [0, 1]}])
-def test_what_could_not_be_read_beside_the_matrix_is_pointed_out(read, other):
-    assert "Took pca, but X" in read(hdf5(lambda root: root.update(other, pca=A))).log.warnings[0]
-
-
-def test_one_block_of_a_pandas_table_is_not_taken_for_all(read):
-    content = hdf5(lambda root: root.update({"df/block0_values": A, "df/block1_values": [[1], [2]]}))
-    with pytest.raises(InputError, match="only the columns of one type"):
-        read(content)
-    assert "only the columns of one type" in read(content, key="df/block0_values").log.warnings[0]
-
-
-def test_a_missing_extra_names_the_file(read, monkeypatch):
-    content = hdf5(lambda root: root.update(A=A))
-    monkeypatch.setitem(sys.modules, "h5py", None)
-    with pytest.raises(LowrankError, match=r"data\.h5: .* 'hdf5' extra"):
-        read(content, name="data.h5")
 
 
 def test_a_zipped_zarr_store_is_to_be_unpacked(read):

@@ -1,16 +1,19 @@
-"""MATLAB's v7.3 files, in which columns are HDF5's rows."""
+"""MATLAB's v7.3 files, in which the axes are stored in reverse order."""
 
-from typing import Any
-
-from lowrank_cli.formats.conventions.variable import Variable, text_attribute
+from lowrank_cli.formats.conventions.tree import Sparse, Tree, Variable, join
 
 
-def variable(node: Any) -> Variable | None:
-    if "MATLAB_sparse" in node.attrs:
-        shape = int(node.attrs["MATLAB_sparse"]), node["jc"].shape[0] - 1
-        return Variable(node, shape, layout="csc", parts={"data": "data", "indices": "ir", "indptr": "jc"})
-    if "MATLAB_class" not in node.attrs or not hasattr(node, "shape"):
-        return None
-    if text_attribute(node, "MATLAB_class") == "char" or "MATLAB_object_decode" in node.attrs:
-        return Variable(node, None)
-    return Variable(node, (0, 0) if "MATLAB_empty" in node.attrs else node.shape[::-1], transposed=True)
+def interpret(tree: Tree) -> None:
+    for name, variable in tree.variables.items():
+        node = variable.node
+        if variable.shape is None or "MATLAB_class" not in node.attributes:
+            continue
+        if node.text("MATLAB_class") == "char" or "MATLAB_object_decode" in node.attributes:
+            tree.variables[name] = Variable(node, None)
+        else:
+            shape = (0, 0) if "MATLAB_empty" in node.attributes else node.shape[::-1]
+            tree.variables[name] = Variable(node, shape, transposed=True)
+    for name, group in tree.groups():
+        if "MATLAB_sparse" in group.attributes:
+            shape = int(group.attributes["MATLAB_sparse"]), tree.nodes[join(name, "jc")].shape[0] - 1
+            tree.merge(name, Variable(group, shape, sparse=Sparse("csc", "data", "ir", "jc")))

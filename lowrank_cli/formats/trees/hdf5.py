@@ -1,60 +1,193 @@
-"""HDF5 files, MATLAB's v7.3 among them."""
+"""HDF5 files, through h5py. NetCDF 4 and MATLAB's v7.3 are among them."""
 
-import io
-from contextlib import nullcontext, suppress
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from lowrank_cli.errors import import_extra
+import numpy as np
+
+from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.context import ReadContext
+from lowrank_cli.formats.conventions.node import Node, Unreadable, plain_attributes
+from lowrank_cli.formats.conventions.packing import default_fill
 from lowrank_cli.formats.dataset import Dataset
-from lowrank_cli.formats.io.source import Source, require_in_place
+from lowrank_cli.formats.io.source import Source
+from lowrank_cli.formats.metadata import Attributes
 from lowrank_cli.formats.origin import Origin
-from lowrank_cli.formats.trees.chunked import Place
+from lowrank_cli.formats.trees import hdf5_storage as storage
+from lowrank_cli.formats.trees.container import Container, Place, place_of
 from lowrank_cli.formats.trees.read import read_tree
+
+_MAGIC = b"\x89HDF\r\n\x1a\n"
+_NETCDF_MARKS = ("_NCProperties", "_nc3_strict", "_Netcdf4Dimid", "_Netcdf4Coordinates")
+# What HDF5 and NetCDF write to tie arrays to their axes.
+BOOKKEEPING = {"CLASS", "NAME", "DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST", *_NETCDF_MARKS}
+_BARE_DIMENSION = b"This is a netCDF dimension but not a netCDF variable"
+_RENAMED = "_nc4_non_coord_"  # a variable that has the name of a dimension, and is not its coordinate
 
 
 def is_hdf5(head: bytes) -> bool:
-    return any(head.startswith(b"\x89HDF\r\n\x1a\n", offset) for offset in (0, 512, 1024, 2048))
+    return any(head.startswith(_MAGIC, offset) for offset in (0, 512, 1024, 2048))
+
+
+def has_user_block(path: Path) -> bool:
+    """Whether HDF5 starts after a block of other bytes that is too long for `is_hdf5` to see past."""
+    with path.open("rb", buffering=0) as file:
+        for power in range(12, path.stat().st_size.bit_length()):
+            file.seek(1 << power)
+            if file.read(len(_MAGIC)) == _MAGIC:
+                return True
+    return False
 
 
 def read_hdf5(source: Source, context: ReadContext) -> Dataset:
-    place = source.path if source.path and not source.offset else source.with_random_access()
-    values = read_tree(_open, place, context, _check_sources)
-    return Dataset(values, "MATLAB v7.3 .mat" if source.head.startswith(b"MATLAB") else "HDF5")
+    dataset = read_tree(Container(_open, place_of(source), context), context)
+    return replace(dataset, format="MATLAB v7.3 .mat") if source.head.startswith(b"MATLAB") else dataset
 
 
-def _open(place: Place, origin: Origin) -> Any:
-    h5py = import_extra("h5py", "hdf5", f"{origin.name}: reading this format")
-    if isinstance(place, Source):
-        return h5py.File(io.BufferedReader(place), "r")
-    return h5py.File(require_in_place(place), "r", locking="best-effort")
+@contextmanager
+def _open(place: Place, origin: Origin) -> Iterator[Node]:
+    with storage.open_file(place, origin) as root:
+        yield Hdf5Node(root, (), _File(origin, isinstance(place, Source)))
 
 
-def _check_sources(node: Any, context: ReadContext) -> None:
-    """HDF5 puts a fill value wherever a virtual dataset has no source, and says nothing."""
-    if not node.is_virtual:
-        return
-    sources = node.virtual_sources()
-    for file, name in sorted({(source.file_name, source.dset_name) for source in sources}):
-        with _source_file(node.file, file, context) as root:
-            if name not in root:
-                raise context.error(
-                    f"{node.name} is a virtual dataset, and its source {name} in {file} is missing. "
-                    "Put that file beside this one, or save the matrix as an ordinary dataset."
-                )
-            _check_sources(root[name], context)
-    with suppress(RuntimeError):  # a source that may grow has no size
-        if sum(source.vspace.get_select_npoints() for source in sources) < node.size:
-            context.warn(f"Parts of the virtual {node.name} have no source, and read as {node.fillvalue}.")
+@dataclass
+class _File:
+    """What the nodes of a file share."""
+
+    origin: Origin
+    piped: bool
+    is_netcdf: bool = False  # files from before 2016 show it only on some of their nodes
+    lengths: dict[Hashable, int] = field(default_factory=dict)  # of NetCDF's unlimited dimensions
 
 
-def _source_file(parent: Any, name: str, origin: Origin) -> Any:
-    """The file that HDF5 would open for this name, or an empty stand-in."""
-    if name == ".":
-        return nullcontext(parent)
-    own, path = Path(parent.filename), Path(name)
-    beside = own.parent / (path.name if path.is_absolute() else path)
-    places = (path, beside) if path.is_absolute() else (beside, path)
-    found = next(filter(Path.is_file, places), None) if parent.driver != "fileobj" else None
-    return _open(found, origin) if found else nullcontext({})
+class Hdf5Node(Node):
+    def __init__(self, item: Any, path: tuple[str, ...], file: _File) -> None:
+        super().__init__(path)
+        self._item, self._file = item, file
+        self._names = set(item.attrs)
+        file.is_netcdf |= not self._names.isdisjoint(_NETCDF_MARKS)
+        self.is_array = hasattr(item, "shape")
+        if self.is_array:
+            with suppress(TypeError, ValueError):  # a type that NumPy does not have
+                self.dtype = item.dtype
+
+    @property
+    def format(self) -> str:  # type: ignore[override]
+        return "NetCDF 4" if self._file.is_netcdf else "HDF5"
+
+    @property
+    def is_netcdf(self) -> bool:  # type: ignore[override]
+        fill = default_fill(self.dtype)
+        return self._file.is_netcdf or (fill is not None and bool(self._item.fillvalue == fill))
+
+    @property
+    def name(self) -> str:
+        return super().name.removeprefix(_RENAMED)
+
+    @property
+    def identity(self) -> Hashable:
+        identity: Hashable = self._item.id
+        return identity
+
+    @cached_property
+    def attributes(self) -> Attributes:
+        return plain_attributes(self._item.attrs, BOOKKEEPING) if self._names - BOOKKEEPING else {}
+
+    def keys(self) -> Iterable[str]:
+        return list(self._item) if hasattr(self._item, "keys") else ()
+
+    def child(self, key: str) -> Node | None:
+        path = (*self.path, key)
+        if self._file.piped and storage.leaves_file(self._item, key):
+            cause = (
+                "is a link to another file, which cannot be followed from a pipe or an archive. "
+                "Name the unpacked file itself, or choose another array with --key."
+            )
+            return Unreadable(path, cause, decisive=True)
+        try:
+            node = Hdf5Node(item := self._item[key], path, self._file)
+        except (KeyError, RuntimeError, OSError):
+            return Unreadable(path, storage.why_unreachable(self._item, key))
+        title = item.attrs["NAME"] if "NAME" in node._names else None
+        return None if isinstance(title, bytes) and title.startswith(_BARE_DIMENSION) else node
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        """In NetCDF, an array is as long as the longest on its unlimited dimension, whatever was written."""
+        shape = tuple(self._item.shape or ()) if self.is_array else ()
+        if not (shape and self._file.is_netcdf and None in self._item.maxshape):
+            return shape
+        return tuple(
+            max(side, self._length(scale)) if limit is None and scale else side
+            for side, limit, scale in zip(shape, self._item.maxshape, self._scales, strict=True)
+        )
+
+    @property
+    def chunks(self) -> tuple[int, ...] | None:
+        chunks: tuple[int, ...] | None = self._item.chunks
+        return chunks
+
+    @property
+    def dimensions(self) -> tuple[str | None, ...]:
+        if not self.shape or self._names.isdisjoint(("CLASS", "DIMENSION_LIST", "DIMENSION_LABELS")):
+            return super().dimensions
+        return tuple(
+            (scale.name or "").rpartition("/")[2] or None if scale else axis.label or None
+            for scale, axis in zip(self._scales, self._item.dims, strict=True)
+        )
+
+    @property
+    def is_axis(self) -> bool:
+        return len(self.shape) == 1 and self._is_scale
+
+    @property
+    def stored_bytes(self) -> int | None:
+        return None if self._item.is_virtual or self._item.external else int(self._item.id.get_storage_size())
+
+    def warn_of_doubts(self, context: ReadContext) -> None:
+        storage.warn_of_holes(self._readable, context)
+
+    def read(self, box: tuple[slice, ...] = ()) -> Array:
+        values = storage.read(self._readable, box, self._file.origin)
+        wanted = tuple(len(range(side)[span]) for side, span in zip(self.shape, box, strict=False))
+        if values.shape == (wanted or self.shape):
+            return values
+        padded = np.full(wanted or self.shape, self._fill, values.dtype)
+        padded[tuple(map(slice, values.shape))] = values
+        return padded
+
+    @cached_property
+    def _readable(self) -> Any:
+        self._item = storage.prepared(self._item, self._file.origin)
+        return self._item
+
+    @property
+    def _fill(self) -> Any:
+        return self.attributes.get("_FillValue", default_fill(self.dtype) or self._item.fillvalue)
+
+    @property
+    def _is_scale(self) -> bool:
+        return "CLASS" in self._names and bool(self._item.is_scale)
+
+    @cached_property
+    def _scales(self) -> list[Any]:
+        """For each axis, the dataset that stands for it, or None."""
+        scales = [self._item if self._is_scale and axis == 0 else None for axis in range(self._item.ndim)]
+        if "DIMENSION_LIST" in self._names:
+            for axis, references in enumerate(self._item.attrs["DIMENSION_LIST"][: len(scales)]):
+                with suppress(IndexError, KeyError, ValueError):  # it has none, or one that was deleted
+                    scales[axis] = self._item.file[references[0]]
+        return scales
+
+    def _length(self, scale: Any) -> int:
+        if scale.id not in self._file.lengths:
+            lengths = [scale.shape[0]]
+            for reference, axis in scale.attrs.get("REFERENCE_LIST", ()):
+                with suppress(IndexError, KeyError, ValueError):
+                    lengths.append(scale.file[reference].shape[axis])
+            self._file.lengths[scale.id] = max(lengths)
+        return self._file.lengths[scale.id]

@@ -1,14 +1,98 @@
-"""NetCDF files, through netCDF4."""
+"""NetCDF 3, through netCDF4. Version 4 is HDF5, and is read as that."""
 
+import os
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lowrank_cli.engine.types import Array
+from lowrank_cli.errors import import_extra
 from lowrank_cli.formats.context import ReadContext
+from lowrank_cli.formats.conventions.node import Node, plain_attributes
 from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.io.source import Source
+from lowrank_cli.formats.metadata import Attributes
+from lowrank_cli.formats.origin import Origin
+from lowrank_cli.formats.trees.container import Container, Place, place_of
+from lowrank_cli.formats.trees.netcdf_length import checked_length
+from lowrank_cli.formats.trees.read import read_tree
+
+# The library must not be entered by two threads at once, and a cluster's worker has several.
+LIBRARY_LOCK = threading.RLock()
 
 
 def is_classic_netcdf(head: bytes) -> bool:
-    """Version 4 is HDF5, and is told apart once it is open."""
     return head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05"))
 
 
 def read_netcdf(source: Source, context: ReadContext) -> Dataset:
-    raise context.error("this is NetCDF 3. Convert it to NetCDF 4.")
+    return read_tree(Container(_open, place_of(source), context), context)
+
+
+def open_local(library: Any, path: Path, mode: str) -> Any:
+    """The library would take a relative name such as http://host/x for an address."""
+    with LIBRARY_LOCK:  # Latin-1 passes the bytes of any name through unchanged
+        return library.Dataset(os.fsencode(path.absolute()).decode("latin-1"), mode, encoding="latin-1")
+
+
+@contextmanager
+def _open(place: Place, origin: Origin) -> Iterator[Node]:
+    library = import_extra("netCDF4", "netcdf", f"{origin.name}: reading NetCDF 3")
+    # The copy of a pipe has no name but that of its descriptor.
+    path = place if isinstance(place, Path) else Path(f"/dev/fd/{place._file.fileno()}")
+    length = checked_length(path, origin)
+    try:
+        root = open_local(library, path, "r")
+    except OSError as error:  # the library's own codes are no errors of the system
+        raise origin.damaged(error.strerror) from error
+    try:
+        root.set_auto_maskandscale(False)
+        root.set_auto_chartostring(False)
+        yield NetcdfNode(root, (), path, length)
+    finally:
+        with LIBRARY_LOCK:
+            root.close()
+
+
+class NetcdfNode(Node):
+    format = "NetCDF 3"
+    is_netcdf = True
+
+    def __init__(self, item: Any, path: tuple[str, ...], file: Path, length: int) -> None:
+        super().__init__(path)
+        self._item, self._file, self._length = item, file, length
+        self.is_array = bool(path)
+        if self.is_array:
+            self.dtype = item.dtype
+
+    @cached_property
+    def attributes(self) -> Attributes:
+        with LIBRARY_LOCK:
+            return plain_attributes({name: self._item.getncattr(name) for name in self._item.ncattrs()})
+
+    def keys(self) -> Iterable[str]:
+        return list(self._item.variables)
+
+    def child(self, key: str) -> Node:
+        return NetcdfNode(self._item.variables[key], (key,), self._file, self._length)
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        with LIBRARY_LOCK:
+            return tuple(self._item.shape) if self.is_array else ()
+
+    @property
+    def dimensions(self) -> tuple[str | None, ...]:
+        return tuple(self._item.dimensions)
+
+    def read(self, box: tuple[slice, ...] = ()) -> Array:
+        with LIBRARY_LOCK:
+            values = np.asarray(self._item[box or ...])
+        if self._file.stat().st_size < self._length:
+            raise EOFError("it became shorter while it was read")
+        return values

@@ -1,97 +1,115 @@
-"""From the root of a tree to the array that is meant."""
+"""From a container to the array that is meant."""
 
 import math
-import re
 import warnings
-import weakref
-from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from lowrank_cli.formats.binary import sparse
-from lowrank_cli.formats.binary.npy import NUMERIC_KINDS
-from lowrank_cli.formats.choose import choose_array, listing
+from lowrank_cli.formats.choose import choose_array, find_key, listing
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.conventions import anndata, matlab
-from lowrank_cli.formats.conventions.variable import Variable
-from lowrank_cli.formats.io.source import translate_errors
-from lowrank_cli.formats.trees.chunked import ChunkedRows, Opener, Place, number_type, numbers
+from lowrank_cli.formats.conventions.node import Node, Unreadable
+from lowrank_cli.formats.conventions.packing import Coding, coding_of
+from lowrank_cli.formats.conventions.table import CONVENTIONS
+from lowrank_cli.formats.conventions.tree import Tree, Variable
+from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.trees.chunked import ChunkedRows
+from lowrank_cli.formats.trees.container import Container
+from lowrank_cli.sizes import format_size
 
-CONVENTIONS = (matlab.variable, anndata.variable)
-_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
+# Entries in all, and for each stored byte: more than any compressor gives.
+_HUGE, _HOLLOW = 10**9, 10**5
 
 
-def read_tree(
-    opener: Opener,
-    place: Place,
-    context: ReadContext,
-    check: Callable[[Any, ReadContext], None] | None = None,
-) -> Any:
-    """`check` may refuse the dense array that is chosen."""
-    # Neither library lists the errors that damage can cause.
-    with translate_errors(context, Exception), warnings.catch_warnings(action="ignore"), ExitStack() as stack:
-        root = opener(place, context)
-        if hasattr(root, "close"):  # h5py crashes at exit if a file object of Python's is still open in it
-            stack.callback(root.close)
-        name, variable = _choose(dict(_variables(root, "")), context)
-        if variable.layout:
-            return _read_sparse(variable, context)
+def read_tree(container: Container, context: ReadContext) -> Dataset:
+    with container.reading(), warnings.catch_warnings(action="ignore"), ExitStack() as stack:
+        stack.callback(container.close)
+        tree = Tree(root := container.node())
+        for node in tree.nodes.values():
+            container.keep(node)
+        for interpret in CONVENTIONS:
+            interpret(tree)
+        variable = _choose({name or "/": each for name, each in tree.variables.items()}, context)
         context.budget.require_shape(variable.shape or ())
-        if check:
-            check(variable.node, context)
-        if packing := [attribute for attribute in _PACKING if attribute in variable.node.attrs]:
-            context.warn(f"The values were taken as stored, without applying {' or '.join(packing)}.")
-        matrix = ChunkedRows(opener, place, name, variable, context)
-        if context.budget.fits_dense(variable.node.shape, matrix.dtype):
-            return matrix.tile(range(matrix.rows), range(matrix.columns))
-        weakref.finalize(matrix, stack.pop_all().close)
-        return matrix
+        if variable.sparse:
+            from lowrank_cli.formats.trees.compressed import read_sparse  # SciPy is slow to import
 
-
-def _variables(node: Any, name: str, ancestors: tuple[Any, ...] = ()) -> Iterator[tuple[str, Variable]]:
-    """Every array below `node` with its name. A link that leads nowhere has the node None."""
-    if variable := _variable(node):
-        yield name or "/", variable
-    elif hasattr(node, "keys") and not any(node == ancestor for ancestor in ancestors):
-        for key in sorted(node.keys()):
-            # MATLAB keeps the contents of cells and objects under #refs# and #subsystem#.
-            if not key.startswith("#"):
-                yield from _variables(node.get(key), f"{name}/{key}".lstrip("/"), (*ancestors, node))
-
-
-def _variable(node: Any) -> Variable | None:
-    if node is None or (hasattr(node, "shape") and number_type(node).kind not in NUMERIC_KINDS):
-        return Variable(node, None)
-    plain = Variable(node, tuple(node.shape or ())) if hasattr(node, "shape") else None
-    return next(filter(None, (convention(node) for convention in CONVENTIONS)), plain)
-
-
-def _choose(variables: dict[str, Variable], context: ReadContext) -> tuple[str, Variable]:
-    """Points out where the array may be only a part of what was meant, or lies beside what was meant."""
-    keyed = context.key is not None
-    name = choose_array({name: variable.shape for name, variable in variables.items()}, context)
-    group, _, leaf = name.rpartition("/")
-    if re.fullmatch(r"block\d+_values", leaf) and f"{group}/block1_values" in variables:
-        cause = f"{name} holds only the columns of one type of the pandas table {group}."
-        if not keyed:
-            raise context.error(f"{cause} Save the table after astype(float), or as CSV.")
-        context.warn(cause)
-    unread = [other for other, each in variables.items() if each.node is None or other.endswith("indptr")]
-    if unread and not keyed:
-        context.warn(
-            f"Took {name}, but {listing(unread)} is a broken link or part of a sparse matrix of an unknown "
-            f"kind. If {name} is meant, say so with --key."
+            if variable.sparse.data in variable.node.keys():  # noqa: SIM118 (a node is no mapping)
+                _require_written(container.node((*variable.node.path, variable.sparse.data)), context)
+            values = read_sparse(container, variable, variable.sparse, context)
+            metadata = variable.describe(context)
+        else:
+            coding = coding_of(variable.node, context)
+            values = _read_dense(container, variable, coding, context)
+            metadata = replace(
+                variable.describe(context),
+                fill_value=coding.fill_value(values.dtype),
+                integer_type=coding.integer_type(values.dtype),
+            )
+        dataset = Dataset(
+            values,
+            f"{variable.convention} {root.format}".lstrip(),
+            metadata,
+            stored_shape=variable.shape if isinstance(values, ChunkedRows) else None,
+            variables_in_rows=variable.variables_in_rows,
         )
-    return name, variables[name]
+        if dataset.streamed:
+            stack.pop_all()
+        return dataset
 
 
-def _read_sparse(variable: Variable, context: ReadContext) -> Any:
-    group, shape = variable.node, variable.shape or ()
-    stored = {part: group[name] for part, name in variable.parts.items() if name in group}
-    size = sum(math.prod(node.shape) * node.dtype.itemsize for node in stored.values())
-    sparse.require_room(size, shape, context)
-    parts = {"data": np.empty(0), "indices": np.empty(0, int)}  # MATLAB leaves these out of a zero matrix
-    parts |= {part: numbers(node[...]) for part, node in stored.items()}
-    return sparse.build_csr(variable.layout or "", shape, parts, context)
+def _choose(variables: dict[str, Variable], context: ReadContext) -> Variable:
+    """Points out where the array may be only a part of what was meant, or lies beside what was meant."""
+    key = context.key
+    asked = find_key(key, variables) if key is not None else None
+    main = {name: each for name, each in variables.items() if not each.auxiliary}
+    nothing_else = not any(each.shape for each in main.values())
+    for name, each in variables.items():
+        if isinstance(each.node, Unreadable):
+            in_the_way = key is None and name in main and (each.node.decisive or nothing_else)
+            if name == asked or in_the_way or (key or "").lstrip("/").startswith(f"{name}/"):
+                raise context.error(f"{name} {each.node.cause}")
+    shapes = {name: each.shape for name, each in variables.items()}
+    name = choose_array(shapes, context, variables.keys() - main.keys())
+    if objection := variables[name].objection:
+        if key is None:
+            raise context.error(" ".join(objection))
+        context.warn(objection[0])
+    unread = [other for other in main if isinstance(main[other].node, Unreadable) or other.endswith("indptr")]
+    if unread and key is None:
+        context.warn(
+            f"Took {name}, but {listing(unread)} is a broken link, an array of an unknown type or part of "
+            f"a sparse matrix of an unknown kind. If {name} is meant, say so with --key."
+        )
+    return variables[name]
+
+
+def _read_dense(container: Container, variable: Variable, coding: Coding, context: ReadContext) -> Any:
+    node, budget = variable.node, context.budget
+    _require_written(node, context)
+    node.warn_of_doubts(context)
+    # Beside the result: the stored values where they are converted, the marks of gaps, and the copy that
+    # unfolds reversed axes.
+    copies = (coding.dtype != node.dtype) + (variable.transposed and len(node.shape) > 2)
+    count = math.prod(node.shape)
+    extra = count * (copies * node.dtype.itemsize + coding.may_have_gaps)
+    if budget.fits(budget.dense_bytes(count, coding.dtype) + extra):
+        values = coding.decode(node.read(), keep_integers=True)
+        return values.T if variable.transposed else values
+    chunk = math.prod(node.chunks or ()) * node.dtype.itemsize
+    if budget.memory and chunk > max(budget.memory, budget.work_bytes):
+        context.warn(
+            f"--memory cannot be kept to: the array is stored in chunks of {format_size(chunk)}, each of "
+            "which is read whole. Save it with smaller chunks."
+        )
+    return ChunkedRows(container, variable, coding)
+
+
+def _require_written(node: Node, context: ReadContext) -> None:
+    """A few bytes can declare an array whose unwritten chunks would take days to read."""
+    count = math.prod(node.shape)
+    if count > _HUGE and (stored := node.stored_bytes) is not None and count > _HOLLOW * stored:
+        raise context.error(
+            f"{node.name or 'the array'} is too large: it declares {'×'.join(map(str, node.shape))} values, "
+            f"and only {format_size(stored)} were written. Check the program that wrote it."
+        )
