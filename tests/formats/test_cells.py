@@ -174,6 +174,7 @@ def counts(group, **names):
 )
 def test_cell_rangers_cells_become_the_rows(tmp_path, dense, memory, arrays):
     found = load(write_h5(tmp_path / "a.h5", arrays), memory=memory)
+    assert found.streamed or found.values.dtype.kind == "i"
     assert np.array_equal(dense(found.values), X)
     assert (found.labels, found.log.warnings) == (NAMES, [])
     assert "cells were taken as the rows" in found.log.notes[-1]

@@ -103,7 +103,7 @@ def coding_of(node: Node, context: ReadContext) -> Coding:
     own = number_type(node.dtype)
     if own.kind == "b" or (own == np.int8 and node.text("dtype") == "bool"):  # the second is xarray's
         return Coding(np.dtype(bool))
-    kind = {"true": "u", "false": "i"}.get(node.text("_Unsigned").lower())
+    kind = {"true": "u", "false": "i"}.get(str(node.attributes.get("_Unsigned")).lower())
     stored = np.dtype(f"{kind}{own.itemsize}") if kind and own.kind in "iu" else own
     scale, offset = _factor(node, "scale_factor", 1, context), _factor(node, "add_offset", 0, context)
 

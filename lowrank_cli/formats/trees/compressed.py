@@ -1,6 +1,5 @@
 """A sparse matrix in a tree, stored as compressed rows or columns."""
 
-import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -41,7 +40,7 @@ class CompressedRows(RowSource):
         self.portable = container.portable
         self._container, self._group, self._sparse = container, variable.node.path, sparse
         self._context = context
-        if (count := math.prod(container.node((*self._group, sparse.indptr)).shape)) != self.rows + 1:
+        if (count := container.node((*self._group, sparse.indptr)).shape[0]) != self.rows + 1:
             raise context.damaged(f"it has {count} index pointers where {self.rows + 1} belong")
         first, self.nonzeros = (int(self._read(sparse.indptr, at, at + 1)[0]) for at in (0, self.rows))
         if first or self.nonzeros < 0:
@@ -49,7 +48,7 @@ class CompressedRows(RowSource):
         stored, index = np.dtype(float), np.dtype(np.int32)
         if self.nonzeros:  # MATLAB leaves these out of a zero matrix
             data, indices = (container.node((*self._group, key)) for key in (sparse.data, sparse.indices))
-            if math.prod(indices.shape) != math.prod(data.shape) or math.prod(data.shape) < self.nonzeros:
+            if indices.shape != data.shape or data.shape[0] < self.nonzeros:
                 raise context.damaged("its values, indices and index pointers differ in number")
             stored, index = number_type(data.dtype), indices.dtype
         require_numbers(stored, context)
@@ -62,8 +61,9 @@ class CompressedRows(RowSource):
 
     @property
     def bytes_in_memory(self) -> int:
-        """As stored, and once more as sorted rows of doubles."""
-        return self.nonzeros * (self._entry_bytes + 8) + 8 * (self.rows + self.columns)
+        """As stored and as doubles. Columns are held once more while they are sorted into rows."""
+        copies = 1.5 if self._sparse.layout == "csc" else 1
+        return int(self.nonzeros * self._entry_bytes * copies) + 8 * (self.rows + self.columns)
 
     def blocks(self, max_bytes: int, start: int = 0, stop: int | None = None) -> Iterator[Any]:
         capacity = max(1, max_bytes // self._entry_bytes)
@@ -91,7 +91,13 @@ class CompressedRows(RowSource):
             )
         # Wide pointers would make SciPy widen the indices too.
         narrow = np.int32 if last - first < 2**31 else np.int64
-        return {"data": data, "indices": indices, "indptr": (pointers - first).astype(narrow)}
+        pointers = (pointers - first).astype(narrow)
+        if data.dtype.kind in "iu" and indices.dtype.kind in "iu":
+            # Integers that are out of order, as Cell Ranger's are, would be made floats in case of repeats.
+            lines = csr_array((data, indices, pointers), shape=(len(pointers) - 1, self.columns))
+            lines.sort_indices()
+            data, indices, pointers = lines.data, lines.indices, lines.indptr
+        return {"data": data, "indices": indices, "indptr": pointers}
 
     def _block(self, pointers: Array) -> Any:
         parts = self.parts(pointers, int(pointers[0]))

@@ -82,7 +82,9 @@ class Hdf5Node(Node):
     @property
     def is_netcdf(self) -> bool:  # type: ignore[override]
         fill = default_fill(self.dtype)
-        return self._file.is_netcdf or (fill is not None and bool(self._item.fillvalue == fill))
+        with suppress(RuntimeError):  # the dataset has no fill value at all
+            return self._file.is_netcdf or (fill is not None and bool(self._item.fillvalue == fill))
+        return False
 
     @property
     def name(self) -> str:
@@ -111,7 +113,7 @@ class Hdf5Node(Node):
         try:
             node = Hdf5Node(item := self._item[key], path, self._file)
         except (KeyError, RuntimeError, OSError):
-            return Unreadable(path, storage.why_unreachable(self._item, key))
+            return storage.unreachable(self._item, path)
         title = item.attrs["NAME"] if "NAME" in node._names else None
         return None if isinstance(title, bytes) and title.startswith(_BARE_DIMENSION) else node
 
@@ -153,10 +155,10 @@ class Hdf5Node(Node):
 
     def read(self, box: tuple[slice, ...] = ()) -> Array:
         values = storage.read(self._readable, box, self._file.origin)
-        wanted = tuple(len(range(side)[span]) for side, span in zip(self.shape, box, strict=False))
-        if values.shape == (wanted or self.shape):
+        wanted = tuple(span.stop - span.start for span in box) or self.shape
+        if values.shape == wanted or None not in self._item.maxshape:
             return values
-        padded = np.full(wanted or self.shape, self._fill, values.dtype)
+        padded = np.full(wanted, self._fill, values.dtype)  # for the records that were not written
         padded[tuple(map(slice, values.shape))] = values
         return padded
 

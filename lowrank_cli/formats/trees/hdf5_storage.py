@@ -15,6 +15,7 @@ import numpy as np
 from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import import_extra
 from lowrank_cli.formats.context import ReadContext
+from lowrank_cli.formats.conventions.node import Unreadable
 from lowrank_cli.formats.io.source import Source
 from lowrank_cli.formats.origin import Origin
 from lowrank_cli.formats.trees.container import Place
@@ -58,15 +59,15 @@ def leaves_file(group: Any, path: str, depth: int = 0) -> bool:
     return False
 
 
-def why_unreachable(group: Any, key: str) -> str:
-    link = group.get(key, getlink=True)
+def unreachable(group: Any, path: tuple[str, ...]) -> Unreadable:
+    link = group.get(path[-1], getlink=True)
     if hasattr(link, "filename"):
-        return (
-            f"is a link to {link.path} in {link.filename}, which cannot be opened. Put that file beside this."
-        )
+        cause = f"is a link to {link.path} in {link.filename}, which cannot be opened."
+        return Unreadable(path, f"{cause} Put that file beside this one.")
     if hasattr(link, "path"):
-        return f"is a link to {link.path}, which is not there. Save the file again."
-    return "cannot be opened: the file is damaged or cut off. Copy or save it again."
+        return Unreadable(path, f"is a link to {link.path}, which is not there. Save the file again.")
+    cause = "cannot be opened: the file is damaged. Copy it again, or choose another array with --key."
+    return Unreadable(path, cause, decisive=True)
 
 
 def prepared(dataset: Any, origin: Origin) -> Any:

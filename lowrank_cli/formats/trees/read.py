@@ -29,7 +29,7 @@ def read_tree(container: Container, context: ReadContext) -> Dataset:
             container.keep(node)
         for interpret in CONVENTIONS:
             interpret(tree)
-        variable = _choose({name or "/": each for name, each in tree.variables.items()}, context)
+        variable = _choose({name or "/": tree.variables[name] for name in sorted(tree.variables)}, context)
         context.budget.require_shape(variable.shape or ())
         if variable.sparse:
             from lowrank_cli.formats.trees.compressed import read_sparse  # SciPy is slow to import
