@@ -18,6 +18,7 @@ from lowrank_cli.formats.io import archives
 from lowrank_cli.formats.io.source import Progress, Source, open_source, peek, translate_errors
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.formats.readers import FOLDER_READERS, READERS
+from lowrank_cli.formats.trees.hdf5 import has_user_block, read_hdf5
 from lowrank_cli.sizes import format_size
 
 _MOST_WRAPPINGS = 4
@@ -61,7 +62,7 @@ def load_for_engine(path: Path, reading: ReadOptions, options: Options, watcher:
     """The input of a run with these options: streamed if it leaves too little room for the factors."""
     if options.scheduler and (path.exists() or path == Path("-")) and not _is_shareable(path, reading):
         raise UsageError(
-            f"Workers cannot read {path} in parts. With --scheduler, give a .npy, HDF5 or Zarr input."
+            f"Workers cannot read {path} in parts. With --scheduler, give a .npy, HDF5, NetCDF or Zarr input."
         )
     if options.memory and options.memory < LEAST_BUDGET:
         watcher.warn(f"--memory cannot be kept to: any run takes up to about {format_size(LEAST_BUDGET)}.")
@@ -73,11 +74,10 @@ def load_for_engine(path: Path, reading: ReadOptions, options: Options, watcher:
 
 
 def _is_shareable(path: Path, reading: ReadOptions) -> bool:
-    return (
-        path.is_dir()
-        or bool(reading.raw)
-        or any(reader.shareable and reader.recognises(peek(path)) for reader in READERS)
-    )
+    if not path.is_file():
+        return path.is_dir()
+    recognised = any(reader.shareable and reader.recognises(peek(path)) for reader in READERS)
+    return recognised or bool(reading.raw) or has_user_block(path)
 
 
 def _read_folder(folder: Path, context: ReadContext) -> Dataset:
@@ -103,6 +103,8 @@ def _read(source: Source, context: ReadContext) -> Dataset:
             if archive.is_document:
                 return read_spreadsheet(archive.source, context)
             source = archive.open_matrix()
+        elif source.path and not source.offset and has_user_block(source.path):
+            return read_hdf5(source, context)
         elif reader := next((reader for reader in READERS if reader.recognises(source.head)), None):
             return reader.read(source, context)
         else:

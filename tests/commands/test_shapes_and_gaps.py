@@ -3,9 +3,13 @@
 import json
 from pathlib import Path
 
+import anndata
+import h5py
+import netCDF4
 import numpy as np
 import pytest
 import scipy.io
+import xarray
 from scipy import sparse
 
 from lowrank_cli import load_matrix
@@ -43,7 +47,7 @@ def test_an_array_is_unfolded_and_comes_back_in_its_shape(lowrank, storage, orde
     assert (run.record["array_shape"], run.record["streamed"]) == ([30, 4, 6], storage == "streamed")
     np.testing.assert_allclose(stored()["Q"] @ stored()["B"], A.T if transpose else A, atol=1e-7)
     assert lowrank("evaluate", "A.npy", "r.npz", "--json").record["converged"]
-    for name in ("B.npy", "B.npz", "B.mat", "B.tif"):
+    for name in ("B.npy", "B.npz", "B.mat", "B.tif", "B.nc", "B.h5"):
         lowrank("reconstruct", "r.npz", "-o", name)
         np.testing.assert_allclose(load(Path(name)).values, CUBE, atol=1e-7)
     np.testing.assert_allclose(scipy.io.loadmat("B.mat")["A"], CUBE, atol=1e-7)
@@ -148,3 +152,74 @@ def test_the_flag_for_raw_numbers_follows_the_result(lowrank):
 def test_a_flag_for_tables_is_refused_on_any_other_file(lowrank, flag):
     np.save("A.npy", A)
     assert "is for tables" in lowrank("factor", "A.npy", *flag, status=2).err
+
+
+@pytest.mark.parametrize("output", OUTPUTS)
+def test_a_field_comes_back_on_its_grid_with_its_land_and_units(lowrank, output):
+    grid = {"time": np.datetime64("2020-01-01", "ns") + np.arange(30) * np.timedelta64(1, "D")}
+    grid |= {"lat": ("lat", [1.5, 2.5, 3.5, 4.5], {"units": "degrees_north"}), "lon": np.arange(6)}
+    field = xarray.DataArray(GAPPY.reshape(CUBE.shape), grid, tuple(grid), "sst", {"units": "K"})
+    field.to_netcdf("sst.nc", encoding={"sst": {"_FillValue": -999.0}})
+    lowrank("svd", "sst.nc", "--center", "--tol", 1e-9, "-o", *output)
+    lowrank("reconstruct", output[0], "-o", "again.nc")
+    again = xarray.load_dataarray("again.nc")
+    xarray.testing.assert_allclose(again, field)
+    assert (again.name, again.attrs, again.lat.attrs) == ("sst", {"units": "K"}, {"units": "degrees_north"})
+
+
+@pytest.mark.parametrize("name", ["v2.npz", "v2.mat", "v2-mtx", "v2-npy", "v2-csv"])
+def test_files_of_version_2_stay_readable(lowrank, name):
+    lowrank("reconstruct", GOLDEN / name, "-o", "again.nc")
+    field = xarray.load_dataarray("again.nc")
+    values = [[[1, np.nan], [2, 4]], [[3, np.nan], [5, 9]], [[-2, np.nan], [0.5, 7]]]
+    np.testing.assert_allclose(field, values, atol=1e-12)
+    assert (field.name, field.dims, field.attrs) == ("sst", ("time", "lat", "lon"), {"units": "K"})
+    assert (field.time.values.tolist(), field.lat.attrs) == ([10, 20, 30], {"units": "degrees_north"})
+
+
+def test_a_pca_of_a_loom_file_names_transpose(lowrank):
+    with h5py.File("cells.loom", "w") as root:
+        root.update({"matrix": A, "row_attrs/Gene": [f"g{i}".encode() for i in range(30)]})
+        root["col_attrs/CellID"] = [f"c{i}".encode() for i in range(24)]
+    assert "--transpose" in lowrank("svd", "cells.loom", "--center").err
+    assert "--transpose" not in lowrank("svd", "cells.loom").err
+    assert "--transpose" not in lowrank("svd", "cells.loom", "--center", "--transpose", "-o", "r.npz").err
+    assert (stored()["row_labels"][1], stored()["column_labels"][2]) == ("c1", "g2")
+
+
+def test_hdf5_is_found_behind_a_large_user_block_of_text(lowrank):
+    with h5py.File("A.h5", "w", userblock_size=8192) as root:
+        root["A"] = A
+    with Path("A.h5").open("r+b") as file:
+        file.write(b"1 2 3 4\n" * 1024)
+    np.testing.assert_array_equal(load_matrix("A.h5"), A)
+
+
+def as_netcdf4_reads(path, name):
+    with netCDF4.Dataset(path) as root:
+        values = root[name][:]
+    return np.ma.compress_cols(values.reshape(len(values), -1))
+
+
+def as_h5py_reads(path):
+    with h5py.File(path) as root:
+        parts = tuple(root["matrix"][name][:] for name in ("data", "indices", "indptr"))
+        return sparse.csc_array(parts, shape=root["matrix/shape"][:]).T.toarray()
+
+
+@pytest.mark.filterwarnings("ignore")  # anndata's, of the file's age
+@pytest.mark.parametrize(
+    ("name", "reference"),
+    [
+        ("arrays/climate_a1b.nc", lambda path: as_netcdf4_reads(path, "air_temperature")),
+        ("arrays/sst_ostia.nc", lambda path: as_netcdf4_reads(path, "surface_temperature")),
+        ("cells/pbmc68k_reduced.h5ad", lambda path: anndata.read_h5ad(path).X),
+        ("cells/filtered_feature_bc_matrix.h5", as_h5py_reads),
+    ],
+)
+def test_a_pca_of_real_files_is_that_of_what_their_libraries_read(lowrank, real_data, name, reference):
+    X = np.asarray(reference(real_data / name), float)
+    run = lowrank("svd", real_data / name, "--center", "--rank", 10, "-o", "r.npz", "--json")
+    expected = np.linalg.svd(X - X.mean(axis=0), compute_uv=False)[:10]
+    np.testing.assert_allclose(run.record["singular_values"], expected, rtol=1e-4)
+    assert run.err.count("warning") == run.err.count("larger than the input")

@@ -65,7 +65,7 @@ class Node:
         """What its values take on disk, where parts of them may be unwritten."""
         return None
 
-    def warn_of_doubts(self, context: ReadContext) -> None:
+    def warn_of_holes(self, context: ReadContext) -> None:
         """Called for the array that is chosen."""
 
     def read(self, box: tuple[slice, ...] = ()) -> Array:

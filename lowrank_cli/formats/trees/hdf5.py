@@ -150,7 +150,7 @@ class Hdf5Node(Node):
     def stored_bytes(self) -> int | None:
         return None if self._item.is_virtual or self._item.external else int(self._item.id.get_storage_size())
 
-    def warn_of_doubts(self, context: ReadContext) -> None:
+    def warn_of_holes(self, context: ReadContext) -> None:
         storage.warn_of_holes(self._readable, context)
 
     def read(self, box: tuple[slice, ...] = ()) -> Array:

@@ -44,7 +44,7 @@ def open_local(library: Any, path: Path, mode: str) -> Any:
 def _open(place: Place, origin: Origin) -> Iterator[Node]:
     library = import_extra("netCDF4", "netcdf", f"{origin.name}: reading NetCDF 3")
     # The copy of a pipe has no name but that of its descriptor.
-    path = place if isinstance(place, Path) else Path(f"/dev/fd/{place._file.fileno()}")
+    path = place if isinstance(place, Path) else Path(f"/dev/fd/{place.fileno()}")
     length = checked_length(path, origin)
     try:
         root = open_local(library, path, "r")

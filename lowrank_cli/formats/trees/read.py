@@ -87,7 +87,7 @@ def _choose(variables: dict[str, Variable], context: ReadContext) -> Variable:
 def _read_dense(container: Container, variable: Variable, coding: Coding, context: ReadContext) -> Any:
     node, budget = variable.node, context.budget
     _require_written(node, context)
-    node.warn_of_doubts(context)
+    node.warn_of_holes(context)
     # Beside the result: the stored values where they are converted, the marks of gaps, and the copy that
     # unfolds reversed axes.
     copies = (coding.dtype != node.dtype) + (variable.transposed and len(node.shape) > 2)

@@ -93,7 +93,7 @@ class ZarrNode(Node):
     def stored_bytes(self) -> int:
         return int(self._item.nbytes_stored())
 
-    def warn_of_doubts(self, context: ReadContext) -> None:
+    def warn_of_holes(self, context: ReadContext) -> None:
         if self._fill_is_gap and self._item.fill_value == 0 and self.dtype.kind != "b":
             context.warn(
                 "Zeros were taken as missing, as xarray takes them, since the array's fill_value is 0. "

@@ -15,6 +15,8 @@ from lowrank_cli.formats.metadata import Metadata
 from lowrank_cli.formats.suffixes import check_suffix
 from lowrank_cli.formats.writers import arrays, matlab
 from lowrank_cli.formats.writers.arrays import BlockArray
+from lowrank_cli.formats.writers.hdf5 import write_hdf5
+from lowrank_cli.formats.writers.netcdf import write_netcdf
 
 Writer: TypeAlias = Callable[[IO[bytes], BlockArray, Metadata], None]
 
@@ -41,6 +43,9 @@ WRITERS: dict[str, Writer] = {
     ".npy": lambda file, array, _: arrays.write_npy(file, array),
     ".npz": _npz,
     ".mat": lambda file, array, metadata: matlab.write_mat(file, {"A": array, **metadata.labels}),
+    ".nc": write_netcdf,
+    ".h5": write_hdf5,
+    ".hdf5": write_hdf5,
     ".tif": _tiff,
     ".tiff": _tiff,
     ".mtx": lambda file, array, _: arrays.write_market(file, array.unfolded()),
