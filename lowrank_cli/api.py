@@ -1,6 +1,5 @@
 """The public Python functions."""
 
-import io
 import os
 import warnings
 from collections.abc import Sequence
@@ -90,10 +89,9 @@ def decompress(data: bytes) -> Any:
     from lowrank_cli.codec.fields import holds_array
 
     if holds_array(data := bytes(memoryview(data))):
-        from lowrank_cli.codec.array.decode import Decoder
-        from lowrank_cli.codec.array.file import FileReader
+        from lowrank_cli.codec.array.decode import from_bytes
 
-        return Decoder(FileReader(io.BytesIO(data), "The data")).whole()
+        return from_bytes(data)
     from lowrank_cli.codec.image import lrk
 
     picture = lrk.decode(data, "The data").picture()

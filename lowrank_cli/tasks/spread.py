@@ -24,7 +24,7 @@ def offset_warnings(dataset: Dataset, tol: float | None, remedy: str = "") -> li
     values = values[np.isfinite(values)]
     mean = centre(values)
     around = measure(values, np.broadcast_to(mean, values.shape), None)
-    if not 0 < around.relative < min(_SHARE, tol / _SHARE):
+    if not SMALLEST_TOL < around.relative < min(_SHARE, tol / _SHARE):
         return []
     spread, size = (root(squares / Fraction(len(values))) for squares in (around.squares, around.energy))
     better = 10.0 ** math.floor(math.log10(around.relative / 10))

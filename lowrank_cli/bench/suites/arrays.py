@@ -14,15 +14,17 @@ from collections.abc import Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from lowrank_cli.api import compress, decompress
 from lowrank_cli.bench.charts import Chart
 from lowrank_cli.bench.compressors import PEERS, Outcome, Peers, timed, typical_size
 from lowrank_cli.bench.matrices import plume, turbulence
 from lowrank_cli.bench.measure import LOWRANK, Plan, Row, run_process, skipped
+from lowrank_cli.codec.array.decode import from_bytes
+from lowrank_cli.codec.array.encode import to_bytes
+from lowrank_cli.codec.array.source import Source
+from lowrank_cli.codec.array.target import Target
 from lowrank_cli.engine.options import check_tolerance
 from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import InputError
@@ -90,13 +92,13 @@ def _values(path: Path, plan: Plan) -> Array:
     return values
 
 
-def _lowrank(values: Array, repeats: int, **target: Any) -> Outcome:
-    return timed(values, lambda: compress(values, **target), decompress, repeats)
+def _lowrank(values: Array, target: Target, repeats: int) -> Outcome:
+    return timed(values, lambda: to_bytes(Source.of(values), target), from_bytes, repeats)
 
 
 def _at_tol(case: _Case, values: Array, peers: Peers, plan: Plan, folder: Path) -> list[Row]:
     name = f"{case.path.name} --tol {case.tol:g}"
-    outcomes: dict[str, Outcome | str] = {"lowrank": _lowrank(values, plan.repeats, tol=case.tol)}
+    outcomes: dict[str, Outcome | str] = {"lowrank": _lowrank(values, Target("tol", case.tol), plan.repeats)}
     for peer in PEERS:
         outcomes[peer] = peers.run(peer, values, case.tol, False, plan.repeats if peer == "sperr" else 1)
     rows = _rows(name, outcomes, case.tol, None)
@@ -123,7 +125,7 @@ def _at_tol(case: _Case, values: Array, peers: Peers, plan: Plan, folder: Path) 
 
 def _at_max_error(case: _Case, values: Array, peers: Peers) -> list[Row]:
     bound = float(f"{_PEAKS * case.tol * typical_size(values):.2g}")
-    outcomes: dict[str, Outcome | str] = {"lowrank": _lowrank(values, 1, max_error=bound)}
+    outcomes: dict[str, Outcome | str] = {"lowrank": _lowrank(values, Target("max-error", bound), 1)}
     outcomes |= {peer: peers.run(peer, values, bound, True, 1) for peer in ("sz3", "sperr")}
     # A peer that computes in single precision, or before integers are rounded, may pass the bound a little.
     rows = _rows(f"{case.path.name} --max-error {bound:g}", outcomes, None, bound)
@@ -176,7 +178,9 @@ def _summary(case: str, rows: list[Row]) -> Iterator[Row]:
 def _growth(plan: Plan) -> Iterator[Row]:
     shapes = [(20, 20, 25), (40, 50, 50)] if plan.quick else [(80, 100, 100), (160, 200, 250)]
     for make in (plume, turbulence):
-        outcomes = {f"lowrank, {dimensions(shape)}": _lowrank(make(shape), 1, tol=_TOL) for shape in shapes}
+        outcomes = {
+            f"lowrank, {dimensions(shape)}": _lowrank(make(shape), Target("tol", _TOL), 1) for shape in shapes
+        }
         small, large = _rows(f"ten times the {make.__name__}", outcomes, _TOL, None)
         large["growth"] = large["seconds"] / small["seconds"]
         large["decode_growth"] = large["decode_seconds"] / small["decode_seconds"]

@@ -1,5 +1,6 @@
 """From a file to its array: whole, in blocks of rows, or slab by slab against the original."""
 
+import io
 import math
 from collections.abc import Iterator
 from itertools import groupby
@@ -21,6 +22,10 @@ from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.formats.budget import Budget
 
 _BAND_SHARE = 8  # a band of slabs may take this part of the room; a larger one is put together on disk
+
+
+def from_bytes(data: bytes) -> Any:
+    return Decoder(FileReader(io.BytesIO(data), "The data")).whole()
 
 
 class Decoder:

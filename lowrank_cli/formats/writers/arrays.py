@@ -74,6 +74,8 @@ def write_market(file: IO[bytes], matrix: BlockArray) -> None:
 
 
 def market_field(dtype: np.dtype[Any]) -> str:
+    if dtype == np.uint64:
+        return "unsigned-integer"  # SciPy's word; under "integer", readers overflow
     return {"c": "complex", "f": "real"}.get(dtype.kind, "integer")
 
 

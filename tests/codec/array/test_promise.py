@@ -59,9 +59,11 @@ def test_a_size_is_kept_or_the_miss_is_raised(A, size, entries):
     with pytest.MonkeyPatch.context() as patch:
         in_slabs(patch, entries)
         try:
-            assert len(data := compress(A, size=size)) <= size
+            data = compress(A, size=size)
+            assert len(data) <= size
         except ToleranceNotMet as miss:
-            assert size < len(data := miss.result) < 200 + 2 * A.size
+            data = miss.result
+            assert size < len(data) < 200 + 2 * A.size
             assert size < 400 or not np.isfinite(A).all()
     exact_squares(A, decompress(data))
 
