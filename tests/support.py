@@ -1,5 +1,8 @@
 """Planted matrices, and checks that share no code with the engine."""
 
+import math
+from itertools import accumulate
+
 import numpy as np
 from scipy import sparse
 
@@ -14,6 +17,22 @@ def planted(spectrum, shape, dtype=np.float64, seed=0):
         return np.linalg.qr(X + 1j * rng.standard_normal(X.shape) if np.dtype(dtype).kind == "c" else X)[0]
 
     return ((orthonormal(shape[0]) * spectrum) @ orthonormal(shape[1]).conj().T).astype(dtype)
+
+
+def optimal_rank(singular_values, tol):
+    """By Eckart and Young: the fewest values whose tail is within the tolerance."""
+    squares = sorted(float(value) ** 2 for value in singular_values)
+    allowed = tol**2 * math.fsum(squares)
+    return sum(tail > allowed for tail in accumulate(squares))
+
+
+def extended_error(A, result):
+    """The relative error of the arrays as returned, computed in extended precision."""
+    wide = np.clongdouble if np.iscomplexobj(A) else np.longdouble
+    arrays = {name: values.astype(wide) for name, values in result.arrays().items()}
+    A = A.astype(wide) - arrays.get("mean", 0)
+    product = arrays["Q"] @ arrays["B"] if "Q" in arrays else (arrays["U"] * arrays["s"]) @ arrays["Vt"]
+    return np.sqrt(np.square(np.abs(A - product)).sum() / np.square(np.abs(A)).sum())
 
 
 def true_error(A, result):

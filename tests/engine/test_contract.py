@@ -2,57 +2,71 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy import linalg, sparse
 from scipy.sparse.linalg import aslinearoperator
 
 from lowrank_cli import ToleranceNotMet, qb, svd
-from lowrank_cli.bench.matrices import optimal_rank
 from lowrank_cli.engine.methods.table import METHODS
-from tests.support import Rows, assert_meets, planted, true_error
+from tests.support import Rows, assert_meets, optimal_rank, planted, true_error
 
-STORAGES = {"dense": np.asarray, "sparse": sparse.csr_array, "implicit": aslinearoperator, "streamed": Rows}
+STORAGES = {
+    "dense": np.asarray,
+    "sparse": sparse.csr_array,
+    "implicit": aslinearoperator,
+    "streamed": Rows,
+    "streamed sparse": lambda A: Rows(sparse.csr_array(A), height=80),
+}
 DTYPES = [np.float64, np.float32, np.complex128, np.complex64]
 DECAY = 0.85 ** np.arange(90)
 methods = pytest.mark.parametrize("method", METHODS)
 
 
-def stored(A, storage, method):
-    return STORAGES["dense" if (storage, method) == ("streamed", "exact") else storage](A)
+def can_run(method, storage):
+    return "streamed" not in storage or METHODS[method].streams
 
 
-@methods
-@pytest.mark.parametrize("storage", STORAGES)
+def methods_on(*storages):
+    pairs = [(method, storage) for method in METHODS for storage in storages if can_run(method, storage)]
+    return pytest.mark.parametrize(("method", "storage"), pairs)
+
+
+def test_a_method_that_cannot_stream_is_refused_before_reading():
+    source = Rows(np.eye(5))
+    with pytest.raises(ValueError, match="--method exact needs the whole matrix in memory"):
+        qb(source, method="exact")
+    assert source.sweeps == 0
+
+
+@methods_on(*STORAGES)
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("shape", [(150, 90), (90, 150)])
 def test_the_tolerance_is_met_in_the_precision_of_the_input(method, storage, dtype, shape):
     A = planted(DECAY, shape, dtype)
     before = A.copy()
-    result = qb(stored(A, storage, method), tol=0.01, method=method)
+    result = qb(STORAGES[storage](A), tol=0.01, method=method)
     assert_meets(A, result, 0.01)
     assert result.Q.dtype == result.B.dtype == dtype
     assert result.rank <= optimal_rank(DECAY, 0.01) + (8 if method == "qrcp" else 1)
     np.testing.assert_array_equal(A, before)
 
 
-@methods
-@pytest.mark.parametrize("storage", STORAGES)
+@methods_on(*STORAGES)
 @pytest.mark.parametrize("dtype", [np.float64, np.complex64])
 def test_centring_meets_the_tolerance_of_the_centred_matrix(method, storage, dtype):
     A = planted(DECAY, (150, 90), dtype) + np.linspace(0, 0.1, 90, dtype=np.float32)
     A[np.random.default_rng(0).random(A.shape) < np.linspace(0, 1, 90)] = 0
-    result = svd(stored(A, storage, method), tol=0.2, method=method, center=True)
+    result = svd(STORAGES[storage](A), tol=0.2, method=method, center=True)
     assert_meets(A, result, 0.2)
     np.testing.assert_allclose(result.mean, A.mean(axis=0, dtype=complex), atol=1e-12)
 
 
-@methods
-@pytest.mark.parametrize("storage", ["dense", "sparse", "streamed"])
+@methods_on("dense", "sparse", "streamed")
 @pytest.mark.parametrize("tol", [0.1, 1e-9])
 def test_centring_survives_means_that_dwarf_the_spread(method, storage, tol):
     A = planted(DECAY, (150, 90)) + 1e9 * np.arange(90)
-    assert_meets(A, svd(stored(A, storage, method), tol=tol, method=method, center=True), tol)
+    assert_meets(A, svd(STORAGES[storage](A), tol=tol, method=method, center=True), tol)
 
 
 def mostly_empty():
@@ -99,32 +113,30 @@ def test_hard_matrices_meet_every_tolerance(method, name):
     cases = [
         (0.5, "sparse"),
         (0.1, "dense"),
-        (1e-3, "streamed"),
+        (1e-3, "streamed" if METHODS[method].streams else "dense"),
         (3e-7, "dense"),
         (1e-9, "sparse"),
         (1e-12, "dense"),
     ]
     for seed, (tol, storage) in enumerate(cases):
-        result = (qb, svd)[seed % 2](stored(A, storage, method), tol=tol, method=method, seed=seed)
+        result = (qb, svd)[seed % 2](STORAGES[storage](A), tol=tol, method=method, seed=seed)
         assert_meets(A, result, tol)
         if result.method in ("krylov", "exact"):
             spectrum = linalg.svdvals(A.astype(complex) / np.abs(A).max())
             assert result.rank <= 1.01 * optimal_rank(spectrum, tol) + 1
 
 
-@methods
-@pytest.mark.parametrize("storage", STORAGES)
+@methods_on(*STORAGES)
 def test_a_zero_matrix_has_rank_zero(method, storage):
-    result = qb(stored(np.zeros((7, 5)), storage, method), method=method)
+    result = qb(STORAGES[storage](np.zeros((7, 5))), method=method)
     assert (result.Q.shape, result.B.shape, result.error) == ((7, 0), (0, 5), 0)
 
 
-@methods
-@pytest.mark.parametrize("storage", STORAGES)
+@methods_on(*STORAGES)
 @pytest.mark.parametrize("true_rank", [0, 3, 60])
 def test_a_fixed_rank_is_delivered_with_its_true_error(method, storage, true_rank):
     A = planted(DECAY[:true_rank], (100, 70))
-    result = svd(stored(A, storage, method), rank=10, method=method)
+    result = svd(STORAGES[storage](A), rank=10, method=method)
     assert result.U.shape == (100, 10)
     assert result.error == pytest.approx(true_error(A, result), rel=0.02, abs=1e-14)
     np.testing.assert_allclose(result.U.T @ result.U, np.eye(10), atol=1e-13)
@@ -160,8 +172,9 @@ def test_a_rank_cap_raises_with_the_best_result(method):
 def test_any_problem_meets_its_tolerance(
     shape, decay, copies, exponent, dtype, digits, method, storage, **options
 ):
+    assume(can_run(method, storage))
     A = planted(10.0**exponent * decay ** (np.arange(min(shape)) // copies), shape, dtype, options["seed"])
-    assert_meets(A, svd(stored(A, storage, method), tol=10**-digits, method=method, **options), 10**-digits)
+    assert_meets(A, svd(STORAGES[storage](A), tol=10**-digits, method=method, **options), 10**-digits)
 
 
 @pytest.mark.parametrize("storage", ["dense", "sparse", "streamed"])

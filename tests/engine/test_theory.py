@@ -6,13 +6,13 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from lowrank_cli import qb, svd
-from lowrank_cli.bench.matrices import optimal_rank, paper_spectrum, with_spectrum
+from lowrank_cli.bench.matrices import paper_spectrum, with_spectrum
 from lowrank_cli.engine.driver import factorize
 from lowrank_cli.engine.forecast import rows_to_go
 from lowrank_cli.engine.forms import QB
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.watcher import Watcher
-from tests.support import Rows, assert_meets, planted
+from tests.support import Rows, assert_meets, optimal_rank, planted
 
 J = np.arange(1.0, 601)
 SLOW = 1 / J[:200]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 class Method:
     has_power: bool = False  # takes --power
     trims: bool = True
+    streams: bool = True
 
 
 METHODS = {
@@ -15,5 +16,5 @@ METHODS = {
     "fp": Method(has_power=True),
     "krylov": Method(),
     "qrcp": Method(trims=False),
-    "exact": Method(),
+    "exact": Method(streams=False),
 }

@@ -1,0 +1,67 @@
+"""The promise where rounding decides: at tolerances within a hair of an error that the factors reach."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from lowrank_cli.engine.driver import factorize
+from lowrank_cli.engine.forms import QB, SVD
+from lowrank_cli.engine.methods.table import METHODS
+from lowrank_cli.engine.options import Options
+from tests.support import Rows, extended_error, planted
+
+pytestmark = pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-18, reason="no extended precision here")
+
+OFFSETS = [sign * 10.0**-digits for digits in (15, 12, 9, 6) for sign in (-1, 1)]
+DTYPES = [np.float64, np.float32, np.complex128, np.complex64]
+STORAGES = {
+    "dense": np.asarray,
+    "sparse": sparse.csr_array,
+    "streamed": Rows,
+    "pipe": lambda A: Rows(A, pipe=True),
+}
+CASES = [
+    (name, storage)
+    for name, method in METHODS.items()
+    for storage in ("dense", "sparse", "streamed")
+    if method.streams or storage != "streamed"
+]
+
+
+def assert_kept_at_the_boundary(A, storage, form, tol, *, may_miss=False, **options):
+    """Factor once, and again at tolerances on both sides of the error reached."""
+
+    def run(tol):
+        return factorize(STORAGES[storage](A), form, Options(tol=tol, memory=10**9, **options))
+
+    first = run(tol)
+    reached = float(extended_error(A, first))
+    assert first.converged
+    assert reached <= tol
+    for offset in OFFSETS:
+        near = reached * (1 + offset)
+        result = run(near)
+        assert result.converged or may_miss, offset
+        assert not result.converged or extended_error(A, result) <= near, offset
+        assert result.rank <= first.rank + 2, offset
+
+
+@pytest.mark.parametrize(("method", "storage"), CASES)
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_tolerance_next_to_a_reachable_error_is_met(method, storage, dtype):
+    A = planted(0.6 ** np.arange(36), (48, 36), dtype)
+    assert_kept_at_the_boundary(A, storage, SVD, 0.1, method=method)
+    assert_kept_at_the_boundary(A.T, storage, QB, 2e-4, method=method)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_so_is_one_below_the_floor_of_the_indicator(method):
+    assert_kept_at_the_boundary(planted(0.4 ** np.arange(36), (48, 36)), "dense", SVD, 1e-11, method=method)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("tol", [0.1, 1e-3, 3e-5])
+@pytest.mark.parametrize("trim", [True, False])
+def test_one_pass_meets_it_with_no_second_look(dtype, tol, trim):
+    A = planted(0.6 ** np.arange(36), (48, 36), dtype)
+    assert_kept_at_the_boundary(A, "pipe", SVD, tol, power=0, trim=trim)
