@@ -56,6 +56,18 @@ def assert_meets(A, result, tol):
     assert np.abs(Q.conj().T @ Q - np.eye(result.rank)).max(initial=0) < 200 * np.finfo(Q.dtype).eps
 
 
+def spy(monkeypatch, owner, name):
+    """The list to which each later call of `owner.name` adds its arguments."""
+    calls, original = [], getattr(owner, name)
+
+    def recorded(*arguments, **keywords):
+        calls.append(arguments)
+        return original(*arguments, **keywords)
+
+    monkeypatch.setattr(owner, name, recorded)
+    return calls
+
+
 class Rows(RowSource):
     """A matrix served a few rows at a time, as from a file or a pipe."""
 

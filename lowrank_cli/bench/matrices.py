@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import fft, sparse, special
 
-from lowrank_cli.engine.basis import rank_within, squared_errors
+from lowrank_cli.engine.indicator import rank_within, squared_errors
 from lowrank_cli.engine.types import Array
 
 

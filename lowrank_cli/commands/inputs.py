@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from lowrank_cli.engine.operators.build import LEAST_BUDGET, working_memory
+from lowrank_cli.engine.memory import LEAST_BUDGET, working_memory
 from lowrank_cli.engine.options import Options
 from lowrank_cli.errors import InputError, UsageError
 from lowrank_cli.formats.load import MatrixFile, is_shareable, load

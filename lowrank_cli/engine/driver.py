@@ -1,37 +1,31 @@
 """The paper's Algorithm 1: add blocks until the error indicator meets the tolerance, then finish."""
 
 import math
-from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
+from importlib import import_module
 from typing import Any, TypeVar
 
 import numpy as np
 
-from lowrank_cli.engine.basis import Basis
+from lowrank_cli.engine import precision, tuning
 from lowrank_cli.engine.finish import finish
 from lowrank_cli.engine.forms import Form
-from lowrank_cli.engine.kernels import eps
-from lowrank_cli.engine.methods.auto import auto
-from lowrank_cli.engine.methods.ei import ei
-from lowrank_cli.engine.methods.exact import exact
-from lowrank_cli.engine.methods.fp import fp
-from lowrank_cli.engine.methods.krylov import krylov
-from lowrank_cli.engine.methods.qrcp import qrcp
+from lowrank_cli.engine.kernels import row_energies
+from lowrank_cli.engine.methods.table import METHODS
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.operators.build import as_operator
 from lowrank_cli.engine.operators.entries import check_centring
 from lowrank_cli.engine.options import DEFAULT_TOL, SMALLEST_ONE_PASS_TOL, Options
 from lowrank_cli.engine.orthogonal import orth
+from lowrank_cli.engine.run import Choice, Run, Step, Steps
 from lowrank_cli.engine.threads import limit_threads
-from lowrank_cli.engine.types import Blocks
 from lowrank_cli.engine.watcher import Watcher
-from lowrank_cli.errors import UsageError
+from lowrank_cli.errors import LowrankError, UsageError
+from lowrank_cli.sizes import format_size
 
 F = TypeVar("F", bound=Form)
-METHODS: dict[str, Callable[[Basis], Blocks]] = {
-    method.__name__: method for method in (auto, ei, fp, krylov, qrcp, exact)
-}
 
 
 def factorize(
@@ -39,83 +33,100 @@ def factorize(
 ) -> F:
     """The best approximation found. Its `converged` says whether it meets the tolerance."""
     watcher = watcher or Watcher()
+    options = replace(options, trim=options.trim and METHODS[options.method].trims)
     with limit_threads(options.threads):
-        double = False
+        double = isinstance(matrix, Operator)  # whose precision cannot be raised
         while True:
             with closing(as_operator(matrix, options, watcher, overwrite_a=overwrite_a, double=double)) as A:
-                found = Basis(A, _with_method(A, options, watcher), watcher)
-                grow(found)
-                if not _drowned(found):
-                    return _result(found, form)
+                _check_request(A, options)
+                run = Run(A, options, watcher)
+                _grow(run)
+                if double or not precision.needs_double(A, options.rank, partial(run.ritz_values, run.rank)):
+                    return _result(run, form)
             watcher.explain("the smallest singular values are lost in float32; starting again in float64")
             double = True
 
 
-def _drowned(found: Basis) -> bool:
-    """Whether a fixed rank reaches down to where single-precision arithmetic is mostly rounding."""
-    rank, A = found.options.rank, found.A
-    if not rank or eps(A.dtype) < 1e-10:
-        return False
-    return bool(found.spectrum(found.rank)[rank - 1] < 1e-8 * A.squared_norm)
-
-
-def grow(found: Basis) -> None:
-    A = found.A
-    # `fp` learns a streamed matrix's norm in its first pass; it must not cost one of its own.
-    if (A.streamed and found.method == "fp") or A.squared_norm:
-        for Q_i, B_i in METHODS[found.method](found):
-            found.append(Q_i, B_i)
-    _check_rank(A, found.options)
-    if (missing := (found.options.rank or 0) - found.rank) > 0:
+def _grow(run: Run) -> None:
+    A, steps = run.A, _steps(run)
+    while step := next(steps, None):
+        if isinstance(step, Choice):
+            run.watcher.explain(f"{run.options.method} chose {step.method}: {step.reason}")
+            run.start(step.method)
+            steps = step.steps or _steps(run)
+        else:
+            _record(run, step)
+    _check_request(A, run.options)  # a pipe has shown its height only now
+    if (missing := (run.options.rank or 0) - run.rank) > 0:
         # A has lower rank than was asked for, and any directions will do for the rest.
-        Q_i = A.tall(missing)
+        Q_i = A.allocate_tall(missing)
         Q_i[:] = 0
-        found.append(orth(Q_i, found.Q), np.zeros((missing, A.shape[1]), A.dtype))
+        _record(run, Step(orth(Q_i, run.Q), np.zeros((missing, A.shape[1]), A.dtype)))
 
 
-def _with_method(A: Operator, options: Options, watcher: Watcher) -> Options:
-    """Settle what follows from the options and the storage, and refuse what cannot work."""
-    _check_rank(A, options)
-    method = options.method
-    if method == "auto" and A.streamed:
-        method = "fp"
-        watcher.explain("auto chose fp: the matrix is streamed, so passes are what counts")
-    elif method == "auto" and (options.power is not None or not options.trim):
-        method = "ei"
-        watcher.explain("auto chose ei: --power and --no-trim belong to the paper's scheme")
-    if method == "exact" and A.streamed:
-        raise UsageError("--method exact needs the whole matrix in memory. Raise --memory, or use fp.")
+def _steps(run: Run) -> Steps:
+    method = METHODS[run.method]
+    # A zero matrix has no steps. But asking for a streamed one's norm would cost a pass of its own.
+    if method.delegates or (method.one_pass and run.A.streamed) or run.A.squared_norm:
+        yield from getattr(import_module(f"lowrank_cli.engine.methods.{run.method}"), run.method)(run)
+
+
+def _record(run: Run, step: Step) -> None:
+    rank, indicator = run.rank + len(step.B), run.indicator
+    if (size := rank * step.B[0].nbytes) > run.basis.most_B_bytes:
+        less = "lower --rank or --oversample" if run.options.rank else "raise --tol"
+        raise LowrankError(
+            f"With {rank} rows, B takes {format_size(size)}, more than the memory "
+            f"budget leaves for it. Raise --memory, or {less}."
+        )
+    run.basis.append(step.Q, step.B)
+    indicator.add(row_energies(step.B), step.error_bound)
+    run.columns += step.columns
+    if step.singular:
+        run.singular_rank = rank
+    if run.options.tol and run.A.rereadable:
+        bound, target = indicator.error_bound, run.stop.target
+        if bound > tuning.RESTART_SHARE * target and indicator.E - bound <= target:
+            indicator.restart(run.A.squared_residual(run.Q, run.basis.B))
+            run.watcher.explain(
+                f"rank {rank}: the indicator has run out of digits; restarted from the measured "
+                f"error, {indicator.relative(indicator.E):.3g}"
+            )
+    run.report()
+
+
+def _check_request(A: Operator, options: Options) -> None:
+    if options.rank and options.rank > min(A.shape):
+        raise UsageError(
+            f"--rank {options.rank} exceeds the matrix's shorter side. Use {min(A.shape)} or less."
+        )
+    if A.streamed and not METHODS[options.method].streams:
+        raise UsageError(
+            f"--method {options.method} needs the whole matrix in memory. Raise --memory, or use fp."
+        )
     if not A.rereadable and options.tol and options.tol < SMALLEST_ONE_PASS_TOL:
         raise UsageError(
             f"--tol {options.tol:g} is below {SMALLEST_ONE_PASS_TOL:g}, the limit for a single pass. "
             "Use --power 1, which keeps a copy on disk for a second look, or give a file."
         )
-    return replace(options, method=method, trim=options.trim and method != "qrcp")
 
 
-def _check_rank(A: Operator, options: Options) -> None:
-    if options.rank and options.rank > min(A.shape):
-        raise UsageError(
-            f"--rank {options.rank} exceeds the matrix's shorter side. Use {min(A.shape)} or less."
-        )
-
-
-def _result(found: Basis, form: type[F]) -> F:
-    A = found.A
-    if A.mean is not None:
-        allowed = (found.options.tol or DEFAULT_TOL) * math.sqrt(A.squared_norm) / A.scale
-        check_centring(A.stored_dtype, A.mean, allowed, A.shape[0])
-    factors = finish(found, form.diagonal)
+def _result(run: Run, form: type[F]) -> F:
+    A, mean, rescaling = run.A, run.A.context.mean, run.A.context.rescaling
+    if mean is not None:
+        allowed = (run.options.tol or DEFAULT_TOL) * math.sqrt(A.squared_norm) / rescaling
+        check_centring(A.context.stored_dtype, mean, allowed, A.shape[0])
+    factors = finish(run, form.diagonal)
     E, rank = float(factors.errors[-1]), len(factors.right)
     figures: dict[str, Any] = {
-        "error": found.relative(E),
+        "error": run.indicator.relative(E),
         "errors": np.sqrt(factors.errors / (A.squared_norm or math.inf)),
-        "converged": found.options.tol is None or bool(E + factors.doubt <= found.target),
-        "method": "exact" if found.method == "auto" else found.method,  # a zero matrix needs no method
-        "passes": A.passes,
+        "converged": run.options.tol is None or bool(E + factors.bound <= run.stop.target),
+        "method": run.method,
+        "passes": A.context.passes,
     }
-    columns = np.array(found.columns[:rank], np.int64) if found.method == "qrcp" else None
-    return form.from_factors(factors.left, factors.s, factors.right, A.mean, columns, **figures)
+    columns = np.array(run.columns[:rank], np.int64) if METHODS[run.method].selects_columns else None
+    return form.from_factors(factors.left, factors.s, factors.right, mean, columns, **figures)
 
 
 def why_missed(result: Form, options: Options) -> str:

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine import kernels
-from lowrank_cli.engine.basis import squared_errors
+from lowrank_cli.engine import kernels, tuning
 from lowrank_cli.engine.forms import Form
+from lowrank_cli.engine.indicator import squared_errors
 from lowrank_cli.engine.kernels import adjoint, as_double, inner
 from lowrank_cli.engine.memory import row_chunks, tall_array
 from lowrank_cli.engine.methods.exact import singular_pairs
@@ -20,8 +20,6 @@ from lowrank_cli.engine.types import Array
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, LowrankError
 from lowrank_cli.sizes import format_size
-
-_QUICK_FLOPS = 2e10  # a residual this cheap is always computed entry by entry
 
 
 @dataclass(frozen=True)
@@ -48,14 +46,15 @@ def evaluate_factors(
     Q, B = form.product()
     with limit_threads(options.threads):
         A = as_operator(matrix, options, watcher, overwrite_a=True)
-        norm = A.squared_norm  # a streamed matrix has its final shape and scale only after this
+        norm = A.squared_norm  # a streamed matrix has its final shape and mean only after this
         if A.shape != (len(Q), B.shape[1]):
             raise InputError(
                 f"The matrix is {A.shape[0]} × {A.shape[1]}, but the factors make {len(Q)} × {B.shape[1]}. "
                 "Give the input that they were made from."
             )
-        rank, B = len(B), B if A.scale == 1 else B * A.scale
-        if A.mean is not None and (offset := (form.offset - A.mean) * A.scale).any():
+        rank, mean, rescaling = len(B), A.context.mean, A.context.rescaling
+        B = B if rescaling == 1 else B * rescaling
+        if mean is not None and (offset := (form.offset - mean) * rescaling).any():
             Q, B = _with_ones(Q, A), np.vstack([B, offset])
         gram = sum((inner(*[as_double(Q[rows])] * 2) for rows in row_chunks(Q)), np.zeros((len(B), len(B))))
         E = _by_expansion(A, Q, B, gram, tol) or A.squared_residual(Q, B)
@@ -69,7 +68,7 @@ def evaluate_factors(
 
 
 def _with_ones(Q: Array, A: Operator) -> Array:
-    wider = tall_array((len(Q), Q.shape[1] + 1), Q.dtype, A.room // 4)
+    wider = tall_array((len(Q), Q.shape[1] + 1), Q.dtype, A.context.workspace_bytes)
     for rows in row_chunks(wider, Q):
         wider[rows, :-1], wider[rows, -1] = Q[rows], 1
     return wider
@@ -77,7 +76,7 @@ def _with_ones(Q: Array, A: Operator) -> Array:
 
 def _by_expansion(A: Operator, Q: Array, B: Array, gram: Array, tol: float | None) -> float | None:
     """‖A‖² − 2 Re⟨QᴴA, B⟩ + ⟨QᴴQ, BBᴴ⟩ for a large sparse A, unless rounding could matter."""
-    if A.nonzeros is None or 2 * math.prod(A.shape) * len(B) < _QUICK_FLOPS:
+    if A.nonzeros is None or 2 * math.prod(A.shape) * len(B) < tuning.CHEAP_RESIDUAL_FLOPS:
         return None
     if np.iscomplexobj(Q) != (A.dtype.kind == "c"):
         return None
@@ -85,14 +84,14 @@ def _by_expansion(A: Operator, Q: Array, B: Array, gram: Array, tol: float | Non
     cross = sum(np.vecdot(A.project(as_double(Q[:, block])), B[block]).real.sum() for block in blocks)
     square = np.vdot(gram, B @ adjoint(B)).real
     E = float(A.squared_norm - 2 * cross + square)
-    doubt = 2 * A.rounding * (A.squared_norm + square)
-    decisive = tol is None or abs(E - tol**2 * A.squared_norm) > doubt
-    return E if decisive and 1000 * doubt < E else None
+    error_bound = 2 * A.rounding * (A.squared_norm + square)
+    decisive = tol is None or abs(E - tol**2 * A.squared_norm) > error_bound
+    return E if decisive and 1000 * error_bound < E else None
 
 
 def _spectrum(A: Operator) -> Array:
     needed = 8 * min(A.shape) ** 2 * A.dtype.itemsize
-    if A.streamed or needed > A.room:
+    if A.streamed or needed > A.context.workspace_bytes:
         raise LowrankError(
             f"--optimal takes a full SVD, which needs the matrix in memory and {format_size(needed)} more. "
             "Raise --memory, or drop --optimal."

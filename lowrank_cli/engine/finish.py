@@ -1,22 +1,18 @@
-"""From a grown basis to factors as they will be written: trim, truncate, round, and make sure."""
+"""From a grown basis to factors as they will be written: trim, truncate, round, and verify."""
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine import kernels
-from lowrank_cli.engine.basis import Basis, rank_within, squared_errors
+from lowrank_cli.engine import bounds, kernels, precision, tuning
+from lowrank_cli.engine.indicator import rank_within, squared_errors
 from lowrank_cli.engine.kernels import adjoint, as_double
 from lowrank_cli.engine.memory import row_chunks
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.orthogonal import orthonormalise
+from lowrank_cli.engine.run import Run
 from lowrank_cli.engine.types import Array
-from lowrank_cli.errors import InputError
-
-# Two honest measurements of one residual can differ by rounding, so it must pass with a little to spare.
-_CLEARANCE = 1e-4
 
 
 @dataclass
@@ -26,21 +22,21 @@ class Finished:
     left: Array
     s: Array | None
     right: Array
-    errors: Array  # squared, at each rank from 0 up, on the operator's scale
-    doubt: float
+    errors: Array  # squared, at each rank from 0 up, of the rescaled A
+    bound: float  # on the rounding error of `errors`
 
     def truncate(self, rank: int) -> None:
         self.left, self.right, self.errors = self.left[:, :rank], self.right[:rank], self.errors[: rank + 1]
         self.s = None if self.s is None else self.s[:rank]
 
     def measure(self, A: Operator, rank: int) -> float:
-        weights = A.scale if self.s is None else A.scale * as_double(self.s[:rank, None])
+        weights = A.context.rescaling * (1 if self.s is None else as_double(self.s[:rank, None]))
         return A.squared_residual(self.left[:, :rank], weights * as_double(self.right[:rank]))
 
 
-def finish(found: Basis, as_svd: bool) -> Finished:
-    A = found.A
-    Q, B, errors, doubt = _trim(found)
+def finish(run: Run, as_svd: bool) -> Finished:
+    A, rescaling = run.A, run.A.context.rescaling
+    Q, B, errors, bound = _trim(run)
     s = None
     if as_svd and len(B):
         s = _diagonalise(Q, B)
@@ -48,38 +44,38 @@ def finish(found: Basis, as_svd: bool) -> Finished:
     elif as_svd:
         s = np.empty(0)
     _fix_signs(Q, B)
-    dtype = _storable_dtype(found)
+    dtype = precision.storable_dtype(A, run.options)
     if s is not None:
-        s = (s / A.scale).astype(np.finfo(dtype).dtype)
-    elif A.scale != 1:
-        B /= A.scale
-    left = Q if Q.dtype == dtype else kernels.copy(Q, out=A.tall(len(B), dtype))
-    finished = Finished(left, s, B.astype(dtype, copy=False), errors, doubt)
+        s = (s / rescaling).astype(np.finfo(dtype).dtype)
+    elif rescaling != 1:
+        B /= rescaling
+    left = Q if Q.dtype == dtype else kernels.copy(Q, out=A.allocate_tall(len(B), dtype))
+    finished = Finished(left, s, B.astype(dtype, copy=False), errors, bound)
     if A.rereadable and A.squared_norm:
-        _make_sure(finished, found)
+        _verify_residual(finished, run)
     return finished
 
 
-def _trim(found: Basis) -> tuple[Array, Array, Array, float]:
-    """The fewest rows that are sure to meet the target, with the errors at each rank and their doubt.
+def _trim(run: Run) -> tuple[Array, Array, Array, float]:
+    """The fewest rows that are sure to meet the target, with the errors at each rank and their bound.
 
     Rotating by B's left singular vectors first moves all the energy into the leading rows.
     """
-    A, options = found.A, found.options
-    energies, U, doubt = found.energies, None, found.doubt + found.writing_doubt
-    if (options.trim and found.rank > found.sorted_rank) or found.rank > min(A.shape):
-        energies, U = found.principal_axes()
-        doubt += found.gram_doubt if found.gram_is_safe else 0.0
-    doubt += found.doubt_from(min(found.target, float(energies.sum())))  # for the rows to be dropped
-    errors = squared_errors(found.E, energies)
-    cap = min(options.rank_cap or found.rank, *A.shape)
-    rank = rank_within(errors + doubt, found.target, cap) if options.tol else min(cap, len(energies))
-    Q, B = found.Q[:, :rank], found.B[:rank]
+    A, options, target = run.A, run.options, run.stop.target
+    energies, U, bound = run.indicator.energies, None, run.stop.error_bound
+    if (options.trim and run.rank > run.singular_rank) or run.rank > min(A.shape):
+        energies, U = run.ritz_pairs()
+        bound += run.gram_bound if run.gram_is_safe else 0.0
+    bound += run.indicator.bound_for(min(target, float(energies.sum())))  # for the rows to be dropped
+    errors = squared_errors(run.indicator.E, energies)
+    cap = min(options.rank_cap or run.rank, *A.shape)
+    rank = rank_within(errors + bound, target, cap) if options.tol else min(cap, len(energies))
+    Q, B = run.Q[:, :rank], run.basis.B[:rank]
     if U is not None:
-        Q = kernels.multiply(found.Q, U[:, :rank], out=A.tall(rank))
-        B = adjoint(U[:, :rank]).astype(A.dtype) @ found.B
-    found.release()
-    return Q, B, errors[: rank + 1], doubt
+        Q = kernels.multiply(run.Q, U[:, :rank], out=A.allocate_tall(rank))
+        B = adjoint(U[:, :rank]).astype(A.dtype) @ run.basis.B
+    run.release()
+    return Q, B, errors[: rank + 1], bound
 
 
 def _diagonalise(Q: Array, B: Array) -> Array:
@@ -104,37 +100,24 @@ def _fix_signs(Q: Array, B: Array) -> None:
     B *= phases[:, None]
 
 
-def _storable_dtype(found: Basis) -> np.dtype[Any]:
-    """The precision asked for, or by default the narrowest whose range holds B and s."""
-    A, norm = found.A, math.sqrt(found.A.squared_norm)
-    wider = [] if found.options.dtype else [kernels.with_precision(A.dtype, np.float64)]
-    for dtype in (A.result_dtype, *wider):
-        limits = np.finfo(dtype)
-        # Entries that underflow are rounded to multiples of the smallest number.
-        underflow = float(limits.smallest_subnormal) * A.scale * math.sqrt(math.prod(A.shape))
-        if not norm or (norm < float(limits.max) * A.scale and underflow <= 2 * float(limits.eps) * norm):
-            return dtype
-    remedy = "Use --dtype float64, or rescale the matrix" if limits.bits < 64 else "Rescale the matrix"
-    raise InputError(f"The entries are too large or too small for factors in {limits.dtype}. {remedy}.")
-
-
-def _make_sure(finished: Finished, found: Basis) -> None:
-    """Measure the factors themselves wherever the doubt could change the rank, the verdict or the error."""
-    errors, doubt, target = finished.errors, finished.doubt, found.target
-    sure = len(errors) - 1
-    rank = rank_within(errors, target) if found.options.tol else sure
-    if sure - rank <= 0.002 * rank or doubt < 1e-9 * target:
-        rank = sure  # too little to gain
+def _verify_residual(finished: Finished, run: Run) -> None:
+    """Measure the factors themselves wherever rounding could change the rank, the verdict or the error."""
+    A, tol, target, errors, bound = run.A, run.options.tol, run.stop.target, finished.errors, finished.bound
+    certain = len(errors) - 1
+    rank = rank_within(errors, target) if tol else certain
+    if certain - rank <= tuning.RANK_WORTH_MEASURING * rank or bound < 1e-9 * target:
+        rank = certain  # too little to gain
     E = float(errors[rank])
-    blur = math.sqrt(E + doubt) - math.sqrt(max(E - doubt, 0.0))
-    undecided = bool(found.options.tol) and E - doubt <= target < E + doubt
-    sharp = blur <= 0.04 * math.sqrt(max(E, target))
+    undecided = bool(tol) and E - bound <= target < E + bound
+    interval_width = math.sqrt(E + bound) - math.sqrt(max(E - bound, 0.0))
+    sharp = interval_width <= tuning.ERROR_INTERVAL * math.sqrt(max(E, target))
     # At a fixed rank nothing is promised, and a sharper figure is not worth m·n·k flops on sparse input.
-    dear = not found.options.tol and found.A.nonzeros and math.prod(found.A.shape) * rank > 5e9
-    if not undecided and (sharp or dear):
-        return finished.truncate(rank)
-    while (E := finished.measure(found.A, rank)) > target * (1 - _CLEARANCE) and rank < sure:
-        rank = max(rank + 1, rank_within(errors + (E - errors[rank]), target * (1 - _CLEARANCE)))
+    too_costly = not tol and A.nonzeros and math.prod(A.shape) * rank > tuning.COSTLY_RESIDUAL_ENTRIES
+    if not undecided and (sharp or too_costly):
+        finished.truncate(rank)
+        return
+    allowed = target * (1 - bounds.CLEARANCE)
+    while (E := finished.measure(A, rank)) > allowed and rank < certain:
+        rank = max(rank + 1, rank_within(errors + (E - errors[rank]), allowed))
     finished.truncate(rank)
-    finished.errors, finished.doubt = np.append(np.maximum(errors[:rank], E), E), _CLEARANCE * target
-    return None
+    finished.errors, finished.bound = np.append(np.maximum(errors[:rank], E), E), bounds.CLEARANCE * target

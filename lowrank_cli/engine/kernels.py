@@ -3,7 +3,7 @@
 Tall arrays are walked in chunks of rows, so that they may live on disk.
 """
 
-from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,8 @@ from numpy.typing import DTypeLike
 from lowrank_cli.engine.memory import row_chunks
 from lowrank_cli.engine.threads import in_parallel, thread_count
 from lowrank_cli.engine.types import Array
+
+_long_chunks = partial(row_chunks, max_bytes=16 << 20)  # long enough for BLAS to reach its full rate
 
 
 def eps(dtype: Any) -> float:
@@ -70,11 +72,6 @@ def copy(X: Array, out: Array) -> Array:
     for rows in row_chunks(out, X, max_bytes=max(1 << 18, 64 * out[:1].nbytes)):
         out[rows] = X[rows]
     return out
-
-
-def _long_chunks(*arrays: Array) -> Iterator[slice]:
-    # Long enough for BLAS to reach its full rate.
-    return row_chunks(*arrays, max_bytes=16 << 20)
 
 
 def squared_norm(X: Array) -> float:

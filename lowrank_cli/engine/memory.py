@@ -16,6 +16,10 @@ from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import OutputError
 
 CHUNK_BYTES = 8 << 20
+LEAST_BUDGET = 110_000_000
+_INTERPRETER_BYTES = 70_000_000  # Python with NumPy and SciPy loaded
+_LEAST_WORKSPACE = 16_000_000
+_SLAB_ENTRIES = 1 << 21
 _CGROUP_FILES = (("", "memory.max"), ("memory", "memory.limit_in_bytes"))  # versions 2 and 1
 
 
@@ -39,8 +43,10 @@ def _container_limits(
                 yield int(text)
 
 
-def default_budget() -> int:
-    return int(0.8 * available_memory())
+def working_memory(budget: int | None, held: int = 0) -> int:
+    """What a budget for the whole process leaves for data, besides `held` bytes that are loaded already."""
+    left = budget - held if budget else int(0.8 * available_memory())  # what is held is not available
+    return max(left - _INTERPRETER_BYTES, _LEAST_WORKSPACE)
 
 
 @contextmanager
@@ -67,9 +73,9 @@ def on_disk(shape: tuple[int, int], dtype: DTypeLike) -> Array:
         return np.memmap(file, dtype, "w+", shape=shape)
 
 
-def tall_array(shape: tuple[int, int], dtype: DTypeLike, max_bytes: int) -> Array:
-    """An unset array, in memory if it is small enough."""
-    fits = math.prod(shape) * np.dtype(dtype).itemsize <= max_bytes
+def tall_array(shape: tuple[int, int], dtype: DTypeLike, workspace_bytes: int) -> Array:
+    """An unset array, in memory if it takes at most a quarter of the workspace."""
+    fits = math.prod(shape) * np.dtype(dtype).itemsize <= workspace_bytes // 4
     return np.empty(shape, dtype, order="F") if fits else on_disk(shape, dtype)
 
 
@@ -90,6 +96,12 @@ def row_chunks(*arrays: Array, max_bytes: int = CHUNK_BYTES) -> Iterator[slice]:
         yield slice(start, min(start + step, height))
         for array in arrays:
             release(array)
+
+
+def spans(length: int, breadth: int, least: int = 1) -> Iterator[slice]:
+    """Cut `length` rows of `breadth` entries into pieces of modest size."""
+    step = max(least, _SLAB_ENTRIES // max(1, breadth))
+    return (slice(start, min(start + step, length)) for start in range(0, length, step))
 
 
 def release(array: Any) -> None:

@@ -1,4 +1,4 @@
-"""What the user asks for, checked once. Loads no NumPy, so that a slip is reported at once."""
+"""What the user asks for, checked once. Loads no NumPy, so that a mistake is reported at once."""
 
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -54,7 +54,7 @@ class Options:
 
     @property
     def one_pass(self) -> bool:
-        return self.power == 0 and self.method in ("auto", "fp")
+        return self.power == 0 and METHODS[self.method].one_pass
 
     def _check_ranges(self) -> None:
         if self.tol is not None:
@@ -75,7 +75,7 @@ class Options:
                 "--rank fixes the rank, so it goes with neither --tol nor --max-rank. "
                 "To cap the rank under a tolerance, use --tol with --max-rank."
             )
-        if self.power is not None and self.method not in ("auto", "ei", "fp"):
+        if self.power is not None and not METHODS[self.method].has_power:
             raise UsageError(f"--method {self.method} has no power steps. Drop --power, or choose ei or fp.")
         if self.dtype == "float32" and self.tol and self.tol < SMALLEST_FLOAT32_TOL:
             raise UsageError(

@@ -2,12 +2,11 @@
 
 import numpy as np
 
+from lowrank_cli.engine import bounds
 from lowrank_cli.engine.kernels import adjoint, as_double, eps, inner, multiply, subtract
 from lowrank_cli.engine.memory import row_chunks
 from lowrank_cli.engine.types import Array
 
-# A round leaves Y orthonormal to about eps × growth², where growth is how far it stretched a column.
-_HARMLESS_GROWTH = 4.0
 _MOST_ROUNDS = 30
 
 
@@ -25,13 +24,13 @@ def orthonormalise(Y: Array, Q: Array | None = None) -> tuple[Array, Array]:
         gram = as_double(inner(Y, Y))
         lengths = np.sqrt(gram.diagonal().real + np.square(np.abs(as_double(overlap))).sum(axis=0))
         factors = _cholesky(gram, lengths, eps(Y.dtype))
-        triangle, inverse = factors or _rescue(Y, lengths, seed=(round_number, Q.shape[1]))
+        triangle, inverse = factors or _shifted_cholesky_qr(Y, lengths, seed=(round_number, Q.shape[1]))
         multiply(Y, inverse, out=Y)
         C, R = C + overlap @ R, triangle @ R
         # A large overlap would also pass on, enlarged, what orthogonality Q has already lost.
         if (
             factors
-            and _growth(inverse, lengths) < _HARMLESS_GROWTH
+            and _growth(inverse, lengths) < bounds.CHOLESKY_GROWTH
             and np.linalg.norm(overlap @ inverse) < 0.5
         ):
             return C, R
@@ -45,6 +44,7 @@ def orth(Y: Array, Q: Array | None = None) -> Array:
 
 
 def _growth(inverse: Array, lengths: Array) -> float:
+    """How far multiplying by R⁻¹ stretches a column, and its rounding errors with it."""
     with np.errstate(over="ignore"):
         return float(np.linalg.norm(lengths[:, None] * inverse, axis=0).max(initial=0))
 
@@ -59,8 +59,8 @@ def _cholesky(gram: Array, lengths: Array, unit: float) -> tuple[Array, Array] |
     return (triangle, inverse) if _growth(inverse, lengths) < 0.1 / np.sqrt(unit) else None
 
 
-def _rescue(Y: Array, lengths: Array, seed: tuple[int, int]) -> tuple[Array, Array]:
-    """Shifted Cholesky QR, which never breaks down and leaves Y far better conditioned.
+def _shifted_cholesky_qr(Y: Array, lengths: Array, seed: tuple[int, int]) -> tuple[Array, Array]:
+    """R and its inverse from a Gram matrix with a raised diagonal. Y R⁻¹ is far better conditioned than Y.
 
     First Y is perturbed by as much as rounding might have done, so that its rank is full.
     """

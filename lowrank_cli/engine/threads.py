@@ -8,9 +8,9 @@ from contextvars import ContextVar
 from functools import cache
 from queue import SimpleQueue
 from threading import Thread
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_limits
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -18,27 +18,31 @@ _chosen: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 @contextmanager
-def limit_threads(count: int | None) -> Iterator[None]:
+def limit_threads(count: int | None, *, serial_blas: bool = False) -> Iterator[None]:
+    """`serial_blas` keeps the count for `in_parallel` alone: on small products BLAS's threads only spin."""
     if count is None:
         yield
         return
     token = _chosen.set(count)
     try:
-        with threadpool_limits(count):
+        with _blas().limit(limits=1) if serial_blas else threadpool_limits(count):
             yield
     finally:
         _chosen.reset(token)
 
 
 def thread_count() -> int:
-    return _chosen.get() or _blas_threads()
+    """Following BLAS honours OMP_NUM_THREADS, the process's CPU affinity and a caller's limits."""
+    counts = (library.get_num_threads() for library in _blas().lib_controllers)
+    return _chosen.get() or int(min(counts, default=os.cpu_count() or 1))
 
 
 @cache
-def _blas_threads() -> int:
-    """Following BLAS honours OMP_NUM_THREADS and the process's CPU affinity."""
-    counts = [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
-    return int(min(counts, default=os.cpu_count() or 1))
+def _blas() -> Any:
+    """Finding the libraries takes milliseconds; asking one for its count, a microsecond."""
+    import numpy  # noqa: F401  (loads BLAS)
+
+    return ThreadpoolController().select(user_api="blas")
 
 
 @cache

@@ -8,10 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+Pair: TypeAlias = tuple[Array, Array]
 # An Array or a SciPy CSR array. SciPy is slow to import, so it is not named here.
 Block: TypeAlias = Any
-# What a method yields: Qᵢ, orthonormal and orthogonal to the Q so far, and Bᵢ = QᵢᴴA.
-Blocks: TypeAlias = Iterator[tuple[Array, Array]]
 
 
 class RowSource(ABC):

@@ -4,7 +4,7 @@ from scipy import linalg
 
 from lowrank_cli import svd
 from lowrank_cli.engine import memory
-from lowrank_cli.engine.columns import Columns
+from lowrank_cli.engine.basis import Columns
 from lowrank_cli.engine.kernels import squared_norm
 from lowrank_cli.engine.orthogonal import orthonormalise
 from tests.support import assert_meets, planted

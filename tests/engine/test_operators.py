@@ -6,14 +6,35 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from lowrank_cli import qb, svd
+from lowrank_cli.engine import memory, tuning
 from lowrank_cli.engine.operators import sparse as tiled
+from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.operators.build import as_operator
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.threads import limit_threads
 from lowrank_cli.engine.watcher import Watcher
-from tests.support import Rows, assert_meets, planted
+from tests.support import Rows, assert_meets, planted, spy
+
+
+class Plain(Operator):
+    """All that a new operator has to provide."""
+
+    def __init__(self, matrix):
+        super().__init__(matrix.shape, matrix.dtype)
+        self.matrix = matrix
+
+    def _times(self, X):
+        return self.matrix @ X
+
+    def _project(self, Y):
+        return Y.conj().T @ self.matrix
+
+    def part(self, rows, columns):
+        return self.matrix[rows, columns]
+
 
 STORAGES = {
+    "operator": Plain,
     "dense": np.asarray,
     "fortran": np.asfortranarray,
     "sparse": sparse.coo_matrix,
@@ -45,17 +66,20 @@ def test_every_operator_acts_as_its_matrix(storage, dtype, center):
 @pytest.mark.parametrize("width", [1, 20, 100])
 @pytest.mark.parametrize("own_kernel", [True, False])
 def test_tiles_and_threads_leave_sparse_products_unchanged(monkeypatch, threads, width, own_kernel):
-    monkeypatch.setattr(tiled, "_TILE_COLUMNS", 50)
-    monkeypatch.setattr(tiled, "_ENTRIES_PER_THREAD", 100)
+    monkeypatch.setattr(tuning, "TILE_COLUMNS", 50)
+    monkeypatch.setattr(tuning, "ENTRIES_PER_THREAD", 100)
     if not own_kernel:
         monkeypatch.setattr(tiled, "_KERNELS", "absent")
+    public_products = spy(monkeypatch, sparse.csr_array, "__matmul__")
+    public_adjoints = spy(monkeypatch, sparse.csc_array, "__matmul__")
     rng = np.random.default_rng(0)
     matrix = sparse.csr_array(rng.random((200, 300)) * (rng.random((200, 300)) < np.linspace(0, 0.6, 300)))
     X, Y = rng.random((300, width)), rng.random((200, width))
     with limit_threads(threads):
         A = tiled.Sparse(matrix)
-        np.testing.assert_allclose(A @ X, matrix @ X)
-        np.testing.assert_allclose(A.project(Y), Y.T @ matrix)
+        np.testing.assert_allclose(A @ X, matrix.toarray() @ X)
+        np.testing.assert_allclose(A.project(Y), Y.T @ matrix.toarray())
+    assert bool(public_products) == bool(public_adjoints) == (not own_kernel)
 
 
 @pytest.mark.parametrize("layout", ["coo", "csr", "csc"])
@@ -65,6 +89,40 @@ def test_duplicate_entries_are_summed_without_overflow_or_a_change_to_the_input(
     A = getattr(sparse, f"{layout}_array")(arguments, shape=(2, 2))
     np.testing.assert_allclose(svd(A, rank=2).s, [300, 7])
     assert A.data.tolist() == [200, 100, 7]
+
+
+def test_duplicates_in_a_float64_csr_array_are_summed_in_a_copy():
+    A = sparse.csr_array(([2.0, 1.0, 4.0], [0, 0, 1], [0, 2, 3]), shape=(2, 2))
+    assert qb(A, rank=1).error == pytest.approx(3 / 5)
+    assert A.data.tolist() == [2, 1, 4]
+
+
+@pytest.mark.parametrize("method", ["auto", "fp", "qrcp"])
+@pytest.mark.parametrize("center", [False, True])
+def test_an_operator_is_factored_like_its_matrix(method, center):
+    matrix = planted(0.8 ** np.arange(40), (90, 40)) + 1
+    result = svd(Plain(matrix), tol=1e-3, method=method, center=center)
+    assert_meets(matrix, result, 1e-3)
+    assert result.rank == svd(matrix, tol=1e-3, method=method, center=center).rank
+
+
+def test_centring_an_operator_leaves_it_as_it_was():
+    A = Plain(planted([3, 2, 1], (20, 10)) + 1)
+    svd(A, center=True)
+    assert svd(A).mean is None
+
+
+def test_a_float32_operator_is_not_restarted_in_a_precision_that_it_lacks():
+    assert svd(Plain(planted([1, 1e-6], (20, 10), np.float32)), rank=2).s[0] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("shape", [(90, 20), (20, 90)])
+def test_a_gram_matrix_is_summed_over_slabs(monkeypatch, shape):
+    monkeypatch.setattr(memory, "_SLAB_ENTRIES", 500)
+    matrix = planted(np.arange(1, 21), shape, complex)
+    tall = matrix if shape[0] > shape[1] else matrix.conj().T
+    assert len(list(Plain(matrix).slabs())) == 4
+    np.testing.assert_allclose(Plain(matrix).gram(), tall.conj().T @ tall, atol=1e-11)
 
 
 @pytest.mark.parametrize("method", ["auto", "ei", "fp", "krylov", "qrcp"])

@@ -8,9 +8,9 @@ from scipy.sparse.linalg import LinearOperator
 from lowrank_cli import qb, svd
 from lowrank_cli.bench.matrices import paper_spectrum, with_spectrum
 from lowrank_cli.engine.driver import factorize
-from lowrank_cli.engine.forecast import rows_to_go
 from lowrank_cli.engine.forms import QB
 from lowrank_cli.engine.options import Options
+from lowrank_cli.engine.stop import forecast
 from lowrank_cli.engine.watcher import Watcher
 from tests.support import Rows, assert_meets, optimal_rank, planted
 
@@ -170,4 +170,4 @@ def test_auto_chooses_from_shape_and_decay_and_says_why(shape, spectrum, options
     "energies", [np.ones(600), np.exp(-J / 20), J**-4], ids=["flat", "exponential", "power"]
 )
 def test_the_forecast_extrapolates_the_usual_spectra(energies):
-    assert rows_to_go(energies[:60], energies[60:].sum(), energies[150:].sum()) == pytest.approx(90, rel=0.1)
+    assert forecast(energies[:60], energies[60:].sum(), energies[150:].sum()) == pytest.approx(90, rel=0.1)

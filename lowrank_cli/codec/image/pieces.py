@@ -1,13 +1,10 @@
 """Work on a large array in pieces that stay in the cache, shared among the cores."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cache
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
-from threadpoolctl import ThreadpoolController
-
-from lowrank_cli.engine.threads import in_parallel, thread_count
+from lowrank_cli.engine.threads import in_parallel, limit_threads, thread_count
 
 T = TypeVar("T")
 _PIECE = 1 << 17  # numbers
@@ -36,14 +33,6 @@ def in_pieces(task: Callable[[slice], T], count: int, length: int, least: int = 
     return results
 
 
-@contextmanager
-def serial_blas() -> Iterator[None]:
+def serial_blas() -> AbstractContextManager[None]:
     """The products here are small. BLAS's own threads would only spin, on cores that the pieces need."""
-    thread_count()  # settled now, before it can see the limit
-    with _libraries().limit(limits=1):
-        yield
-
-
-@cache
-def _libraries() -> Any:
-    return ThreadpoolController()
+    return limit_threads(thread_count(), serial_blas=True)

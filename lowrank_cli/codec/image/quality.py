@@ -4,7 +4,7 @@ import numpy as np
 
 from lowrank_cli.codec.image.pieces import in_pieces
 from lowrank_cli.codec.image.target import Error
-from lowrank_cli.engine.basis import squared_errors
+from lowrank_cli.engine.indicator import squared_errors
 from lowrank_cli.engine.kernels import eigenvalues
 from lowrank_cli.engine.operators.dense import Dense
 from lowrank_cli.engine.types import Array

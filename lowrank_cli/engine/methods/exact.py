@@ -4,30 +4,30 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine import kernels
-from lowrank_cli.engine.basis import Basis
+from lowrank_cli.engine import bounds, kernels
 from lowrank_cli.engine.methods.subspace import from_singular_vectors, vectors_needed
 from lowrank_cli.engine.operators.base import Operator
-from lowrank_cli.engine.types import Array, Blocks
+from lowrank_cli.engine.run import Run, Steps
+from lowrank_cli.engine.types import Array
 
 
-def exact(found: Basis) -> Blocks:
-    yield from from_singular_vectors(found, _leading_vectors(found))
+def exact(run: Run) -> Steps:
+    return from_singular_vectors(run, _leading_vectors(run))
 
 
-def _leading_vectors(found: Basis) -> Array:
-    tol, A = found.options.tol, found.A
+def _leading_vectors(run: Run) -> Array:
+    tol, A = run.options.tol, run.A
     if tol is None or gram_resolves(A, tol**2):
         spectrum, W = kernels.eigenpairs(A.gram())
-        if tol or gram_resolves(A, spectrum[: found.options.rank][-1] / A.squared_norm):
-            return W[:, : vectors_needed(found, 0.0, spectrum)]
+        if tol or gram_resolves(A, spectrum[: run.options.rank][-1] / A.squared_norm):
+            return W[:, : vectors_needed(run, 0.0, spectrum)]
     spectrum, W = singular_pairs(A)
-    return W[:, : vectors_needed(found, 0.0, spectrum)]
+    return W[:, : vectors_needed(run, 0.0, spectrum)]
 
 
 def gram_resolves(A: Operator, share: float) -> bool:
     """Whether the eigenvalues of a Gram matrix can tell this share of ‖A‖² from rounding."""
-    return share > 30 * (256 + min(A.shape)) * kernels.eps(np.float64)
+    return share > 30 * bounds.gram(min(A.shape))
 
 
 def singular_pairs(A: Operator) -> tuple[Array, Array]:

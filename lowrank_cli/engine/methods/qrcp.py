@@ -5,28 +5,28 @@ Q spans columns of A itself. They are chosen on a small sample of the residual's
 
 import numpy as np
 
-from lowrank_cli.engine.basis import Basis
+from lowrank_cli.engine import tuning
 from lowrank_cli.engine.kernels import adjoint, gaussian, inner
 from lowrank_cli.engine.orthogonal import orth
+from lowrank_cli.engine.run import Run, Step, Steps
 from lowrank_cli.engine.threads import limit_threads
-from lowrank_cli.engine.types import Array, Blocks
+from lowrank_cli.engine.types import Array
 
 
-def qrcp(found: Basis) -> Blocks:
-    A, (m, n) = found.A, found.A.shape
-    b = found.options.block_size or 32
-    omega = gaussian(found.rng, m, b + found.options.extra_samples, A.dtype)
+def qrcp(run: Run) -> Steps:
+    A, (m, n) = run.A, run.A.shape
+    b = run.options.block_size or tuning.QRCP_BLOCK
+    omega = gaussian(run.rng, m, b + run.options.extra_samples, A.dtype)
     sample = A.project(omega)
-    while not found.done and found.rank < n:
-        unused = np.setdiff1d(np.arange(n), found.columns)
-        chosen = unused[_pivots(sample[:, unused])[: min(b, found.rows_allowed)]]
+    while not run.stop.done and run.rank < n:
+        unused = np.setdiff1d(np.arange(n), run.columns)
+        chosen = unused[_pivots(sample[:, unused])[: min(b, run.stop.rows_allowed)]]
         selector = np.zeros((n, len(chosen)), A.dtype)
         selector[chosen, np.arange(len(chosen))] = 1
-        Q_i = orth(found.residual_times(selector), found.Q)
+        Q_i = orth(run.basis.residual_times(selector), run.Q)
         B_i = A.project(Q_i)
         sample -= adjoint(inner(Q_i, omega)) @ B_i
-        found.columns += chosen.tolist()
-        yield Q_i, B_i
+        yield Step(Q_i, B_i, columns=chosen.tolist())
 
 
 def _pivots(sample: Array) -> Array:

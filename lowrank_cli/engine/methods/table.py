@@ -1,20 +1,28 @@
-"""The methods by name, with what each can do. Loads no NumPy, so that options are checked at once."""
+"""The methods by name, with what each can do. Loads no NumPy, so that options are checked at once.
+
+The method `name` is the function `name` in the file `name.py` here, from a Run to its steps.
+"""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class Method:
+    summary: str
     has_power: bool = False  # takes --power
     trims: bool = True
-    streams: bool = True
+    streams: bool = True  # accepts a matrix that stays outside memory
+    one_pass: bool = False  # can work from a single pass, in which it also learns the norm
+    squares: bool = False  # takes B from AᴴA, and so needs twice the digits
+    selects_columns: bool = False  # Q spans columns of A, which the result names
+    delegates: bool = False  # only chooses among the others
 
 
 METHODS = {
-    "auto": Method(has_power=True),
-    "ei": Method(has_power=True),
-    "fp": Method(has_power=True),
-    "krylov": Method(),
-    "qrcp": Method(trims=False),
-    "exact": Method(streams=False),
+    "auto": Method("chooses from the storage and the decay", has_power=True, one_pass=True, delegates=True),
+    "ei": Method("the paper's randQB_EI", has_power=True),
+    "fp": Method("the paper's randQB_FP, in few passes", has_power=True, one_pass=True, squares=True),
+    "krylov": Method("block Lanczos, for a near-optimal rank"),
+    "qrcp": Method("pivoted QR, which names columns of the matrix", trims=False, selects_columns=True),
+    "exact": Method("a direct factorization, for the optimal rank", streams=False),
 }

@@ -3,37 +3,42 @@
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from operator import iadd
 from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine.kernels import adjoint, as_double, eps, squared_norm, subtract
-from lowrank_cli.engine.memory import tall_array
-from lowrank_cli.engine.types import Array
+from lowrank_cli.engine import bounds
+from lowrank_cli.engine.kernels import adjoint, as_double, squared_norm, subtract
+from lowrank_cli.engine.memory import spans, tall_array
+from lowrank_cli.engine.types import Array, Pair
 
-SLAB_ENTRIES = 1 << 21
 ALL = slice(None)
 
 
-class Operator(ABC):
-    """A matrix A known through block products. Public methods count passes; private ones compute.
+@dataclass
+class Context:
+    """Shared by an operator A and those built on it. A = rescaling × (the user's matrix − 1 meanᵀ)."""
 
-    A is the user's matrix, less `mean`, times `scale`: a power of two that keeps squares in range.
-    """
-
-    squared_norm: float
-    scale = 1.0
+    stored_dtype: np.dtype[Any]  # of the user's entries
+    workspace_bytes: int = sys.maxsize  # for factors and sketches
     mean: Array | None = None
+    rescaling: float = 1.0  # a power of two that keeps squares in range
+    passes: int = 0
+
+
+class Operator(ABC):
+    """A matrix A known through block products. Public methods count a pass; private ones compute."""
+
     nonzeros: int | None = None  # set for sparse storage
+    matrix_free = False  # entries can be had only through products
     streamed = False
     rereadable = True
 
-    def __init__(self, shape: tuple[int, int], dtype: np.dtype[Any]) -> None:
-        self.shape = shape
-        self.dtype = self.result_dtype = dtype  # of the arithmetic, and of the factors handed back
-        self.stored_dtype = dtype  # of the user's entries
-        self.room = sys.maxsize  # bytes left for factors and sketches
-        self.passes = 0
+    def __init__(self, shape: tuple[int, int], dtype: np.dtype[Any], context: Context | None = None) -> None:
+        self.shape, self.dtype, self.context = shape, dtype, context or Context(dtype)
 
     @abstractmethod
     def _times(self, X: Array) -> Array: ...
@@ -45,78 +50,76 @@ class Operator(ABC):
     def part(self, rows: slice, columns: slice) -> Array:
         """A[rows, columns] as an array, to be read only."""
 
+    @cached_property
+    def squared_norm(self) -> float:
+        return self.squared_residual(np.empty((self.shape[0], 0)), np.empty((0, self.shape[1])))
+
+    def _count_pass(self) -> None:
+        self.context.passes += 1
+
     def __matmul__(self, X: Array) -> Array:
         """A X."""
-        self.passes += 1
+        self._count_pass()
         return self._times(X)
 
     def project(self, Y: Array) -> Array:
         """Yᴴ A."""
-        self.passes += 1
+        self._count_pass()
         return self._project(Y)
 
-    def sketch(self, omega: Array, less: tuple[Array, Array] | None = None) -> tuple[Array, Array]:
-        """G = A Ω and H = Aᴴ G from one visit to each block of rows (Remark 4.2). Here A is one block.
-
-        The product of the pair `less` is taken off G first.
-        """
+    def sketch(self, omega: Array, less: Pair | None = None, keep_G: bool = True) -> Pair:
+        """G = A Ω, less the product of `less`, and H = Aᴴ G, from one visit to each row (Remark 4.2)."""
         G = self @ omega
         if less:
             subtract(G, *less)
-        return G, adjoint(self._project(G))
-
-    def normal_times(self, omega: Array) -> Array:
-        """H alone."""
-        return self.sketch(omega)[1]
+        return G, adjoint(self.project(G) if self.matrix_free else self._project(G))
 
     def squared_residual(self, Q: Array, B: Array) -> float:
-        """‖A − QB‖², entry by entry in double precision, a few rows at a time."""
-        self.passes += 1
-        B, total = as_double(B), 0.0
-        for rows in spans(*self.shape):
-            difference = as_double(Q[rows]) @ B
-            total += squared_norm(difference - self.part(rows, ALL))
+        """‖A − QB‖², entry by entry in double precision."""
+        self._count_pass()
+        return self._squared_residual(Q, as_double(B))
+
+    def _squared_residual(self, Q: Array, B: Array) -> float:
+        total = 0.0
+        for rows, columns in self._pieces():
+            total += squared_norm(as_double(Q[rows]) @ B[:, columns] - self.part(rows, columns))
         return total
+
+    def _pieces(self) -> Iterator[tuple[slice, slice]]:
+        """Parts of modest size that cover A: rows, unless columns take fewer products."""
+        m, n = self.shape
+        if self.matrix_free and m >= n:
+            return ((ALL, columns) for columns in spans(n, m))
+        return ((rows, ALL) for rows in spans(m, n))
 
     def slabs(self) -> Iterator[Array]:
         """Blocks of rows of A if it is tall, else of Aᴴ, in double precision."""
-        self.passes += 1
+        self._count_pass()
         m, n = self.shape
-        for span in spans(max(m, n), min(m, n), least=min(m, n, 2048)):
+        for span in [ALL] if self.matrix_free else spans(max(m, n), min(m, n), least=min(m, n, 2048)):
             yield as_double(self.part(span, ALL) if m > n else adjoint(self.part(ALL, span)))
 
     def gram(self) -> Array:
         """Aᴴ A if A is tall, else A Aᴴ."""
-        slabs = self.slabs()
-        first = next(slabs)
-        total: Array = adjoint(first) @ first
-        for slab in slabs:
-            total += adjoint(slab) @ slab
-        return total
+        return np.asarray(reduce(iadd, (adjoint(slab) @ slab for slab in self.slabs())))
 
     def in_single_precision(self) -> "Operator":
-        """A multiple of A that is quicker to apply and good to six digits, if there is one."""
+        """A multiple of A in float32, if that is quicker to apply. For stored entries it is A / ‖A‖."""
         return self
 
-    def tall(self, width: int, dtype: np.dtype[Any] | None = None) -> Array:
+    def allocate_tall(self, width: int, dtype: np.dtype[Any] | None = None) -> Array:
         """An unset array as high as A, on disk if the budget requires."""
-        return tall_array((self.shape[0], width), dtype or self.dtype, self.room // 4)
+        return tall_array((self.shape[0], width), dtype or self.dtype, self.context.workspace_bytes)
 
     def close(self) -> None:  # noqa: B027
         """Give up connections, if there are any."""
 
     @property
     def longest_sum(self) -> float:
-        """The most terms added one after another in an entry of YᴴA. BLAS sums in runs of a few hundred."""
-        return min(self.shape[0], 384) + self.shape[0] / 256
+        """The most terms added one after another in an entry of YᴴA."""
+        return min(self.shape[0], bounds.BLAS_RUN) + self.shape[0] / 256
 
     @property
     def rounding(self) -> float:
-        """The relative error of ‖YᴴA‖², allowing for the biased rounding of equal terms."""
-        return eps(self.dtype) * (32 + self.longest_sum / 4)
-
-
-def spans(length: int, breadth: int, least: int = 1) -> Iterator[slice]:
-    """Cut `length` rows of `breadth` entries into pieces of modest size."""
-    step = max(least, SLAB_ENTRIES // max(1, breadth))
-    return (slice(start, min(start + step, length)) for start in range(0, length, step))
+        """The relative rounding error of ‖YᴴA‖², for orthonormal Y."""
+        return bounds.projection(self.dtype, self.longest_sum)

@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from lowrank_cli.engine.memory import release
+from lowrank_cli.engine.operators.base import Context
 from lowrank_cli.engine.operators.reader import Reader, Step, Tally
 from lowrank_cli.engine.operators.streamed import Streamed
 from lowrank_cli.engine.types import Array, RowSource
@@ -31,16 +32,16 @@ _TASKS_PER_THREAD = 4
 
 
 class Cluster(Streamed):
-    def __init__(self, source: RowSource, room: int, watcher: Watcher, center: bool, address: str) -> None:
-        super().__init__(source, room, watcher, center)
-        self._dask, self._address = import_extra("distributed", "cluster", "--scheduler"), address
+    def __init__(self, source: RowSource, context: Context, watcher: Watcher, center: bool, url: str) -> None:
+        super().__init__(source, context, watcher, center)
+        self._dask, self._address = import_extra("distributed", "cluster", "--scheduler"), url
         for name in ("distributed", "distributed.client", "tornado"):
             logging.getLogger(name).setLevel(logging.CRITICAL)  # failures are reported below, once
         try:
-            self._client = self._dask.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+            self._client = self._dask.Client(url, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
             raise LowrankError(
-                f"No Dask scheduler answers at {address}. Check the address, which looks like "
+                f"No Dask scheduler answers at {url}. Check the address, which looks like "
                 "tcp://HOST:8786, or start one with `dask scheduler`."
             ) from error
         try:
@@ -60,7 +61,7 @@ class Cluster(Streamed):
                 f"The scheduler has no workers. Start some with `dask worker {self._address}`."
             ) from error
         expected = _first_row(source)
-        with self._failures_explained():
+        with self._translate_errors():
             replies = self._client.run(_first_row, source, on_error="return")
         for worker, reply in replies.items():
             if isinstance(reply, Exception) or reply != expected:
@@ -73,11 +74,11 @@ class Cluster(Streamed):
         self._watcher.explain(f"cluster: {len(replies)} worker(s), {self._threads} thread(s)")
 
     def _visits(self, step: Step, tall: Array | None, tallies: list[Tally]) -> Generator[Any]:
-        with self._failures_explained():
-            if self._reader.surveying:
+        with self._translate_errors():
+            if self._reader.first_pass:
                 self._reader = self._result(self._submit(_calibrate, self._reader))
             # As tasks of their own, these reach each worker once.
-            shared = self._submit(_pair, self._reader, step)
+            shared = self._submit(lambda *both: both, self._reader, step)
             pieces, sums = deque[Any](), []
             for start, stop in self._row_ranges():
                 beside = None if tall is None else np.array(tall[start:stop])
@@ -118,7 +119,7 @@ class Cluster(Streamed):
         )
 
     @contextmanager
-    def _failures_explained(self) -> Iterator[None]:
+    def _translate_errors(self) -> Iterator[None]:
         try:
             yield
         except self._dask.KilledWorker as error:
@@ -129,10 +130,6 @@ class Cluster(Streamed):
             if self._client.status == "running" and not isinstance(error, CancelledError | OSError):
                 raise
             raise LowrankError(f"Lost the scheduler at {self._address}. Restart it and try again.") from error
-
-
-def _pair(reader: Reader, step: Step) -> tuple[Reader, Step]:
-    return reader, step
 
 
 def _first_row(source: RowSource) -> bytes:

@@ -3,17 +3,17 @@
 from functools import cached_property
 
 from lowrank_cli.engine import kernels
-from lowrank_cli.engine.operators.base import Operator
+from lowrank_cli.engine.operators.base import Context, Operator
 from lowrank_cli.engine.types import Array
 
 
 class Dense(Operator):
-    def __init__(self, matrix: Array) -> None:
-        super().__init__(matrix.shape, matrix.dtype)
+    def __init__(self, matrix: Array, context: Context | None = None) -> None:
+        super().__init__(matrix.shape, matrix.dtype, context)
         self.matrix = matrix
 
     @cached_property
-    def squared_norm(self) -> float:  # type: ignore[override]
+    def squared_norm(self) -> float:
         return kernels.squared_norm(self.matrix)
 
     def _times(self, X: Array) -> Array:

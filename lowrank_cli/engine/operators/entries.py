@@ -18,7 +18,7 @@ def is_safe(size: float) -> bool:
     return 1 / _SAFE < size < _SAFE
 
 
-def scale_for(peak: float) -> float:
+def rescaling_for(peak: float) -> float:
     """A power of two, so that scaling is exact, that brings entries up to `peak` into the safe range."""
     return 1.0 if not peak or is_safe(peak) else math.ldexp(1.0, -max(math.frexp(peak)[1], -1000))
 
@@ -38,29 +38,19 @@ def in_double(block: Block) -> Block:
     """The block in double precision; if sparse, as CSR with each entry listed once."""
     dtype = with_precision(block.dtype, np.float64)
     with np.errstate(over="ignore", under="ignore"):  # shows as infinity, which is reported
+        if block.dtype.kind in "fc" and np.finfo(block.dtype).bits > 64 and 0 < abs(block).max() < 1e-290:
+            raise InputError("The entries are too small for double precision. Rescale the matrix.")
         if isinstance(block, np.ndarray):
-            return _checked(block.astype(dtype, copy=False), block)
+            return block.astype(dtype, copy=False)
         from scipy.sparse import csr_array
 
-        # Converted before duplicates are summed, or small integers would wrap around.
-        matrix = csr_array(
-            block.astype(dtype, copy=False) if block.format != "coo" else _recast(block, dtype)
-        )
+        if block.format == "coo":  # converted before duplicates are summed, or small integers would wrap
+            block = type(block)((block.data.astype(dtype, copy=False), block.coords), shape=block.shape)
+        matrix = csr_array(block.astype(dtype, copy=False))
     if not matrix.has_canonical_format:
         matrix = matrix.copy()
         matrix.sum_duplicates()
-    return _checked(matrix, block)
-
-
-def _checked(converted: Block, original: Block) -> Block:
-    extended = original.dtype.kind in "fc" and np.finfo(original.dtype).bits > 64
-    if extended and 0 < abs(original).max() < 1e-290:
-        raise InputError("The entries are too small for double precision. Rescale the matrix.")
-    return converted
-
-
-def _recast(coo: Block, dtype: np.dtype[Any]) -> Block:
-    return type(coo)((coo.data.astype(dtype, copy=False), coo.coords), shape=coo.shape)
+    return matrix
 
 
 def values(block: Block) -> Any:

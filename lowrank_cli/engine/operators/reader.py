@@ -7,9 +7,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from lowrank_cli.engine.operators.base import Operator
+from lowrank_cli.engine.operators.base import Context, Operator
 from lowrank_cli.engine.operators.centred import assemble, column_means, subtract_means
-from lowrank_cli.engine.operators.entries import in_double, is_safe, largest_entry, scale_for
+from lowrank_cli.engine.operators.entries import in_double, is_safe, largest_entry, rescaling_for
 from lowrank_cli.engine.types import Array, Block, RowSource
 
 # Given a block and the same rows of a tall array: rows to stack, and a term to sum. Either may be absent.
@@ -24,7 +24,7 @@ class Tally:
     term: Any = 0.0
     squared_norm: float = 0.0
     column_sums: Any = 0.0
-    peak: float = 0.0  # about the largest entry, before scaling
+    peak: float = 0.0  # about the largest entry, before rescaling
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(
@@ -44,8 +44,8 @@ class Reader:
     block_bytes: int
     center: bool
     shift: Array | None = None
-    scale: float | None = None  # None until the first block has been seen
-    surveying: bool = True
+    rescaling: float | None = None  # None until the first block has been seen
+    first_pass: bool = True
 
     def calibrated(self, first: Block) -> "Reader":
         """The first block's means stand in for the true ones, so that little is left to cancel."""
@@ -54,19 +54,18 @@ class Reader:
         if self.center:
             shift = column_means(first)
             peak = largest_entry(subtract_means(first, shift)[0])
-        return replace(self, scale=self.scale or scale_for(peak), shift=shift)
+        return replace(self, rescaling=self.rescaling or rescaling_for(peak), shift=shift)
 
     def visit(self, step: Step, block: Block, first_row: int, tall: Array | None) -> tuple[Any, Tally]:
-        block, shift, scale = in_double(block), None, self.scale or 1.0
-        with np.errstate(all="ignore"):  # a scale that does not suit shows in `peak`
+        block, shift, rescaling = in_double(block), None, self.rescaling or 1.0
+        with np.errstate(all="ignore"):  # a rescaling that does not suit shows in `peak`
             if self.shift is not None:
                 block, shift = subtract_means(block, self.shift)
-            A = assemble(block, shift, scale)
-            if not self.surveying:
-                rows, term = step(A, tall)
+            A = assemble(block, shift, Context(block.dtype, rescaling=rescaling))
+            rows, term = step(A, tall)
+            if not self.first_pass:
                 return rows, Tally(A.shape[0], term)
             norm = math.sqrt(A.squared_norm)
-            peak = norm if is_safe(norm) and scale == 1 else largest_entry(block, first_row)
+            peak = norm if is_safe(norm) and rescaling == 1 else largest_entry(block, first_row)
             sums = A.project(np.ones((A.shape[0], 1), A.dtype))[0] if self.center else 0.0
-            rows, term = step(A, tall)
             return rows, Tally(A.shape[0], term, A.squared_norm, sums, peak)

@@ -8,32 +8,26 @@ from typing import TypeAlias
 
 import numpy as np
 
-from lowrank_cli.engine import kernels
+from lowrank_cli.engine import kernels, tuning
 from lowrank_cli.engine.kernels import as_double
-from lowrank_cli.engine.operators.base import Operator
+from lowrank_cli.engine.operators.base import Context, Operator
 from lowrank_cli.engine.threads import in_parallel, thread_count
 from lowrank_cli.engine.types import Array, Block
 
-# A tile reaches at random into a panel of 4096 × 32 doubles: 1 MB, which stays in the L2 cache.
-_TILE_COLUMNS = 4096
-_PANEL_BYTES = 256
 _KERNELS = "scipy.sparse._sparsetools"
-_ENTRIES_PER_THREAD = 100_000
-_ENTRIES_PER_TILE_ROW = 12  # with fewer, adding up the tiles' results outweighs the products
 
 # One thread's work: tiles, each with the rows of X that it reads and the rows of the result that it adds to.
 Share: TypeAlias = list[tuple[Block, slice, slice]]
 
 
 class Sparse(Operator):
-    def __init__(self, matrix: Block) -> None:
-        super().__init__(matrix.shape, matrix.dtype)
-        self.matrix = matrix
-        self.nonzeros = matrix.nnz
-        self._threads = max(1, min(thread_count(), 8, matrix.nnz // _ENTRIES_PER_THREAD))
+    def __init__(self, matrix: Block, context: Context | None = None) -> None:
+        super().__init__(matrix.shape, matrix.dtype, context)
+        self.matrix, self.nonzeros = matrix, matrix.nnz
+        self._threads = max(1, min(thread_count(), 8, matrix.nnz // tuning.ENTRIES_PER_THREAD))
 
     @cached_property
-    def squared_norm(self) -> float:  # type: ignore[override]
+    def squared_norm(self) -> float:
         return kernels.squared_norm(self.matrix.data)
 
     @cached_property
@@ -44,9 +38,9 @@ class Sparse(Operator):
     def _tiles(self) -> list[list[tuple[slice, slice, Block]]]:
         """For each thread's band of rows, its tiles from left to right."""
         m, n = self.shape
-        per_thread = min(n / _TILE_COLUMNS, self.matrix.nnz / (_ENTRIES_PER_TILE_ROW * m)) / self._threads
+        tiles = min(n / tuning.TILE_COLUMNS, self.matrix.nnz / (tuning.ENTRIES_PER_TILE_ROW * m))
         bands = _even_cuts(np.diff(self.matrix.indptr), self._threads)
-        strips = _even_cuts(self._column_counts, self._threads * max(1, round(per_thread)))
+        strips = _even_cuts(self._column_counts, self._threads * max(1, round(tiles / self._threads)))
         if len(bands) == len(strips) == 1:
             return [[(bands[0], strips[0], self.matrix)]]
         return [[(rows, columns, self.matrix[rows, columns]) for columns in strips] for rows in bands]
@@ -59,14 +53,9 @@ class Sparse(Operator):
     @cached_property
     def _transposed_shares(self) -> list[Share]:
         """A tile's transpose is a view, so one copy of the matrix serves both products."""
-        return [
-            [
-                (tile.T, rows, columns)
-                for band in self._tiles
-                for rows, columns, tile in band[first :: self._threads]
-            ]
-            for first in range(self._threads)
-        ]
+        bands, step = self._tiles, self._threads
+        strips = ([tile for band in bands for tile in band[first::step]] for first in range(step))
+        return [[(tile.T, rows, columns) for rows, columns, tile in strip] for strip in strips]
 
     def _project(self, Y: Array) -> Array:
         return _tiled_product(self._transposed_shares, Y.conj(), self.shape[1]).T
@@ -79,26 +68,24 @@ class Sparse(Operator):
         terms = np.square(np.diff(self.matrix.indptr) if m > n else self._column_counts, dtype=float).sum()
         if 200 * terms > m * n * min(m, n):  # so full that BLAS on dense slabs is quicker
             return super().gram()
-        self.passes += 1
+        self._count_pass()
         A, Ah = self.matrix, self.matrix.conj().T
         return np.asarray((Ah @ A if m > n else A @ Ah).toarray())
 
-    def squared_residual(self, Q: Array, B: Array) -> float:
+    def _squared_residual(self, Q: Array, B: Array) -> float:
         """Where a row or column of A is empty the residual is just QB, whose norm is quick to find."""
         rows, columns = np.diff(self.matrix.indptr) > 0, self._column_counts > 0
         if rows.mean() * columns.mean() > 0.5:
-            return super().squared_residual(Q, B)
-        self.passes += 1
+            return super()._squared_residual(Q, B)
         core = Sparse(self.matrix[rows][:, columns])
         outside = _squared_product_norm(Q[~rows], B) + _squared_product_norm(Q[rows], B[:, ~columns])
-        return outside + Operator.squared_residual(core, Q[rows], B[:, columns])
+        return outside + Operator._squared_residual(core, Q[rows], B[:, columns])
 
     def in_single_precision(self) -> "Sparse":
-        scale = 1 / math.sqrt(self.squared_norm)
-        data = (self.matrix.data * scale).astype(kernels.with_precision(self.dtype, np.float32))
-        single = Sparse(type(self.matrix)((data, self.matrix.indices, self.matrix.indptr), shape=self.shape))
-        single.scale = scale
-        return single
+        factor = 1 / math.sqrt(self.squared_norm)
+        data = (self.matrix.data * factor).astype(kernels.with_precision(self.dtype, np.float32))
+        single = type(self.matrix)((data, self.matrix.indices, self.matrix.indptr), shape=self.shape)
+        return Sparse(single, self.context)
 
     @cached_property
     def longest_sum(self) -> float:
@@ -113,7 +100,7 @@ def _even_cuts(counts: Array, pieces: int) -> list[slice]:
 
 def _tiled_product(shares: list[Share], X: Array, height: int) -> Array:
     """Sum tile @ X[source] into result[destination], a panel of X's columns at a time."""
-    count = round(X[0].nbytes / _PANEL_BYTES)
+    count = round(X[0].nbytes / tuning.PANEL_BYTES)
     if count <= 1:
         return _panel_product(shares, X, height)
     result = np.empty((height, X.shape[1]), X.dtype, order="F")

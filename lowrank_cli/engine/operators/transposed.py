@@ -6,7 +6,7 @@ from lowrank_cli.engine.types import Array
 
 class Transposed(Operator):
     def __init__(self, base: Operator) -> None:
-        super().__init__(base.shape[::-1], base.dtype)
+        super().__init__(base.shape[::-1], base.dtype, base.context)
         self.base, self.squared_norm, self.nonzeros = base, base.squared_norm, base.nonzeros
 
     def _times(self, X: Array) -> Array:

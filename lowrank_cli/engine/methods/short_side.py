@@ -1,0 +1,78 @@
+"""Lanczos on a sparse matrix, which keeps only the projected, block tridiagonal matrix.
+
+There, orthogonalising and rotating cost more than the products. So the iteration runs on A's
+shorter side, in single precision where the tolerance allows, and keeps B Bᴴ in place of B.
+"""
+
+import numpy as np
+
+from lowrank_cli.engine import kernels, precision, tuning
+from lowrank_cli.engine.basis import reserve_Q
+from lowrank_cli.engine.indicator import Indicator
+from lowrank_cli.engine.kernels import adjoint, as_double
+from lowrank_cli.engine.methods.subspace import vectors_needed
+from lowrank_cli.engine.operators.transposed import Transposed
+from lowrank_cli.engine.run import Run, State, Step
+from lowrank_cli.engine.stop import Stop
+from lowrank_cli.engine.types import Array
+
+
+class ShortSide(State):
+    """It needs no error bounds: B is computed from its vectors afresh, and the Run's indicator from that."""
+
+    @staticmethod
+    def suits(run: Run) -> bool:
+        loose = (run.options.tol or 1) >= tuning.SHORT_SIDE_SMALLEST_TOL
+        return run.A.nonzeros is not None and not run.A.streamed and run.options.trim and loose
+
+    def __init__(self, run: Run) -> None:
+        A = run.A.in_single_precision() if precision.samples_in_single(run.options) else run.A
+        self._transposed = A.shape[0] > A.shape[1]
+        super().__init__(Transposed(A) if self._transposed else A, run.options, run.watcher)
+        self.indicator = Indicator(self.A, rigorous=False)
+        self.stop = Stop(self.A, self.options, self.indicator)
+        self._Q, self._last = reserve_Q(self.A), np.empty((0, self.A.shape[1]), A.dtype)
+        self._bands: list[Array] = []
+
+    @property
+    def Q(self) -> Array:
+        return self._Q.filled
+
+    def record(self, step: Step) -> None:
+        """Lanczos makes B Bᴴ block tridiagonal, so each block need meet only the one before."""
+        self._Q.append(step.Q)
+        own = as_double(step.B @ adjoint(step.B))
+        self._bands.append(np.hstack([step.B @ adjoint(self._last), own]))
+        self._last = step.B
+        self.indicator.add(own.diagonal().real)
+        self.report()
+
+    def _gram(self) -> Array:
+        gram, end = np.zeros((self.rank, self.rank), self._bands[0].dtype), 0
+        for band in self._bands:
+            end += len(band)
+            rows, columns = slice(end - len(band), end), slice(end - band.shape[1], end)
+            gram[rows, columns], gram[columns, rows] = band, adjoint(band)
+        return gram
+
+    def ritz_values(self, rank: int) -> Array:
+        """By a band solver. The outer blocks are nearly always triangular, which halves the band."""
+        from scipy.linalg import eigvals_banded
+
+        gram = self._gram()[:rank, :rank]
+        band = np.zeros((min(rank, max(rows.shape[1] for rows in self._bands)), rank), gram.dtype)
+        for offset, diagonal in enumerate(band):
+            diagonal[: rank - offset] = gram.diagonal(-offset)
+        matters = (abs(band) > 1000 * kernels.eps(self.A.dtype) * band[0].real).any(axis=1)
+        values = eigvals_banded(band[: np.flatnonzero(matters).max(initial=0) + 1], lower=True)
+        return np.asarray(values[::-1].clip(min=0))
+
+    def singular_vectors(self) -> Array | None:
+        """The leading vectors of the shorter side; None if B Bᴴ cannot resolve the rank asked for."""
+        spectrum, U = kernels.eigenpairs(self._gram())
+        rank = self.options.rank
+        if rank and (rank > self.rank or spectrum[rank - 1] < 1000 * self.gram_bound):
+            return None
+        U = U[:, : vectors_needed(self, self.indicator.E, spectrum)]
+        W = kernels.product(self.Q, U.astype(self.A.dtype))
+        return W.conj() if self._transposed else W

@@ -1,0 +1,113 @@
+"""The state of Algorithm 1. Methods read it and yield steps; only the driver records them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from lowrank_cli.engine import bounds, kernels, spectrum, tuning
+from lowrank_cli.engine.basis import Basis
+from lowrank_cli.engine.indicator import Indicator
+from lowrank_cli.engine.operators.base import Operator
+from lowrank_cli.engine.options import Options
+from lowrank_cli.engine.stop import Stop
+from lowrank_cli.engine.types import Array
+from lowrank_cli.engine.watcher import Watcher
+
+
+class Step(NamedTuple):
+    Q: Array  # orthonormal, and orthogonal to the Q so far
+    B: Array  # QᴴA
+    error_bound: float = 0.0  # of ‖B‖², if B was not computed as that product
+    columns: Sequence[int] = ()  # of A, if Q spans them
+    singular: bool = False  # Q holds the next singular vectors, so that no rotation is needed
+
+
+class Choice(NamedTuple):
+    """Ends the steps: another method takes over, and starts from nothing."""
+
+    method: str
+    reason: str
+    steps: "Steps | None" = None  # if not the method's usual ones
+
+
+Steps: TypeAlias = Iterator[Step | Choice]
+
+
+class State(ABC):
+    """All that can be known without keeping B."""
+
+    indicator: Indicator
+    stop: Stop
+
+    def __init__(self, A: Operator, options: Options, watcher: Watcher) -> None:
+        self.A, self.options, self.watcher = A, options, watcher
+        self.rng = np.random.default_rng(options.seed)
+
+    @property
+    @abstractmethod
+    def Q(self) -> Array: ...
+
+    @abstractmethod
+    def ritz_values(self, rank: int) -> Array:
+        """The squared singular values of B[:rank], largest first."""
+
+    @property
+    def rank(self) -> int:
+        return len(self.indicator.energies)
+
+    @property
+    def gram_bound(self) -> float:
+        return bounds.gram(self.rank) * self.A.squared_norm
+
+    @property
+    def widest_block(self) -> int:
+        """The most columns for which a method's few working blocks, and B twice, fit the workspace."""
+        (m, n), entries = self.A.shape, 2 * self.A.context.workspace_bytes // (3 * self.A.dtype.itemsize)
+        per_column = 8 * n + (0 if self.A.streamed else 3 * m)  # a streamed product can go to disk
+        return max(1, (entries - 2 * self.rank * n) // per_column)
+
+    def report(self) -> None:
+        error = self.indicator.relative(self.indicator.E)
+        self.watcher.grew(self.rank, error, self.rank + self.stop.rows_to_go())
+
+
+class Run(State):
+    def __init__(self, A: Operator, options: Options, watcher: Watcher) -> None:
+        super().__init__(A, options, watcher)
+        self.start(options.method)
+
+    def start(self, method: str) -> None:
+        self.method, self.indicator = method, Indicator(self.A, rigorous=True)
+        self.stop = Stop(self.A, self.options, self.indicator)
+        self.columns: list[int] = []
+        self.singular_rank = 0  # this many columns of Q are singular vectors
+        self.release()
+
+    def release(self) -> None:
+        """Let go of the factors' memory."""
+        self.basis, self._gram = Basis(self.A), np.empty((0, 0))
+
+    @property
+    def Q(self) -> Array:
+        return self.basis.Q
+
+    @property
+    def gram_is_safe(self) -> bool:
+        """B Bᴴ squares the condition number, which loose tolerances can afford."""
+        final_error = max(self.stop.target, self.indicator.E - self.indicator.error_bound)
+        return self.gram_bound <= tuning.GRAM_SHARE * final_error
+
+    def gram(self) -> Array:
+        self._gram = spectrum.extend_gram(self._gram, self.basis.B)
+        return self._gram
+
+    def ritz_values(self, rank: int) -> Array:
+        if self.gram_is_safe:
+            return kernels.eigenvalues(self.gram()[:rank, :rank])
+        return spectrum.by_svd(self.basis.B[:rank])[0]
+
+    def ritz_pairs(self) -> tuple[Array, Array]:
+        """B's squared singular values and left singular vectors."""
+        return kernels.eigenpairs(self.gram()) if self.gram_is_safe else spectrum.by_svd(self.basis.B)

@@ -1,0 +1,39 @@
+"""Constants that trade time against rank. The tolerance holds whatever their values.
+
+Each group names the `lowrank bench` suite that it affects, and by which a change is to be judged.
+"""
+
+# The indicator and the last measurement: `indicator`, and `growth` for sparse input.
+RESTART_SHARE = 0.02  # of the target, that E's error bound may take before the residual is measured
+GRAM_SHARE = 0.01  # likewise for the bound of B Bᴴ, before an SVD of B replaces it
+RANK_WORTH_MEASURING = 0.002  # the share of the rank that a measurement must stand to save
+ERROR_INTERVAL = 0.04  # the relative width of the reported error's interval, beyond which it is measured
+COSTLY_RESIDUAL_ENTRIES = 5e9  # m·n·k, beyond which sparse input at a fixed rank is not measured
+CHEAP_RESIDUAL_FLOPS = 2e10  # below which `evaluate` always measures entry by entry
+
+# Sparse products: `speed`. A tile reaches at random into 4096 × 256 bytes, which stay in the L2 cache.
+TILE_COLUMNS, PANEL_BYTES = 4096, 256
+ENTRIES_PER_THREAD = 100_000
+ENTRIES_PER_TILE_ROW = 12  # with fewer, adding up the tiles' results outweighs the products
+
+# The first and the widest block of `ei`: `plain-ei`.
+EI_DENSE_BLOCKS, EI_SPARSE_BLOCKS = (32, 128), (16, 32)
+
+# Widths of `fp` and `qrcp`: `fixed-precision`, and `out-of-core` for streamed input.
+FP_SKETCH, FP_STREAMED_SKETCH, FP_CAPPED_SKETCH = 128, 256, 512
+FP_FORECAST_MARGIN = 1.25  # a later sketch is this much wider than the forecast
+FP_BLOCK, QRCP_BLOCK = 64, 32
+
+# Lanczos, its convergence test and the cost model of `auto`: `peers`.
+DENSE_BLOCK, SPARSE_BLOCK = 32, 16
+DENSE_FAR, SPARSE_FAR = 160, 1000  # with more rows than this still to come, the block is doubled
+SHORT_SIDE_SMALLEST_TOL = 1e-4
+CHECK_SPACING = 1.1  # each check solves an eigenproblem, so the basis grows by this factor between them
+SUPERLINEAR = 1.25  # exponent on the convergence ratio from rank 100, where a unit of rank matters less
+FORECAST_CHECKS = 1.5  # how many checks ahead a forecast is trusted
+CLUSTER_WIDTH, CLUSTER_GAP = 0.15, 0.002  # the most width for a given gap; the least gap for a given value
+SPARSE_FLOP, EIGENPROBLEM, SVD = 15, 13, 45  # in flops of a dense product: one flop, and each × size³
+COLUMN_FLOPS_PER_ROW, COLUMN_FLOPS = 1000, 5e6  # memory traffic and the interpreter, for a Lanczos column
+COLUMNS_PER_RANK, SPARE_COLUMNS = 1.4, 32  # the size of basis at which Lanczos usually converges
+FAIR_TRIAL = 0.25  # the share of the cost of `exact` that Lanczos spends before its forecast counts
+EXACT_SPARE_BYTES = 150e6  # what `exact` may take beyond twice the factors
