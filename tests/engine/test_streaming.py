@@ -2,6 +2,8 @@
 
 import copy
 import socket
+from concurrent.futures import CancelledError
+from unittest.mock import MagicMock
 
 import numpy as np
 import pytest
@@ -13,7 +15,7 @@ from lowrank_cli.engine.forms import SVD
 from lowrank_cli.engine.operators import cluster as cluster_module
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.watcher import Watcher
-from lowrank_cli.errors import LowrankError
+from lowrank_cli.errors import InputError, LowrankError
 from lowrank_cli.formats.load import load
 from tests.support import Rows, assert_meets, planted
 
@@ -43,6 +45,21 @@ def test_a_pipe_with_too_narrow_a_sketch_names_the_flag_to_raise():
     with pytest.raises(ToleranceNotMet, match="--max-rank") as missed:
         qb(Rows(A, pipe=True), tol=0.01, power=0, max_rank=20)
     assert missed.value.result.rank == 20
+
+
+def test_a_pipe_that_outruns_the_default_sketch_is_told_to_widen_it():
+    with pytest.raises(ToleranceNotMet, match="too narrow for one pass: raise --max-rank"):
+        qb(Rows(np.eye(300), pipe=True, height=300), tol=0.1, power=0)
+
+
+def test_an_error_in_mid_stream_reaches_the_caller():
+    class Damaged(Rows):
+        def blocks(self, max_bytes, start=0, stop=None):
+            yield self.matrix[:10].copy()
+            raise InputError("the file ends early")
+
+    with pytest.raises(InputError, match="ends early"):
+        qb(Damaged(A))
 
 
 def test_a_tolerance_out_of_one_passs_reach_is_refused_before_reading():
@@ -115,3 +132,28 @@ def test_an_unreachable_scheduler_is_a_clear_error(source, monkeypatch):
         closed.bind(("127.0.0.1", 0))
         with pytest.raises(LowrankError, match="No Dask scheduler answers"):
             factorize(source, SVD, Options(scheduler=f"tcp://127.0.0.1:{closed.getsockname()[1]}"), Watcher())
+
+
+class KilledWorker(Exception):
+    pass
+
+
+@pytest.mark.parametrize(
+    ("failure", "message"),
+    [
+        (TimeoutError, "has lost all its workers"),
+        (KilledWorker, "Workers keep dying"),
+        (CancelledError, "Lost the scheduler at nowhere"),
+        (ConnectionResetError, "Lost the scheduler at nowhere"),
+    ],
+)
+def test_a_cluster_that_fails_in_a_sweep_is_a_clear_error(source, monkeypatch, failure, message):
+    dask = MagicMock(KilledWorker=KilledWorker)
+    client = dask.Client.return_value
+    client.run.return_value = client.nthreads.return_value = {}
+    client.submit.return_value.result.side_effect = failure
+    monkeypatch.setattr(cluster_module, "import_extra", lambda *names: dask)
+    monkeypatch.setattr(cluster_module, "_PATIENCE_SECONDS", 0 if failure is TimeoutError else 60)
+    with pytest.raises(LowrankError, match=message):
+        factorize(source, SVD, Options(scheduler="nowhere"))
+    client.close.assert_called_once()

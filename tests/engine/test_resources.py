@@ -1,0 +1,67 @@
+"""Threads, memory and scratch space."""
+
+import errno
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from lowrank_cli import qb
+from lowrank_cli.engine.driver import factorize
+from lowrank_cli.engine.forms import QB
+from lowrank_cli.engine.options import Options
+from lowrank_cli.engine.threads import limit_threads, thread_count
+from lowrank_cli.engine.watcher import Watcher
+from lowrank_cli.errors import LowrankError, OutputError
+from tests.support import Rows, planted
+
+
+def blas_threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+def test_the_thread_count_follows_a_callers_limit_from_the_first_call_on():
+    script = """
+import numpy
+from threadpoolctl import threadpool_limits
+from lowrank_cli.engine.threads import thread_count
+for limit in (1, 2, 1):
+    with threadpool_limits(limit):
+        print(thread_count())
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert run.stdout.split() == ["1", "2", "1"]
+
+
+def test_threads_holds_for_the_run_and_no_longer():
+    watcher, seen = Watcher(), []
+    watcher.grew = lambda *progress: seen.append((thread_count(), blas_threads()))
+    with threadpool_limits(1):
+        factorize(np.eye(3), QB, Options(threads=2), watcher)
+        assert (thread_count(), blas_threads()) == (1, {1})
+    assert seen == [(2, {2})]
+
+
+def test_blas_can_be_serial_while_other_work_is_shared():
+    with threadpool_limits(2), limit_threads(thread_count(), serial_blas=True):
+        assert (thread_count(), min(blas_threads())) == (2, 1)
+
+
+@pytest.mark.parametrize(
+    ("options", "remedy"), [({"tol": 0.1}, "raise --tol"), ({"rank": 30}, "lower --rank")]
+)
+def test_a_b_beyond_the_budget_is_refused_with_the_remedy(options, remedy):
+    with pytest.raises(LowrankError, match=f"B takes .* Raise --memory, or {remedy}"):
+        qb(np.eye(30, 30_000), method="exact", memory="1M", **options)
+
+
+def test_a_full_scratch_disk_is_a_clear_error(monkeypatch):
+    def full(*arguments):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "posix_fallocate", full, raising=False)
+    with pytest.raises(OutputError, match=r"No space left on device\. Free some space, set TMPDIR"):
+        qb(Rows(planted(np.ones(60), (20_000, 60)), height=5000), memory="1M")
