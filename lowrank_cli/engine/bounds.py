@@ -13,8 +13,8 @@ from lowrank_cli.engine.types import Array
 
 # Cholesky QR that stretches a column by g leaves it orthonormal to g² eps. Beyond this g, it is repeated.
 CHOLESKY_GROWTH = 4.0
-# A measured ‖A − QB‖² is off by about 2 eps/tol of itself, as each entry cancels down to tol of its size.
-# At the smallest tolerance, 1e-12, and a rounding of eps/4, that is this share. It must pass by as much.
+# The share of the target that a measured ‖A − QB‖² must leave spare. Its entries have cancelled to tol of
+# their size, so it is off by 2 (eps/4) / tol of itself: this much at the smallest tolerance, 1e-12.
 CLEARANCE = 1e-4
 BLAS_RUN = 384  # BLAS is taken to sum in runs of 256 to 384 terms, and then to add up the runs
 

@@ -1,4 +1,4 @@
-"""Constants that trade time against rank. The tolerance holds whatever their values.
+"""Constants that trade time against rank. None of them can make a missed tolerance pass for met.
 
 Each group names the `lowrank bench` suite that it affects, and by which a change is to be judged.
 """
@@ -31,6 +31,8 @@ SHORT_SIDE_SMALLEST_TOL = 1e-4
 CHECK_SPACING = 1.1  # each check solves an eigenproblem, so the basis grows by this factor between them
 SUPERLINEAR = 1.25  # exponent on the convergence ratio from rank 100, where a unit of rank matters less
 FORECAST_CHECKS = 1.5  # how many checks ahead a forecast is trusted
+ALLOWANCE = 0.85  # the share of the rank's allowed excess, 1% plus one, that a forecast may use
+PROVEN_RANK = 1.006  # a rank within this factor of a lower bound on the optimum ends the iteration
 CLUSTER_WIDTH, CLUSTER_GAP = 0.15, 0.002  # the most width for a given gap; the least gap for a given value
 SPARSE_FLOP, EIGENPROBLEM, SVD = 15, 13, 45  # in flops of a dense product: one flop, and each × size³
 COLUMN_FLOPS_PER_ROW, COLUMN_FLOPS = 1000, 5e6  # memory traffic and the interpreter, for a Lanczos column

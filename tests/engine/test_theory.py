@@ -110,6 +110,12 @@ def test_a_fixed_rank_gives_usable_singular_values(spectrum, storage):
     np.testing.assert_allclose(svd(storage(A), rank=20, method="krylov").s, spectrum[:20], rtol=1e-3)
 
 
+def test_exact_finds_the_optimal_rank_below_the_digits_of_a_gram_matrix():
+    spectrum = 0.7 ** J[:100]
+    result = qb(planted(spectrum, (150, 100)), tol=1e-10, method="exact")
+    assert (result.rank, result.passes) == (optimal_rank(spectrum, 1e-10), 4)
+
+
 def test_float32_singular_values_survive_a_dominant_component():
     A = (1e4 + 20 * planted(0.95 ** J[:300], (1000, 600))).astype(np.float32)
     s = svd(A, rank=10, method="krylov").s

@@ -77,7 +77,7 @@ class Convergence:
 
     def _allowance(self, k: int) -> float:
         """The gain that may be forgone, in σₖ²: under 1% of the rank, plus one; at a fixed rank, 3 digits."""
-        return min(0.3 + 0.01 * k, 0.85 * (1 + k // 100)) if self._state.options.tol else 1e-3
+        return min(0.3 + 0.01 * k, tuning.ALLOWANCE * (1 + k // 100)) if self._state.options.tol else 1e-3
 
     def _proven(self, spectrum: Array, k: int) -> bool:
         """Whether rank k is as good as optimal, whatever else A holds."""
@@ -87,7 +87,7 @@ class Convergence:
         if not state.options.tol or k == state.options.max_rank:
             return bool(state.indicator.E + state.indicator.error_bound <= 1e-3 * spectrum[k - 1])
         # A's singular values are at least B's, so B's own tail bounds the optimal rank from below.
-        return k <= 1.006 * max(1, rank_within(squared_errors(0.0, spectrum), state.stop.target))
+        return k <= tuning.PROVEN_RANK * max(1, rank_within(squared_errors(0.0, spectrum), state.stop.target))
 
     def _forecast(self, k: int, allowed: float) -> float:
         """The size of basis at which no more than `allowed` is left to gain; infinite if that is far off.

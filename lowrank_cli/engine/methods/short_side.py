@@ -1,6 +1,6 @@
 """Lanczos on a sparse matrix, which keeps only the projected, block tridiagonal matrix.
 
-There, orthogonalising and rotating cost more than the products. So the iteration runs on A's
+Orthogonalising and rotating cost more than sparse products. So the iteration runs on A's
 shorter side, in single precision where the tolerance allows, and keeps B Bᴴ in place of B.
 """
 

@@ -19,7 +19,7 @@ import numpy as np
 
 from lowrank_cli.engine.memory import release
 from lowrank_cli.engine.operators.base import Context
-from lowrank_cli.engine.operators.reader import Reader, Step, Tally
+from lowrank_cli.engine.operators.reader import BlockStep, Reader, Tally
 from lowrank_cli.engine.operators.streamed import Streamed
 from lowrank_cli.engine.types import Array, RowSource
 from lowrank_cli.engine.watcher import Watcher
@@ -73,7 +73,7 @@ class Cluster(Streamed):
         self._threads = sum(self._client.nthreads().values())
         self._watcher.explain(f"cluster: {len(replies)} worker(s), {self._threads} thread(s)")
 
-    def _visits(self, step: Step, tall: Array | None, tallies: list[Tally]) -> Generator[Any]:
+    def _visits(self, step: BlockStep, tall: Array | None, tallies: list[Tally]) -> Generator[Any]:
         with self._translate_errors():
             if self._reader.first_pass:
                 self._reader = self._result(self._submit(_calibrate, self._reader))
@@ -140,8 +140,10 @@ def _calibrate(reader: Reader) -> Reader:
     return reader.calibrated(next(reader.source.blocks(reader.block_bytes)))
 
 
-def _visit_rows(shared: tuple[Reader, Step], start: int, stop: int, tall: Array | None) -> tuple[Any, Tally]:
-    (reader, step), total, pieces = shared, Tally(), []
+def _visit_rows(
+    job: tuple[Reader, BlockStep], start: int, stop: int, tall: Array | None
+) -> tuple[Any, Tally]:
+    (reader, step), total, pieces = job, Tally(), []
     for block in reader.source.blocks(reader.block_bytes, start, stop):
         beside = None if tall is None else tall[total.rows : total.rows + len(block)]
         rows, tally = reader.visit(step, block, start + total.rows, beside)

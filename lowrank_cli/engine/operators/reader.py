@@ -13,7 +13,7 @@ from lowrank_cli.engine.operators.entries import in_double, is_safe, largest_ent
 from lowrank_cli.engine.types import Array, Block, RowSource
 
 # Given a block and the same rows of a tall array: rows to stack, and a term to sum. Either may be absent.
-Step: TypeAlias = Callable[[Operator, Any], tuple[Any, Any]]
+BlockStep: TypeAlias = Callable[[Operator, Any], tuple[Any, Any]]
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Reader:
             peak = largest_entry(subtract_means(first, shift)[0])
         return replace(self, rescaling=self.rescaling or rescaling_for(peak), shift=shift)
 
-    def visit(self, step: Step, block: Block, first_row: int, tall: Array | None) -> tuple[Any, Tally]:
+    def visit(self, step: BlockStep, block: Block, first_row: int, tall: Array | None) -> tuple[Any, Tally]:
         block, shift, rescaling = in_double(block), None, self.rescaling or 1.0
         with np.errstate(all="ignore"):  # a rescaling that does not suit shows in `peak`
             if self.shift is not None:

@@ -14,7 +14,7 @@ from lowrank_cli.engine.memory import release, stack_on_disk
 from lowrank_cli.engine.operators.base import Context, Operator
 from lowrank_cli.engine.operators.centred import centre_sketch
 from lowrank_cli.engine.operators.entries import check_form, is_safe, rescaling_for
-from lowrank_cli.engine.operators.reader import Reader, Step, Tally
+from lowrank_cli.engine.operators.reader import BlockStep, Reader, Tally
 from lowrank_cli.engine.threads import read_ahead
 from lowrank_cli.engine.types import Array, Pair, RowSource
 from lowrank_cli.engine.watcher import Watcher
@@ -79,7 +79,7 @@ class Streamed(Operator):
         runs = m * max(1 / 256, 8 * n / self._reader.block_bytes)  # a block of rows also ends a run
         return bounds.BLAS_RUN + runs if self.nonzeros is None else min(m, self.nonzeros)
 
-    def _sweep(self, step: Step, tall: Array | None = None, width: int = 0) -> tuple[Array, Tally]:
+    def _sweep(self, step: BlockStep, tall: Array | None = None, width: int = 0) -> tuple[Array, Tally]:
         if self.context.passes and not self.rereadable:
             raise InputError("A pipe can be read only once, and this needs a second pass. Save it to a file.")
         super()._count_pass()
@@ -91,7 +91,7 @@ class Streamed(Operator):
             return self._sweep(step, tall, width)
         return stacked, tally
 
-    def _visits(self, step: Step, tall: Array | None, tallies: list[Tally]) -> Generator[Any]:
+    def _visits(self, step: BlockStep, tall: Array | None, tallies: list[Tally]) -> Generator[Any]:
         """Take the step on every block, yielding the rows to stack and leaving the total in `tallies`."""
         total = Tally()
         with closing(read_ahead(self._reader.source.blocks(self._reader.block_bytes))) as blocks:
