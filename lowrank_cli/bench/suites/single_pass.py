@@ -10,22 +10,11 @@ from lowrank_cli.bench.cases import Case, paper_case
 from lowrank_cli.bench.charts import Chart
 from lowrank_cli.bench.contest import Contender, contest, optimum, ours
 from lowrank_cli.bench.measure import Plan, Row
-from lowrank_cli.engine.types import Array, RowSource
+from lowrank_cli.engine.types import Array
+from lowrank_cli.formats.io.rows import PipedRows
 
 CHARTS = [Chart("error", x="rank", only=", error"), Chart("singular_values", only="singular values")]
 _LEADING, _OVERSAMPLING = 50, 10
-
-
-class _Pipe(RowSource):
-    """An array that the engine can read only once."""
-
-    rereadable = False
-
-    def __init__(self, A: Array) -> None:
-        self._A, self.dtype, (self.rows, self.columns) = A, A.dtype, A.shape
-
-    def blocks(self, max_bytes: int, start: int = 0, stop: int | None = None) -> Iterator[Array]:
-        yield self._A[start:stop]
 
 
 def run(plan: Plan) -> Iterator[Row]:
@@ -41,7 +30,7 @@ def run(plan: Plan) -> Iterator[Row]:
 def _contenders(rank: int) -> dict[str, Contender]:
     fp = ours(method="fp", power=0, rank=rank, trim=False)
     return {
-        "fp": lambda A: fp(_Pipe(A)),
+        "fp": lambda A: fp(PipedRows(lambda _: [A], *A.shape, A.dtype)),
         "halko-single-pass": partial(baselines.halko_single_pass, rank=rank),
     }
 
