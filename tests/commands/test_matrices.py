@@ -9,8 +9,8 @@ from PIL import Image
 from scipy import io, sparse
 
 from lowrank_cli import load_matrix, qb, svd
-from lowrank_cli.bench.matrices import landscape, optimal_rank
-from tests.support import planted, true_error
+from lowrank_cli.bench.matrices import landscape
+from tests.support import optimal_rank, planted, true_error
 
 SPECTRUM = 0.7 ** np.arange(40)
 A = planted(SPECTRUM, (120, 80))
