@@ -30,7 +30,7 @@ def run(plan: Plan) -> Iterator[Row]:
 def _contenders(rank: int) -> dict[str, Contender]:
     fp = ours(method="fp", power=0, rank=rank, trim=False)
     return {
-        "fp": lambda A: fp(PipedRows(lambda _: [A], *A.shape, A.dtype)),
+        "fp": lambda A: fp(PipedRows(lambda _: [A], len(A), A.shape[1], A.dtype)),
         "halko-single-pass": partial(baselines.halko_single_pass, rank=rank),
     }
 
