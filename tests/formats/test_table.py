@@ -140,9 +140,6 @@ def test_a_gap_anywhere_is_refused_with_its_position(read, gap, head, labels):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("NA,NA\n" + BODY, "line 1: in column 1, 'NA'"),
-        ("a,,\n" + labelled(*ABC), "line 1: in column 2, a value is missing"),
-        ("a,u,NA,NA\nb,v,1,2\n", "line 1: in column 3, 'NA'"),
         (",2,3\n4,5,6\n7,8,9\n", "line 1: in column 1, a value is missing"),
         ("x,y,z\n" + BODY, "line 2: the table has 3 columns, but this row has 2"),
         ("1 2\n" + "1 2 3\n" * 2, "line 1: the table has 3 columns, but this row has 2"),

@@ -20,28 +20,39 @@ FindLine: TypeAlias = Callable[[int, int], int | None]
 def read_coordinates(
     entries: Iterator[Entries], header: Header, context: ReadContext, find_line: FindLine
 ) -> Any:
-    index = np.dtype(np.int32 if max(header.shape) < 2**31 else np.int64)
-    entry_bytes = 2 * index.itemsize + header.dtype.itemsize
-    copies = 2 if header.symmetry == "general" else 6  # as listed, as CSR, and for mirroring and summing
     assembler = _Assembler(header, context, find_line)
-    if context.budget.fits_while_parsing(header.count * entry_bytes * copies + 8 * header.shape[0]):
-        listed = _gathered(entries, header, index)
-        matrix = assembler.band(range(header.shape[0]), listed, _mirrored(listed, header))
-    else:
-        context.budget.require_disk(header.count * entry_bytes * (copies // 2 + 1))
-        matrix = SparseRows(
-            _sorted_bands(entries, assembler, index), header.shape, header.dtype, index, context
-        )
+    matrix = _assembled(((part.rows, part.columns, part.values) for part in entries), assembler)
     assembler.report()
     return matrix
 
 
-def _gathered(entries: Iterable[Entries], header: Header, index: np.dtype[Any]) -> Triplets:
+def summed(
+    parts: Iterable[Triplets], shape: tuple[int, int], count: int, dtype: np.dtype[Any], context: ReadContext
+) -> tuple[Any, int]:
+    """The matrix of `count` entries from any list, and how many of them were repeats."""
+    header = Header(shape, count, 2, 2 if dtype.kind == "c" else 1, "real", "general")
+    assembler = _Assembler(header, context, lambda *_: None)
+    return _assembled(parts, assembler), assembler.repeats
+
+
+def _assembled(parts: Iterable[Triplets], assembler: "_Assembler") -> Any:
+    header, context = assembler.header, assembler.context
+    index = np.dtype(np.int32 if max(header.shape) < 2**31 else np.int64)
+    entry_bytes = 2 * index.itemsize + header.dtype.itemsize
+    copies = 2 if header.symmetry == "general" else 6  # as listed, as CSR, and for mirroring and summing
+    if context.budget.fits_while_parsing(header.count * entry_bytes * copies + 8 * header.shape[0]):
+        listed = _gathered(parts, header, index)
+        return assembler.band(range(header.shape[0]), listed, _mirrored(listed, header))
+    context.budget.require_disk(header.count * entry_bytes * (copies // 2 + 1))
+    return SparseRows(_sorted_bands(parts, assembler, index), header.shape, header.dtype, index, context)
+
+
+def _gathered(parts: Iterable[Triplets], header: Header, index: np.dtype[Any]) -> Triplets:
     rows, columns, values = (np.empty(header.count, dtype) for dtype in (index, index, header.dtype))
     start = 0
-    for part in entries:
-        span = slice(start, start := start + len(part.values))
-        rows[span], columns[span], values[span] = part.rows, part.columns, part.values
+    for part in parts:
+        span = slice(start, start := start + len(part[0]))
+        rows[span], columns[span], values[span] = part
     return rows, columns, values
 
 
@@ -51,12 +62,11 @@ def _mirrored(listed: Triplets, header: Header) -> Triplets:
     return columns[implied], rows[implied], header.mirror(values[implied])
 
 
-def _sorted_bands(entries: Iterable[Entries], assembler: "_Assembler", index: np.dtype[Any]) -> Iterator[Any]:
+def _sorted_bands(parts: Iterable[Triplets], assembler: "_Assembler", index: np.dtype[Any]) -> Iterator[Any]:
     header = assembler.header
     record = np.dtype([("row", index), ("column", index), ("value", header.dtype), ("implied", bool)])
     buckets = Buckets(record, header.shape[0], assembler.context)
-    for part in entries:
-        listed = (part.rows, part.columns, part.values)
+    for listed in parts:
         for implied, triplets in enumerate((listed, _mirrored(listed, header))):
             records = np.empty(len(triplets[0]), record)
             records["row"], records["column"], records["value"], records["implied"] = *triplets, implied
@@ -71,12 +81,12 @@ class _Assembler:
 
     def __init__(self, header: Header, context: ReadContext, find_line: FindLine) -> None:
         self.header, self.context, self._find_line = header, context, find_line
-        self._repeats = 0
+        self.repeats = 0
         self._both_triangles = self._odd_diagonal = False
 
     def band(self, rows: range, listed: Triplets, implied: Triplets) -> Any:
         matrix = self._csr(rows, listed)
-        self._repeats += len(listed[0]) - matrix.nnz
+        self.repeats += len(listed[0]) - matrix.nnz
         if self.header.symmetry == "general":
             return matrix
         diagonal = matrix.diagonal(rows.start)
@@ -91,8 +101,8 @@ class _Assembler:
 
     def report(self) -> None:
         banner = f"The banner says {self.header.symmetry}, but"
-        if self._repeats:
-            warn_of_repeats(self._repeats, self.context)
+        if self.repeats:
+            warn_of_repeats(self.repeats, self.context)
         if self._both_triangles:
             self.context.warn(f"{banner} entries are listed in both triangles. Each was taken once.")
         if self._odd_diagonal:

@@ -9,6 +9,7 @@ from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.text import numbers
 
 WHITE_SPACE = " "
+SAMPLE_ROWS = 200  # by which a layout is judged
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", WHITE_SPACE: "spaces"}
 _QUOTED = re.compile(r'"(?:[^"\\]|\\.|"")*"')
 _WORD = re.compile(rf"{_QUOTED.pattern}(?!\S)|\S+")
@@ -41,9 +42,26 @@ class Row:
         """The number of cells up to the last that is filled."""
         return next((len(self.cells) - gap for gap, cell in enumerate(reversed(self.cells)) if cell), 0)
 
+    def pick(self, columns: Sequence[int]) -> list[str]:
+        if isinstance(columns, range):
+            return self.cells[columns.start : columns.stop]
+        return [self.cells[index] for index in columns if index < len(self.cells)]
+
 
 def column(rows: list[Row], index: int) -> list[str]:
     return [row.cells[index] for row in rows if index < len(row.cells)]
+
+
+def sample_height(width: int) -> int:
+    """By how many rows of typed cells a layout is judged."""
+    return max(6, min(SAMPLE_ROWS, 4000 // width))
+
+
+def as_text(cell: object) -> str:
+    """A typed cell as a CSV holds it. A number keeps all its digits."""
+    if isinstance(cell, float):
+        return repr(cell).removesuffix(".0")
+    return "" if cell is None else str(cell).strip()
 
 
 def split_rows(lines: Sequence[str], first_line: int, separator: str, context: ReadContext) -> Iterator[Row]:

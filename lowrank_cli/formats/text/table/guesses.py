@@ -6,6 +6,7 @@ import re
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.text import numbers
 from lowrank_cli.formats.text.table.cells import Row
+from lowrank_cli.formats.text.table.scales import is_spectral_axis, is_wavelengths
 
 _INDEX_NAME = re.compile(
     r"|#|id|idx|index|row|rownames?|row\.names|unnamed: 0(\.\d+)?|level_\d|.*[-_. ]id"
@@ -13,12 +14,17 @@ _INDEX_NAME = re.compile(
     r"|(case|cell|customer|gene|item|movie|object|patient|product|record|row|sample|subject|user)id",
     re.IGNORECASE,
 )
+_UNNAMED = re.compile(r"|#|Unnamed: 0(\.\d+)?|\.\.\.1")
 _RENAMED_INDEX = re.compile(r"X(\.\d+)?|\.\.\.1|V1")  # what R calls a first column that had no name
 _YEARS = range(1800, 2201)
 
 
 def is_index_name(name: str) -> bool:
     return bool(_INDEX_NAME.fullmatch(name))
+
+
+def is_unnamed(name: str) -> bool:
+    return bool(_UNNAMED.fullmatch(name))
 
 
 def is_numeric_header(rows: list[Row], context: ReadContext) -> bool:
@@ -34,10 +40,13 @@ def is_numeric_header(rows: list[Row], context: ReadContext) -> bool:
     index = [row.cells[0] for row in below]
     labelled = all(map(numbers.is_name, index))
     if not corner:
-        return bool(names) and (labelled or _is_unnamed_index(names, index))
+        return bool(names) and (labelled or _is_unnamed_index(names, index) or is_wavelengths(rows))
     if numbers.is_name(corner) and is_index_name(corner):
         return bool(names)
-    if likely := _stands_out(first, below, skip=int(labelled and numbers.is_name(corner))):
+    wavelengths = is_wavelengths(rows)
+    if wavelengths and any(map(numbers.is_name, first.cells)) and not _are_years(names):
+        return True
+    if likely := wavelengths or _stands_out(first, below, skip=int(labelled and numbers.is_name(corner))):
         context.warn(f"Line {first.line} was taken as column labels. If it is data, say so with --labels.")
     return likely
 
@@ -57,6 +66,8 @@ def is_second_level(header: Row, body: list[Row], context: ReadContext) -> bool:
 
 def is_second_index(name: str, cells: list[str]) -> bool:
     """Whether a column beside the row labels is more of them, as when a table is read and saved again."""
+    if is_spectral_axis(name, cells):
+        return True
     return bool(integers(cells)) and (is_index_name(name) or (is_renamed_index(name) and counts(cells)))
 
 

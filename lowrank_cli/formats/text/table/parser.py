@@ -1,20 +1,27 @@
 """Turning the rows of a table into numbers: a chunk at once if it is regular, else row by row."""
 
 import re
+from collections.abc import Iterator
 
 import numpy as np
 
 from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.context import ReadContext
+from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.metadata import Axis, Metadata
 from lowrank_cli.formats.text import numbers
 from lowrank_cli.formats.text.lines import Chunk, decode
 from lowrank_cli.formats.text.plain import plain_table
 from lowrank_cli.formats.text.table.cells import WHITE_SPACE, Row, split_rows, unquote
+from lowrank_cli.formats.text.table.gaps import Gaps, gap_value
+from lowrank_cli.formats.text.table.grid import Grid
 from lowrank_cli.formats.text.table.layout import Layout
+from lowrank_cli.formats.text.table.store import LABEL_BYTES, store
 
 # SciPy's parser is several times as fast as NumPy's, but this much text is read while it is imported.
 _WORTH_IMPORTING = 8 << 20
 _DECIMAL_COMMA = re.compile(r",(?!\d{3}(?!\d))|(?<![\d.,])(?:0|\d{4,})?,")  # cannot be grouping thousands
+_TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt", re.IGNORECASE)
 
 
 class Parser:
@@ -22,6 +29,7 @@ class Parser:
         self.layout, self.context = layout, context
         self.dtype = np.dtype(complex if layout.is_complex else float)
         self.labels: list[str] = []
+        self._gaps = Gaps(context)
         self._decimal_mark = ""  # settled by the first chunk that has one
         self._seen_bytes = 0
         self._first_lines: dict[str, int] = {}
@@ -29,10 +37,43 @@ class Parser:
         label = rf'"(?:[^"\n]|"")*"|[^"#%`/\n{mark}][^"\n{mark}]*'
         self._labelled_line = re.compile(rf"^({label}){mark}(.*\n)", re.MULTILINE)
 
+    def dataset(self, blocks: Iterator[Array], format_name: str) -> Dataset:
+        """The table whose rows this parser yields as `blocks`."""
+        layout = self.layout
+        values = store(
+            self._to_the_end(blocks),
+            len(layout.values),
+            self.dtype,
+            lambda: LABEL_BYTES * len(self.labels),
+            self.context,
+        )
+        rows = Axis(labels=None if layout.label is None else self.labels)
+        columns = Axis(labels=layout.header and [layout.header[index] for index in layout.values])
+        return Dataset(values, format_name, Metadata((rows, columns)))
+
     def parse(self, chunk: Chunk) -> Array:
         self._seen_bytes += len(chunk.text)
-        values = self._regular(chunk)
-        return self._row_by_row(chunk) if values is None else values
+        regular = self._without_dropped(chunk) if self.context.options.drop else self._regular(chunk)
+        return self.parse_rows(self._split(chunk)) if regular is None else regular
+
+    def parse_rows(self, rows: list[Row]) -> Array:
+        rows = list(filter(self._is_data, rows))
+        label = self.layout.label
+        labels = [] if label is None else ["".join(row.cells[label : label + 1]) for row in rows]
+        if (values := self._finite(rows)) is not None:
+            return self.accept(values, labels)
+        self.labels += labels
+        return self._with_gaps(rows)
+
+    def accept(self, finite: Array, labels: list[str]) -> Array:
+        self._gaps.check(finite)
+        self.labels += labels
+        return finite
+
+    def _to_the_end(self, blocks: Iterator[Array]) -> Iterator[Array]:
+        yield from blocks
+        self._gaps.finish()
+        warn_of_totals(self.labels, self.context)
 
     def _regular(self, chunk: Chunk) -> Array | None:
         """The common case: every line is numbers, after at most one label."""
@@ -47,22 +88,43 @@ class Parser:
             labels = [unquote(label.strip()) for label, _ in matches]
             text = "".join(rest for _, rest in matches)
         values = self._convert(text, chunk.line_count, layout.separator)
-        if values is not None:
-            self.labels += labels
-        return values
+        return None if values is None else self.accept(values, labels)
 
-    def _row_by_row(self, chunk: Chunk) -> Array:
+    def _without_dropped(self, chunk: Chunk) -> Array | None:
         layout = self.layout
+        if layout.margin or not (grid := Grid.of(chunk.text, layout.separator, layout.width)):
+            return None
+        if (values := self._convert(grid.text(layout.values), len(grid), layout.separator)) is None:
+            return None
+        return self.accept(values, [] if layout.label is None else grid.words(layout.label))
+
+    def _split(self, chunk: Chunk) -> list[Row]:
         lines = decode(chunk.text).split("\n")
-        rows = list(
-            filter(self._is_data, split_rows(lines, chunk.first_line, layout.separator, self.context))
-        )
-        text = "".join("\t".join(row.cells[layout.values.start : layout.values.stop]) + "\n" for row in rows)
-        values = self._convert(text, len(rows), "\t") if all(map(self._has_shape, rows)) else None
-        if values is None:
-            raise self._first_fault(rows)
-        if layout.label is not None:
-            self.labels += [row.cells[layout.label] if layout.label < len(row.cells) else "" for row in rows]
+        return list(split_rows(lines, chunk.first_line, self.layout.separator, self.context))
+
+    def _finite(self, rows: list[Row]) -> Array | None:
+        text = "".join("\t".join(row.pick(self.layout.values)) + "\n" for row in rows)
+        return self._convert(text, len(rows), "\t") if all(map(self._has_shape, rows)) else None
+
+    def _with_gaps(self, rows: list[Row]) -> Array:
+        """The gaps are parsed as zeros, so that every other cell is checked as in a table without any."""
+        columns = self.layout.values
+        filled = [Row(row.line, row.cells.copy(), row.text) for row in rows]
+        gaps = np.zeros((len(rows), len(columns)))
+        for row, row_gaps in zip(filled, gaps, strict=True):
+            for place, cell in enumerate(row.pick(columns)):
+                if not cell[-1:].isdigit() and (gap := gap_value(cell)) is not None:
+                    row.cells[columns[place]], row_gaps[place] = "0", gap
+        if (values := self._finite(filled)) is None:
+            raise self._first_fault(filled)
+
+        def refusal(number: int, place: int) -> Exception:
+            row, index = rows[number], columns[place]
+            cause = str(numbers.fault(row.cells[index]))
+            return self.context.error(self._place(row, index, cause, first=number == 0), row.line)
+
+        np.copyto(values, gaps, where=gaps != 0)
+        self._gaps.check(values, refusal)
         return values
 
     def _is_data(self, row: Row) -> bool:
@@ -80,7 +142,7 @@ class Parser:
     def _is_marked_label(self, row: Row) -> bool:
         """Whether a row that begins like a comment has a label such as #7, and not a mark such as "# "."""
         layout = self.layout
-        cells = row.cells[layout.values.start : layout.values.stop]
+        cells = row.pick(layout.values)
         if layout.label != 0 or row.length != layout.width or not any(map(numbers.is_number, cells)):
             return False
         is_label = row.text.lstrip()[1:2] not in " #"
@@ -94,7 +156,10 @@ class Parser:
     def _has_shape(self, row: Row) -> bool:
         layout = self.layout
         margin = row.cells[: layout.margin]
-        return layout.values.stop <= len(row.cells) and row.length <= layout.width and not any(margin)
+        # Between spaces, a missing value would bring a dropped column into its place.
+        shifts = layout.separator == WHITE_SPACE and self.context.options.drop
+        least = layout.width if shifts else layout.values[-1] + 1
+        return least <= len(row.cells) and row.length <= layout.width and not any(margin)
 
     def _convert(self, text: str, lines: int, separator: str) -> Array | None:
         shape = (lines, len(self.layout.values))
@@ -138,7 +203,7 @@ class Parser:
 
     def _first_fault(self, rows: list[Row]) -> Exception:
         values = self.layout.values
-        sample = " ".join(" ".join(row.cells[values.start : values.stop]) for row in rows)
+        sample = " ".join(" ".join(row.pick(values)) for row in rows)
         commas = self._decimal_mark == "," or (not self._decimal_mark and _mostly_commas(sample, self.layout))
         for row in rows:
             if not self._has_shape(row):
@@ -168,9 +233,16 @@ class Parser:
                 f"in column 1, {row.cells[0][:40]!r} is text among numbers. If this line and column 1 are "
                 "labels, as in a pivot table, pass --labels both. If not, put a number in its place."
             )
+        if name and numbers.is_name(row.cells[index]) and index:
+            cause += " Or leave the column out with --drop."
         at_edge = (first and not self.layout.header) or (index == 0 and row.cells[0])
         hint = " If its row or column holds labels, say so with --labels." if at_edge else ""
         return f"in column {index + 1}{f' ({name[:40]})' if name else ''}, {cause}{hint}"
+
+
+def warn_of_totals(labels: list[str], context: ReadContext) -> None:
+    if labels and _TOTAL.fullmatch(labels[-1]):
+        context.warn(f"The last row, {labels[-1]!r}, was taken as data. If it holds totals, remove it.")
 
 
 def _may_be_corner(row: Row) -> bool:

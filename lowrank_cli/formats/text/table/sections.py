@@ -1,13 +1,23 @@
 """Telling a table's rows apart: titles, the header, and data."""
 
 import itertools
+import re
 from collections import Counter
 from dataclasses import dataclass
 
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.text import numbers
 from lowrank_cli.formats.text.table.cells import WHITE_SPACE, Row, column
-from lowrank_cli.formats.text.table.guesses import counts, is_numeric_header, is_second_level
+from lowrank_cli.formats.text.table.guesses import (
+    is_numeric_header,
+    is_second_level,
+    repeats,
+    rises,
+    whole_share,
+)
+from lowrank_cli.formats.text.table.scales import is_named_scale
+
+_ROW_NUMBER = re.compile(r"\d+(\.[1-9]\d*)?")
 
 
 @dataclass(frozen=True)
@@ -27,8 +37,11 @@ def find_sections(sample: list[Row], separator: str, context: ReadContext) -> Se
         raise context.error("the file is empty, or holds only comments. Check the program that wrote it.")
     width = _width(rows)
     above, header, body = _split_head(rows, width, separator, context)
-    if header is None and context.labels not in ("none", "rows"):
-        header = _commented_header(sample, body[0], width, separator)
+    if context.labels == "auto" and body and is_named_scale(body):
+        while is_named_scale(body):  # such as wavelengths, and the same as wavenumbers
+            above, header = [*above, header] if header else above, body.pop(0)
+    elif header is None and context.labels not in ("none", "rows"):
+        header = commented_header(sample, body[0], width, separator)
         if header is None and (context.labels != "auto" or is_numeric_header(body, context)):
             header = body.pop(0)
     elif header and context.labels == "auto" and is_second_level(header, body, context):
@@ -76,7 +89,8 @@ def _split_head(
 def _why_no_numbers(last: Row) -> str:
     if formatted := [cell for cell in last.cells if cell and not numbers.is_name(cell)]:
         return str(numbers.fault(formatted[0]))
-    return "there is no row of numbers, so the table is empty. Check that it is the right file."
+    remedy = "If it lists edges, pass --triplets" if last.length == 2 else "Check that it is the right file"
+    return f"there is no row of numbers, so the table is empty. {remedy}."
 
 
 def _is_whole_data(row: Row, model: Row) -> bool:
@@ -107,9 +121,16 @@ def _spans_table(names: Row, body: list[Row], width: int, separator: str, contex
     quoted = all(row.text.startswith('"') for row in (names, *body))
     if context.labels == "both" or quoted or all(map(numbers.is_name, first)):
         return True
-    numbered = counts(first) if separator == WHITE_SPACE else all(map(str.isdigit, first))
-    if likely := numbered and names.length > 1 and len(first) > 1:
+    numbered = len(first) > 1 and all(map(_ROW_NUMBER.fullmatch, first))
+    # R calls a row that is drawn again 4.1, after a row 4.
+    numbered = numbered and all(cell.partition(".")[0] in first for cell in first)
+    if not numbered or (separator == WHITE_SPACE and repeats(first)):
+        return False
+    # A single word is more often a title.
+    if likely := names.length > 1 or (rises(first) and whole_share(column(body, 1)) < 0.5):
         context.warn(f"Line {names.line} is one name short, so column 1 was taken as row labels.")
+    elif rises(first):
+        context.warn(f"Line {names.line} was taken as a title. If it is R's header, pass --labels both.")
     return likely
 
 
@@ -122,7 +143,7 @@ def _is_title(row: Row, model: Row) -> bool:
     return row.length != model.length and 2 * sum(map(numbers.is_number, row.cells)) <= row.length
 
 
-def _commented_header(sample: list[Row], first: Row, width: int, separator: str) -> Row | None:
+def commented_header(sample: list[Row], first: Row, width: int, separator: str) -> Row | None:
     """The names in the comment above the data, as numpy.savetxt writes a header."""
     above = [row for row in sample if row.line < first.line and row.length]
     if not above or not above[-1].is_comment or above[-1].text.startswith("```"):

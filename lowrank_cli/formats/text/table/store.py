@@ -1,0 +1,43 @@
+"""Where a table's rows go: into memory, into a spool, or straight through from a pipe."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from lowrank_cli.engine.types import Array
+from lowrank_cli.formats.context import ReadContext
+from lowrank_cli.formats.io.rows import FlatRows, PipedRows
+from lowrank_cli.formats.io.spool import Spool
+
+SLACK = 16 << 20  # what reading takes under any budget
+LABEL_BYTES = 64
+
+
+def store(
+    blocks: Iterator[Array],
+    columns: int,
+    dtype: np.dtype[Any],
+    beside: Callable[[], int],
+    context: ReadContext,
+) -> Any:
+    """The matrix of these blocks of rows. `beside` gives the bytes held for labels and the like."""
+    if context.one_pass:
+        return PipedRows(lambda _: blocks, None, columns, dtype)
+    budget = context.budget
+
+    def may_hold(size: int) -> bool:
+        held = budget.dense_bytes(size // dtype.itemsize, dtype)
+        return budget.fits_while_parsing(held + beside())
+
+    spool = Spool(dtype, context, may_hold)
+    for block in blocks:
+        spool.append(block)
+    shape = (len(spool) // columns, columns)
+    budget.require_shape(shape)
+    return spool.array().reshape(shape) if spool.in_memory else FlatRows(spool, shape, context)
+
+
+def require_room(size: int, remedy: str, context: ReadContext) -> None:
+    if size > SLACK:
+        context.budget.require(size, remedy)

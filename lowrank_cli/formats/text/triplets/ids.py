@@ -1,0 +1,118 @@
+"""The ids of a list's rows or columns, each as one 64-bit key until all are known."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from decimal import Decimal
+
+import numpy as np
+
+from lowrank_cli.engine.types import Array
+from lowrank_cli.formats.context import ReadContext
+from lowrank_cli.formats.text import numbers
+from lowrank_cli.formats.text.table.store import require_room
+
+_ID_BYTES = 120  # for its label, and its place in the tables here
+_PLAIN = re.compile(r"0|[1-9][0-9]{0,17}")
+_REAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d{1,2})?", re.ASCII | re.IGNORECASE)
+_DIGITS = re.compile(r"([0-9]+)")
+
+
+class Ids(dict[str, int]):
+    """A plain whole number is its own key. Other ids are numbered from −1 down, as they come."""
+
+    def __init__(self, context: ReadContext) -> None:
+        self._context = context
+        self._texts: list[str] = []
+
+    def __missing__(self, word: str) -> int:
+        if _PLAIN.fullmatch(word):
+            return self.setdefault(word, int(word))
+        self._texts.append(word)
+        return self.setdefault(word, -len(self._texts))
+
+    def keys_of(self, ids: Array | Sequence[str]) -> Array:
+        """The keys of words, or of numbers from 0 to 10¹⁸."""
+        if isinstance(ids, np.ndarray):
+            return ids
+        keys = np.fromiter(map(self.__getitem__, ids), np.int64, len(ids))
+        self._require(2 * len(self))
+        return keys
+
+    def order(self, keys: Callable[[], Iterable[Array]]) -> tuple[list[str], Callable[[Array], Array]]:
+        """The labels in natural order, and the function from keys to places. `keys` yields all that occur."""
+        largest = max(int(part.max()) for part in keys())
+        span = max(largest + 1, 0) + len(self._texts)
+        if dense := 8 * span <= 4 * self._context.budget.work_bytes:
+            occurs = np.zeros(span, bool)  # negative keys count from its end
+            for part in keys():
+                occurs[part] = True
+            distinct = np.flatnonzero(occurs)
+            distinct[distinct > largest] -= span
+        else:
+            distinct = self._distinct(keys())
+        self._require(len(distinct))
+        labels, places = self._labels(distinct)
+        if not dense:
+            return labels, lambda part: places[_search(distinct, part)]
+        table = np.zeros(span, np.int64)
+        table[distinct] = places
+        return labels, table.take
+
+    def _distinct(self, parts: Iterable[Array]) -> Array:
+        held: list[Array] = []
+        for part in parts:
+            held.append(_sorted_set(part))
+            if sum(map(len, held)) > 2 * len(held[0]):  # merging at each doubling keeps the work linear
+                held = [_sorted_set(np.concatenate(held))]
+                self._require(len(held[0]))
+        return _sorted_set(np.concatenate(held))
+
+    def _labels(self, distinct: Array) -> tuple[list[str], Array]:
+        words = [str(key) if key >= 0 else self._texts[-1 - key] for key in distinct.tolist()]
+        if not self._texts:
+            return words, np.arange(len(words))
+        if others := [word for word in self._texts if not _REAL.fullmatch(word)]:
+            self._check(others, len(words))
+            labels = sorted(words, key=_natural)
+        else:
+            words = list(map(_whole, words))
+            labels = sorted(set(words), key=lambda word: (Decimal(word), word))
+        place = {label: index for index, label in enumerate(labels)}
+        return labels, np.array([place[word] for word in words])
+
+    def _check(self, texts: list[str], count: int) -> None:
+        among_numbers = len(texts) <= 2 and count > 2 * len(texts)
+        gap = next((word for word in texts if len(word) < 9 and numbers.is_missing(word)), None)
+        if gap is not None and among_numbers:
+            raise self._context.error(f"an id is missing ({gap!r}). Fill it in, or remove its entry.")
+        if gap is not None or among_numbers:
+            self._context.warn(f"{gap or texts[0]!r} was taken as an id. If it is none, remove its entries.")
+
+    def _require(self, count: int) -> None:
+        require_room(count * _ID_BYTES, "Its ids must be held in memory, so list fewer.", self._context)
+
+
+def _sorted_set(keys: Array) -> Array:
+    keys = np.sort(keys)  # several times as fast as np.unique, which hashes
+    return keys.compress(np.concatenate([[True], keys[1:] != keys[:-1]]))
+
+
+def _search(distinct: Array, keys: Array) -> Array:
+    order = np.argsort(keys)  # searching in order stays within the cache
+    places = np.empty(len(keys), np.int64)
+    places[order] = np.searchsorted(distinct, keys[order])
+    return places
+
+
+def _whole(word: str) -> str:
+    """7.0 and R's 1e+05 are spellings of whole numbers, but 007 is an id of its own."""
+    number = Decimal(word)
+    return (
+        word if word.isdigit() or number != number.to_integral_value() else f"{number.to_integral_value():f}"
+    )
+
+
+def _natural(word: str) -> tuple[list[object], str]:
+    parts: list[object] = list(pieces := _DIGITS.split(word))
+    parts[1::2] = [(len(digits := piece.lstrip("0")), digits) for piece in pieces[1::2]]
+    return parts, word

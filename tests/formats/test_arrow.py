@@ -1,0 +1,158 @@
+import io
+import warnings
+from datetime import date
+from decimal import Decimal
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from lowrank_cli.errors import InputError
+from lowrank_cli.formats.load import load
+from lowrank_cli.formats.text.table import store
+
+pa = pytest.importorskip("pyarrow")
+pd = pytest.importorskip("pandas")
+parquet, feather = pytest.importorskip("pyarrow.parquet"), pytest.importorskip("pyarrow.feather")
+
+XY = {"x": [2.5, -1, 7], "y": [0, 4, 3]}
+MATRIX, ABC = [[2.5, 0], [-1, 4], [7, 3]], ["a", "b", "c"]
+
+
+def saved(columns, kind="parquet", **options):
+    table, file = pa.table(columns), io.BytesIO()
+    if kind == "parquet":
+        parquet.write_table(table, file, row_group_size=2, **options)
+    elif kind == "feather 1":
+        with warnings.catch_warnings(action="ignore"):
+            feather.write_feather(table, file, version=1)
+    else:
+        with (pa.ipc.new_file if kind == "feather" else pa.ipc.new_stream)(file, table.schema) as writer:
+            writer.write_table(table, 2)
+    return file.getvalue()
+
+
+@pytest.mark.parametrize("kind", ["parquet", "feather", "feather 1", "stream"])
+def test_each_container_is_read_from_a_file_and_a_pipe(read_both_ways, dense, pipe, kind):
+    content = saved({"name": ABC, **XY}, kind)
+    for found in read_both_ways(content), load(pipe(content)), load(pipe(content), one_pass=True):
+        assert dense(found.matrix).tolist() == MATRIX
+        assert (found.row_labels, found.column_labels, found.log.warnings) == (ABC, ["x", "y"], [])
+
+
+@pytest.mark.parametrize(
+    ("columns", "rows"),
+    [
+        (XY, None),
+        (pd.DataFrame(XY), ["0", "1", "2"]),
+        (pd.DataFrame(XY, range(10, 16, 2)), ["10", "12", "14"]),
+        (pd.DataFrame(XY, [4, 9, 2]), ["4", "9", "2"]),
+        (pd.DataFrame(XY, pd.Index([0.5, 0.25, 3], name="dose")), ["0.5", "0.25", "3"]),
+        (pd.DataFrame(XY, pd.date_range("2024-01-01", periods=3)), [f"2024-01-0{day}" for day in (1, 2, 3)]),
+        (pd.DataFrame({**XY, "kind": pd.Categorical(ABC)}), ABC),
+        ({"zip": ["007", "010", "7"], **XY}, ["007", "010", "7"]),
+        ({"sample_id": [2**53 + 1, 5, 6], **XY}, [str(2**53 + 1), "5", "6"]),
+        ({"wavelength": pa.array([400.1, 400.2, 400.3], pa.float32()), **XY}, ["400.1", "400.2", "400.3"]),
+    ],
+)
+@pytest.mark.parametrize("kind", ["parquet", "feather"])
+def test_an_index_or_a_column_of_text_labels_the_rows(read, columns, rows, kind):
+    found = read(saved(columns, kind))
+    assert (found.matrix.tolist(), found.row_labels, found.log.warnings) == (MATRIX, rows, [])
+
+
+def test_a_range_that_no_longer_fits_is_not_used(read):
+    assert read(saved(pa.table(pd.DataFrame(XY)).slice(1))).row_labels is None
+
+
+def test_further_levels_of_an_index_are_left_out(read):
+    found = read(saved(pd.DataFrame({"site": ABC, "depth": [0.5, 1, 2], **XY}).set_index(["site", "depth"])))
+    assert (found.matrix.tolist(), found.row_labels) == (MATRIX, ABC)
+    assert "Left out column 2" in found.log.warnings[0]
+
+
+def test_every_type_of_number_keeps_its_value(read_both_ways, dense):
+    columns = {
+        "decimal": [Decimal("0.10"), Decimal("1.15")],
+        "truth": [True, False],
+        "coded": pa.array([7.5, 2.5]).dictionary_encode(),
+        "large": pa.array([2**63, 1], pa.uint64()),
+        "small": pa.array([-3, 5], pa.int8()),
+        "none": [None, None],
+    }
+    found = read_both_ways(saved(columns, "feather"))
+    assert_array_equal(dense(found.matrix), [[0.1, 1, 7.5, 2**63, -3, np.nan], [1.15, 0, 2.5, 1, 5, np.nan]])
+
+
+@pytest.mark.parametrize(
+    "kind", [pa.list_(pa.float32(), 2), pa.list_(pa.float32()), pa.large_list(pa.float32())]
+)
+def test_a_column_of_lists_is_the_matrix(read_both_ways, dense, kind):
+    found = read_both_ways(saved({"name": ABC, "vector": pa.array(MATRIX, kind)}))
+    assert (dense(found.matrix).tolist(), found.matrix.dtype, found.row_labels) == (MATRIX, np.float32, ABC)
+
+
+def test_single_precision_stays_unless_it_is_mixed(read):
+    single = pa.array([0.1, 0.2], pa.float32())
+    assert read(saved({"x": single, "y": single})).matrix.dtype == np.float32
+    assert read(saved({"x": single, "y": [2**24 + 1, 1]})).matrix[0, 1] == 2**24 + 1
+
+
+def test_nulls_are_gaps(read, tmp_path):
+    found = read(saved({"x": [1, None, 3], "y": [0.5, None, 2]}))
+    assert_array_equal(found.matrix, [[1, 0.5], [np.nan, np.nan], [3, 2]])
+    assert_array_equal(read(saved({"v": [[1, 2], None, [3, 4]]})).matrix, [[1, 2], [np.nan] * 2, [3, 4]])
+    (tmp_path / "gaps").write_bytes(saved({"x": [1, None], "y": [np.inf, 2]}))
+    assert_array_equal(load(tmp_path / "gaps", keep_gaps=True).matrix, [[1, np.inf], [np.nan, 2]])
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"x": [1, 2, 3], "y": [1, 2, None]}, r"row 3, column 2 \(y\), a value is missing"),
+        ({"x": [1], "day": [date(2024, 1, 2)], "y": [2]}, r"\(day\), the type is date32.*--drop"),
+        ({"x": ["1.5"], "y": ["2"]}, "the type is string"),
+        ({"v": [[1, 2], [3, 4], [5]]}, "row 3, .* has 1 numbers"),
+        ({"v": [[1, 2]], "year": [1999]}, "either it or year with --drop"),
+        ({"v": [[[1], [2]]]}, "the type is list"),
+        ({"x": pa.array([], pa.float64())}, "empty"),
+    ],
+)
+def test_what_is_no_matrix_is_refused(read_both_ways, columns, message):
+    with pytest.raises(InputError, match=message):
+        read_both_ways(saved(columns))
+
+
+def test_drop_and_triplets_work_as_in_text(read_both_ways, dense):
+    dropped = read_both_ways(saved({"x": XY["x"], "note": ["a", None, "c"], "y": XY["y"]}), drop="note")
+    assert dense(dropped.matrix).tolist() == MATRIX
+    frame = pd.DataFrame(
+        {"u": [2**53 + 1, 2**53, 2**53], "i": ["m10", "m9", "m10"], "r": [1, 2, 3]}, [5, 3, 9]
+    )
+    for columns in frame, frame.set_index(["u", "i"]):
+        found = read_both_ways(saved(columns), triplets=True)
+        assert (dense(found.matrix).tolist(), found.column_labels) == ([[2, 3], [0, 1]], ["m9", "m10"])
+    with pytest.raises(InputError, match=r"row 2, column 1 \(u\), an id is missing"):
+        read_both_ways(saved({"u": [1, None], "i": [1, 2]}), triplets=True)
+
+
+def test_a_batch_beyond_the_budget_is_refused(read, monkeypatch):
+    monkeypatch.setattr(store, "SLACK", 0)
+    with pytest.raises(InputError, match="smaller row groups"):
+        read(saved(XY, "feather"), memory=10)
+
+
+@pytest.mark.parametrize("kind", ["parquet", "feather", "feather 1", "stream"])
+def test_a_file_that_is_cut_off_is_refused(read, kind):
+    with pytest.raises(InputError, match="damaged or cut off"):
+        read(saved(XY, kind)[:-20])
+
+
+def test_a_stream_cut_between_batches_is_pointed_out(read):
+    assert "cut off" in read(saved(XY, "stream")[:-8]).log.warnings[0]
+
+
+def test_a_page_that_fails_its_checksum_is_refused(read):
+    content = saved(XY, compression="none", write_page_checksum=True)
+    with pytest.raises(InputError, match="damaged"):
+        read(content.replace(np.float64(2.5).tobytes(), np.float64(3.5).tobytes(), 1))
