@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from lowrank_cli.errors import InputError
+from lowrank_cli.formats.frames import arrow_batches
 from lowrank_cli.formats.load import load
 from lowrank_cli.formats.text.table import store
 
@@ -136,10 +137,18 @@ def test_drop_and_triplets_work_as_in_text(read_both_ways, dense):
         read_both_ways(saved({"u": [1, None], "i": [1, 2]}), triplets=True)
 
 
+@pytest.mark.parametrize("kind", ["parquet", "feather"])
+def test_a_row_group_beyond_the_budget_is_read_in_strips(read, dense, tiny_chunks, monkeypatch, kind):
+    monkeypatch.setattr(arrow_batches, "SLACK", 0)
+    frame = pd.DataFrame(np.random.default_rng(0).random((5, 20)), pd.CategoricalIndex(list("abcde")))
+    found = read(saved(frame, kind), memory=0)
+    assert (dense(found.matrix).tolist(), found.row_labels) == (frame.to_numpy().tolist(), list("abcde"))
+
+
 def test_a_batch_beyond_the_budget_is_refused(read, monkeypatch):
     monkeypatch.setattr(store, "SLACK", 0)
     with pytest.raises(InputError, match="smaller row groups"):
-        read(saved(XY, "feather"), memory=10)
+        read(saved(XY, "stream"), memory=10)
 
 
 @pytest.mark.parametrize("kind", ["parquet", "feather", "feather 1", "stream"])

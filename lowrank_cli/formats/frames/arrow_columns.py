@@ -32,6 +32,10 @@ def unwrapped(column: Any) -> Any:
     return column.dictionary_decode() if types.is_dictionary(column.type) else column
 
 
+def first_length(lists: Any) -> int:
+    return next((len(cell) for cell in unwrapped(lists) if cell.is_valid), 0)
+
+
 def as_numbers(column: Any) -> Array:
     """A column of single numbers, with NaN for its nulls."""
     column = unwrapped(column)

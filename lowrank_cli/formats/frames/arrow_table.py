@@ -3,6 +3,7 @@
 import itertools
 import json
 import re
+from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
@@ -28,11 +29,11 @@ from lowrank_cli.formats.text.triplets.matrix import Part, choose_columns, liste
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 
-def read_batches(batches: Iterator[Any], format_name: str, context: ReadContext) -> Dataset:
+def read_batches(batches: Iterator[Any], rows: int | None, format_name: str, context: ReadContext) -> Dataset:
     if (first := next(batches, None)) is None or not first.num_columns:
         raise context.error("the table is empty. Check the program that wrote it.")
     frame = _Frame(first, batches, context)
-    return frame.entries(format_name) if context.options.triplets else frame.table(format_name)
+    return frame.entries(format_name) if context.options.triplets else frame.table(rows, format_name)
 
 
 class _Frame:
@@ -53,26 +54,36 @@ class _Frame:
         while sum(map(len, head)) < height and (batch := next(rest, None)) is not None:
             head.append(batch)
         self.body = [row for batch in head for row in self._sample(batch.slice(0, height))][:height]
-        self.first = first
+        self._list_lengths = {
+            index: arrow.first_length(first.column(place))
+            for index, place in enumerate(self.order)
+            if arrow.is_list(getattr(self.types[index], "storage_type", self.types[index]))
+        }
         self._batches = itertools.chain(head, rest)
         self.rows = 0
 
-    def table(self, format_name: str) -> Dataset:
+    def table(self, promised: int | None, format_name: str) -> Dataset:
         context = self.context
         values, label = find_columns(self.body, self.names, range(len(self.names)), context)
         self._require_numbers(values)
         width = self._list_width(values)
+        count = width or len(values)
         narrow = (types.is_float32, types.is_float16)
         single = all(any(test(arrow.plain_type(self.types[index])) for test in narrow) for index in values)
         dtype, labels = np.dtype(np.float32 if single else float), list[str]()
 
-        def blocks() -> Iterator[Array]:
+        def beside() -> int:
+            return LABEL_BYTES * len(labels) + int(total_allocated_bytes())
+
+        def blocks(whole: Array | None) -> Iterator[Array]:
             gaps = Gaps(context)
             for start, columns in self._columns():
+                block = empty(self.rows - start) if whole is None else whole[start : self.rows]
                 if width:
-                    block = self._lists(columns[values[0]], width, values[0], start).astype(dtype, copy=False)
+                    block[:] = self._lists(columns[values[0]], width, values[0], start)
                 else:
-                    block = np.array([arrow.as_numbers(columns[index]) for index in values], dtype).T
+                    for target, index in zip(block.T, values, strict=True):
+                        target[:] = arrow.as_numbers(columns[index])
                 gaps.check(block, partial(self._gap, block, start, [values[0]] * width or values))
                 if label is not None:
                     labels.extend(arrow.as_texts(columns[label]))
@@ -81,10 +92,18 @@ class _Frame:
             gaps.finish()
             warn_of_totals(labels, context)
 
-        def beside() -> int:
-            return LABEL_BYTES * len(labels) + int(total_allocated_bytes())
+        def empty(rows: int) -> Array:
+            return np.empty((rows, count), dtype, "C" if width else "F")  # as the values lie in the file
 
-        matrix = store(blocks(), width or len(values), dtype, beside, context)
+        row_bytes = context.budget.dense_bytes(count, dtype) + LABEL_BYTES * (label is not None)
+        if (
+            promised
+            and not context.one_pass
+            and context.budget.fits_while_parsing(promised * row_bytes + beside())
+        ):
+            deque(blocks(matrix := empty(promised)), maxlen=0)
+        else:
+            matrix = store(blocks(None), count, dtype, beside, context)
         rows = Axis(labels=self._range_labels() if label is None else labels)
         columns = Axis(labels=None if width else [self.names[index] for index in values])
         return Dataset(matrix, format_name, Metadata((rows, columns)))
@@ -106,7 +125,7 @@ class _Frame:
         if (size := LABEL_BYTES * len(index)) > SLACK and not context.budget.fits(4 * size):
             context.note("Left out the row numbers of pandas' index, to keep within --memory.")
             return None
-        return list(map(str, index))
+        return [f"{number}" for number in index]
 
     def _part(self, start: int, columns: list[Any], chosen: list[int]) -> Part:
         left, right = (arrow.as_ids(columns[index]) for index in chosen[:2])
@@ -149,18 +168,13 @@ class _Frame:
 
     def _list_width(self, values: Sequence[int]) -> int:
         """The length of the lists, if the matrix is one column of them. Else 0."""
-        lists = [
-            index
-            for index in values
-            if arrow.is_list(getattr(kind := self.types[index], "storage_type", kind))
-        ]
+        lists = [index for index in values if index in self._list_lengths]
         if not lists:
             return 0
         if len(values) > 1:
             others = listing([self.names[index] for index in values if index != lists[0]])
             raise self._error(lists[0], f"each cell is a list. Leave out either it or {others} with --drop.")
-        column = arrow.unwrapped(self.first.column(self.order[lists[0]]))
-        if not (width := next((len(cell) for cell in column if cell.is_valid), 0)):
+        if not (width := self._list_lengths[lists[0]]):
             raise self._error(lists[0], "the first lists are empty. Remove their rows.")
         return width
 

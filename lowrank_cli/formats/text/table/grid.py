@@ -63,6 +63,8 @@ class Grid:
 
     def words(self, column: int) -> list[str]:
         text = self.text([column])
+        if text[0] == text[-2:-1] == '"' and text.count('"') == 2 * len(self) == 2 * text.count('"\n"') + 2:
+            text = text.replace('"', "")
         words = list(map(str.strip, text.split("\n")[:-1]))
         return list(map(unquote, words)) if '"' in text else words
 

@@ -14,7 +14,7 @@ from lowrank_cli.formats.text.table.store import require_room
 _ID_BYTES = 120  # for its label, and its place in the tables here
 _PLAIN = re.compile(r"0|[1-9][0-9]{0,17}")
 _REAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d{1,2})?", re.ASCII | re.IGNORECASE)
-_DIGITS = re.compile(r"([0-9]+)")
+_DIGITS = re.compile(r"0*([0-9]+)")
 
 
 class Ids(dict[str, int]):
@@ -112,7 +112,6 @@ def _whole(word: str) -> str:
     )
 
 
-def _natural(word: str) -> tuple[list[object], str]:
-    parts: list[object] = list(pieces := _DIGITS.split(word))
-    parts[1::2] = [(len(digits := piece.lstrip("0")), digits) for piece in pieces[1::2]]
-    return parts, word
+def _natural(word: str) -> str:
+    """A key by which u2 comes before u10: each number follows its length."""
+    return _DIGITS.sub(lambda number: f"0{chr(len(number[1]))}{number[1]}", word) + f"\0{word}"
