@@ -157,6 +157,15 @@ def test_a_file_that_is_cut_off_is_refused(read, kind):
         read(saved(XY, kind)[:-20])
 
 
+@pytest.mark.parametrize(("rows", "message"), [(b"\x08", "the 4 rows"), (b"\x80" * 7 + b"\x01", "too large")])
+def test_a_false_count_of_rows_is_refused(read, rows, message):
+    content = saved(XY)
+    start = len(content) - 8 - int.from_bytes(content[-8:-4], "little")
+    footer = content[start:-8].replace(b"\x16\x06\x19", b"\x16" + rows + b"\x19", 1)  # 3 rows, in Thrift
+    with pytest.raises(InputError, match=message):
+        read(content[:start] + footer + len(footer).to_bytes(4, "little") + b"PAR1")
+
+
 def test_a_stream_cut_between_batches_is_pointed_out(read):
     assert "cut off" in read(saved(XY, "stream")[:-8]).log.warnings[0]
 

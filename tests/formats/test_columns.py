@@ -67,6 +67,7 @@ def test_a_spectral_column_stays_data_when_unordered_or_asked_for(read):
     [
         [["sample", *SCALE]],
         [["", *SCALE]],
+        [["Report", *[""] * 6], ["sample", *SCALE]],
         [["wavelength", *range(6)], ["wavenumber", *SCALE]],
         [["band", *"uvwxyz"], ["wavenumber", *SCALE]],
     ],
@@ -99,6 +100,16 @@ def test_a_name_among_wavelengths_is_pointed_out(read, scale):
     assert (found.matrix.tolist(), found.log.warnings) == (SPECTRA.tolist(), [])
 
 
+def test_a_missing_row_does_not_hide_labels(read):
+    found = read("wavelength,x\n-,-\n400,1\n500,2\n600,3\n")
+    np.testing.assert_array_equal(found.matrix, [[np.nan], [1], [2], [3]])
+    assert "--labels both" in read("Report,,,\nsample,17,4,9\na,.1,.3,.2\nb,.5,.4,.6\n").log.warnings[0]
+
+
+def test_a_spectral_axis_in_a_later_column_is_pointed_out(read):
+    assert "--drop wavelength" in read("x,wavelength\n5,400\n3,500\n4,600\n").log.warnings[0]
+
+
 def test_a_time_axis_is_pointed_out(read):
     found = read("x,Time\n5,0.1\n3,0.2\n4,0.35\n")
     assert found.shape == (3, 2)
@@ -118,6 +129,11 @@ def test_a_time_axis_is_pointed_out(read):
 def test_the_row_numbers_of_a_subset_from_r_are_labels(read, content, matrix, rows):
     found = read(content)
     assert (found.matrix.tolist(), found.row_labels) == (matrix, rows)
+
+
+def test_a_title_above_a_header_is_not_taken_for_that_of_r(read):
+    found = read("Harvest data\nx y z\n5 2 3\n7 1 1\n")
+    assert (found.matrix.tolist(), found.log.warnings) == ([[5, 2, 3], [7, 1, 1]], [])
 
 
 OCTAVE = "# name: X\n# type: matrix\n# rows: 300\n# columns: 2\n" + " 5 7\n" * 300 + "\n\n"

@@ -212,7 +212,7 @@ REFUSED = {
     "absurd sparse shape": (sparse_parts(shape=[10**13, 3]), "too large"),
     "absurd compressed npy": (gzip.compress(npy_header((10**7, 10**7))), "too large: it needs 800 TB"),
     "type code that crashes loadmat": (mat(X=A)[:176] + b"\x0e" + mat(X=A)[177:], "not a type of number"),
-    "workbook": (zipped({"[Content_Types].xml": "", "xl/workbook.xml": ""}), "Save the sheet as CSV"),
+    "document": (zipped({"[Content_Types].xml": "", "word/document.xml": ""}), "holds no workbook"),
     "endless wrapping": (zipped({"a": zipped({"b": tarred({"c": gzip.compress(TABLE)})})}), "limit of 4"),
     "unknown": (bytes(range(256)), "not a format that lowrank reads"),
 }

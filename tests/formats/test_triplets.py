@@ -91,6 +91,7 @@ def test_two_columns_are_edges(read_both_ways, dense, content, ids):
     [
         ("boss,aide\nann,bob\n", ["aide", "ann", "bob", "boss"], "If it is a header"),
         ("#news,a,1\nx,a,2\n#7,b,3\n", ["#7", "#news", "x"], "begin like a comment"),
+        ("rating,item,user\n4,7,1\n", ["4"], "values were taken from user"),
         ("EU,a,1\nNA,a,2\n", ["EU", "NA"], "'NA' was taken as an id"),
         ("id,u,i,r\n" + listed("{n},{},{},{}"), list("0123"), "--labels rows"),
     ],
@@ -174,6 +175,10 @@ def test_a_narrow_table_of_measurements_is_not_taken_for_a_list(read, header, co
     for seed in range(5):
         table = np.random.default_rng(seed).integers(0, top, (count, 3))
         assert "--triplets" not in str(read(header + listed("{},{},{}", table)).log.warnings)
+
+
+def test_labelled_scores_are_not_taken_for_a_list(read):
+    assert read("".join(f"s{n},{n * n % 5},{n % 3}\n" for n in range(60))).log.warnings == []
 
 
 def test_a_calendar_is_not_taken_for_a_list(read):

@@ -17,7 +17,7 @@ SMALLER = "Save it in smaller row groups or batches, or as .npy."
 def in_strips(
     read: Callable[[range], Any], schema: Any, size: int, height: int, context: ReadContext
 ) -> Iterator[Any]:
-    """Batches of `height` rows. `read` gives a table of some of the columns, which in all take `size` bytes."""
+    """Batches of `height` rows. `read` gives a table of some columns; all together take `size` bytes."""
     spool = Spool(np.uint8, context)
     width = len(schema) * 2 * context.budget.work_bytes // max(1, size)
     require_room(3 * size // len(schema), f"A column of a row group is held whole. {SMALLER}", context)
@@ -27,6 +27,8 @@ def in_strips(
         require_room(2 * strip.nbytes, f"A column of a row group is held whole. {SMALLER}", context)
         strip.validate(full=True)
         tiles.append([_put(batch, spool) for batch in strip.to_batches(height)])
+        del strip
+        pa.default_memory_pool().release_unused()
     for band in zip(*tiles, strict=True):
         parts = (pa.ipc.open_stream(pa.py_buffer(spool.read(*place))).read_next_batch() for place in band)
         yield pa.RecordBatch.from_arrays([column for part in parts for column in part.columns], schema=schema)

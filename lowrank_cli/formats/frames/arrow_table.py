@@ -103,7 +103,7 @@ class _Frame:
         ):
             deque(blocks(matrix := empty(promised)), maxlen=0)
         else:
-            matrix = store(blocks(None), count, dtype, beside, context)
+            matrix = store(blocks(None), count, dtype, None if promised else beside, context)
         rows = Axis(labels=self._range_labels() if label is None else labels)
         columns = Axis(labels=None if width else [self.names[index] for index in values])
         return Dataset(matrix, format_name, Metadata((rows, columns)))

@@ -32,7 +32,8 @@ def find_layout(sample: list[Row], separator: str, context: ReadContext) -> Layo
     names = header_names(sections.header, body, sections.width, context) if sections.header else None
     width, margin = (len(names), margin_of(body, names)) if names else (sections.width, 0)
     _report_rows(sections, width, context)
-    values, label = find_columns(body, names, range(margin, width), context)
+    filled = [row for row in body if row.has_number] or body  # a missing row tells nothing
+    values, label = find_columns(filled, names, range(margin, width), context)
     is_complex = any(numbers.is_complex(cell) for row in body for cell in row.pick(values))
     return Layout(separator, sections.first_line, width, margin, values, label, names, is_complex)
 

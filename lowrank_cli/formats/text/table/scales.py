@@ -24,9 +24,12 @@ def is_spectral_axis(name: str, cells: list[str]) -> bool:
     return bool(_SPECTRAL.fullmatch(name)) and len(cells) > 2 and is_monotonic(reals(cells))
 
 
-def is_time_axis(name: str, cells: list[str]) -> bool:
-    times = [time for time, _ in itertools.groupby(reals(cells))] if _TIME.fullmatch(name) else []
-    return len(times) > 2 and is_monotonic(times)
+def may_be_axis(name: str, cells: list[str]) -> bool:
+    """Whether a column is times or wavelengths in order, though with repeats or gaps."""
+    if not _TIME.fullmatch(name) and not _SPECTRAL.fullmatch(name):
+        return False
+    steps = [value for value, _ in itertools.groupby(reals(list(filter(numbers.is_number, cells))))]
+    return len(steps) > 2 and is_monotonic(steps)
 
 
 def is_named_scale(rows: list[Row]) -> bool:

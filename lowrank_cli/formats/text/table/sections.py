@@ -37,19 +37,29 @@ def find_sections(sample: list[Row], separator: str, context: ReadContext) -> Se
         raise context.error("the file is empty, or holds only comments. Check the program that wrote it.")
     width = _width(rows)
     above, header, body = _split_head(rows, width, separator, context)
-    if context.labels == "auto" and body and is_named_scale(body):
-        while is_named_scale(body):  # such as wavelengths, and the same as wavenumbers
-            above, header = [*above, header] if header else above, body.pop(0)
-    elif header is None and context.labels not in ("none", "rows"):
-        header = commented_header(sample, body[0], width, separator)
-        if header is None and (context.labels != "auto" or is_numeric_header(body, context)):
-            header = body.pop(0)
-    elif header and context.labels == "auto" and is_second_level(header, body, context):
-        above, header = [*above, header], body.pop(0)
+    # Rows without numbers are titles or units if a header of numbers follows them, and else missing.
+    blank = len(list(itertools.takewhile(lambda row: not row.has_number, body)))
+    commented = None
+    if header is None and context.labels not in ("none", "rows"):
+        commented = commented_header(sample, body[0], width, separator)
+    if count := _count_numeric_headers(header or commented, body[blank:], context):
+        above = [*above, *([header] if header else []), *body[: blank + count - 1]]
+        header, body = body[blank + count - 1], body[blank + count :]
+    header = header or commented
     if not body:
         raise context.error("there is a header, but no row of numbers. The table is empty.", rows[-1].line)
     last_above = max((row.line for row in (*above, header) if row), default=0)
     return Sections(above, header, body, width, next(row.line for row in sample if row.line > last_above))
+
+
+def _count_numeric_headers(header: Row | None, rows: list[Row], context: ReadContext) -> int:
+    """How many of these rows are labels of the columns, besides a `header` of text."""
+    if not rows or context.labels != "auto":
+        return int(bool(rows) and header is None and context.labels in ("columns", "both"))
+    # There may be several scales, such as wavelengths and the same as wavenumbers.
+    if scales := next(count for count in range(len(rows)) if not is_named_scale(rows[count:])):
+        return scales
+    return int(is_second_level(header, rows, context) if header else is_numeric_header(rows, context))
 
 
 def _is_numbered(row: Row) -> bool:
@@ -76,7 +86,13 @@ def _split_head(
         raise context.error(_why_no_numbers(rows[-1]), rows[-1].line)
     head = list(itertools.takewhile(lambda row: not _is_whole_data(row, model), rows))
     named = [row for row in head if _is_header(row, model) and context.labels != "rows"]
-    headers = [row for row in named if _spans_table(row, rows[len(head) :], width, separator, context)]
+    body = rows[len(head) :]
+    headers = [
+        row
+        for row in named
+        if _spans_table(row, body, width, separator, context)
+        or (row is named[-1] and row.length < width and _has_row_numbers(row, body, separator, context))
+    ]
     if not headers:
         start = len(list(itertools.takewhile(lambda row: _is_title(row, model), head)))
         return rows[:start], None, rows[start:]
@@ -119,8 +135,12 @@ def _spans_table(names: Row, body: list[Row], width: int, separator: str, contex
         return names.length == width or separator != WHITE_SPACE
     first = column(body, 0)
     quoted = all(row.text.startswith('"') for row in (names, *body))
-    if context.labels == "both" or quoted or all(map(numbers.is_name, first)):
-        return True
+    return context.labels == "both" or quoted or all(map(numbers.is_name, first))
+
+
+def _has_row_numbers(names: Row, body: list[Row], separator: str, context: ReadContext) -> bool:
+    """Whether names that are one short stand above R's row numbers, which in a subset need not count."""
+    first = column(body, 0)
     numbered = len(first) > 1 and all(map(_ROW_NUMBER.fullmatch, first))
     # R calls a row that is drawn again 4.1, after a row 4.
     numbered = numbered and all(cell.partition(".")[0] in first for cell in first)
@@ -129,7 +149,7 @@ def _spans_table(names: Row, body: list[Row], width: int, separator: str, contex
     # A single word is more often a title.
     if likely := names.length > 1 or (rises(first) and whole_share(column(body, 1)) < 0.5):
         context.warn(f"Line {names.line} is one name short, so column 1 was taken as row labels.")
-    elif rises(first):
+    elif len(first) > 2 and rises(first):
         context.warn(f"Line {names.line} was taken as a title. If it is R's header, pass --labels both.")
     return likely
 

@@ -18,17 +18,17 @@ def store(
     blocks: Iterator[Array],
     columns: int,
     dtype: np.dtype[Any],
-    beside: Callable[[], int],
+    beside: Callable[[], int] | None,
     context: ReadContext,
 ) -> Any:
-    """The matrix of these blocks of rows. `beside` gives the bytes held for labels and the like."""
+    """The matrix of these blocks. `beside` gives the bytes held for labels and such, or is None for disk."""
     if context.one_pass:
         return PipedRows(lambda _: blocks, None, columns, dtype)
     budget = context.budget
 
     def may_hold(size: int) -> bool:
         held = budget.dense_bytes(size // dtype.itemsize, dtype)
-        return budget.fits_while_parsing(held + beside())
+        return beside is not None and budget.fits_while_parsing(held + beside())
 
     spool = Spool(dtype, context, may_hold)
     for block in blocks:

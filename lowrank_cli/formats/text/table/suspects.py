@@ -20,7 +20,7 @@ from lowrank_cli.formats.text.table.scales import (
     TELLING,
     is_even,
     is_monotonic,
-    is_time_axis,
+    may_be_axis,
     names_among_scale,
     reals,
 )
@@ -40,7 +40,7 @@ def warn_of_suspects(
     for index in values:
         name, is_first = names[index] if names else None, index == values[0]
         named = bool(name and is_index_name(name) and integers(column(body, index)))
-        if name and is_time_axis(name, column(body, index)):
+        if name and may_be_axis(name, column(body, index)):
             context.warn(
                 f"Column {index + 1} ({name}) was taken as data. If it is an axis, pass {_drop(name)}."
             )

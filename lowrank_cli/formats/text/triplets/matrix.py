@@ -16,6 +16,7 @@ from lowrank_cli.formats.text.table.cells import Row, column
 from lowrank_cli.formats.text.table.guesses import counts, is_unnamed
 from lowrank_cli.formats.text.table.layout import kept_columns
 from lowrank_cli.formats.text.triplets.ids import Ids
+from lowrank_cli.formats.text.triplets.signs import are_id_names
 
 IdColumn: TypeAlias = Array | Sequence[str]
 Part: TypeAlias = tuple[IdColumn, IdColumn, Array | None]  # edges have no values
@@ -41,6 +42,8 @@ def choose_columns(body: list[Row], names: list[str] | None, cells: range, conte
         context.note(
             f"Took {titles[0]} as the rows, {titles[1]} as the columns and {titles[2]} as the values."
         )
+    if len(kept) > 2 and names and are_id_names(titles[1:3]) and not are_id_names(titles[:1]):
+        context.warn(f"The values were taken from {titles[2]}. If it holds ids, reorder or --drop columns.")
     if len(kept) > 3:
         context.note(f"Left out {listing(titles[3:])}.")
         if len(body) > 3 and counts(column(body, kept[0])):

@@ -56,10 +56,13 @@ def _are_keys(left: list[str], right: list[str], others: list[list[str]], headed
     # Under names of their own, a full grid is a design or a calendar, and ids start at 0 or 1.
     if headed and (count > 0.8 * kinds[0] * kinds[1] or min(integers(left) or integers(right)) > 1):
         return False
+    if max(kinds) == count and not (integers(left) and integers(right) and kinds[0] < count):
+        return False  # a column that never repeats labels the rows, unless it follows a node's number
     grouped = any(
         len(list(itertools.groupby(ids))) == kind <= count / 2
         for ids, kind in zip((left, right), kinds, strict=True)
     )
-    crowded = count * (count - 1) / 2 >= 3 * kinds[0] * kinds[1]  # measurements would repeat a pair
+    # Measurements with so few values would repeat a pair.
+    crowded = max(kinds) < 0.8 * count and count * (count - 1) / 2 >= 3 * kinds[0] * kinds[1]
     rated = bool(others) and not headed and len(set(others[0])) <= 10 and min(kinds) >= 50
     return grouped or crowded or rated
