@@ -9,6 +9,8 @@ from pyarrow import types
 from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.text.table.cells import as_text
 
+_DTYPES = {pa.from_numpy_dtype(np.dtype(code)).id: np.dtype(code) for code in "bhiqBHIQefd"}
+
 
 def is_list(kind: Any) -> bool:
     return bool(types.is_fixed_size_list(kind) or types.is_list(kind) or types.is_large_list(kind))
@@ -22,8 +24,10 @@ def plain_type(kind: Any) -> Any:
 
 
 def is_numeric(kind: Any) -> bool:
-    tests = (types.is_floating, types.is_integer, types.is_decimal, types.is_boolean, types.is_null)
-    return any(test(plain_type(kind)) for test in tests)
+    kind = plain_type(kind)
+    return kind.id in _DTYPES or any(
+        test(kind) for test in (types.is_decimal, types.is_boolean, types.is_null)
+    )
 
 
 def unwrapped(column: Any) -> Any:
@@ -38,15 +42,14 @@ def first_length(lists: Any) -> int:
 
 def as_numbers(column: Any) -> Array:
     """A column of single numbers, with NaN for its nulls."""
-    column = unwrapped(column)
-    if types.is_decimal(column.type):
-        column = column.cast(pa.string())  # the direct cast does not give the nearest double
-    if not types.is_floating(column.type) and not types.is_integer(column.type):
-        column = column.cast(pa.float64())
+    if (dtype := _DTYPES.get(column.type.id)) is None:
+        column = unwrapped(column)
+        if types.is_decimal(column.type):
+            column = column.cast(pa.string())  # the direct cast does not give the nearest double
+        return as_numbers(column if column.type.id in _DTYPES else column.cast(pa.float64()))
     # pyarrow's own to_numpy imports pandas, which takes longer than reading most files.
-    letter = "f" if types.is_floating(column.type) else "i" if types.is_signed_integer(column.type) else "u"
     valid, data = column.buffers()
-    values = np.frombuffer(data or b"", f"{letter}{column.type.byte_width}", column.offset + len(column))
+    values = np.frombuffer(data or b"", dtype, column.offset + len(column))
     if column.null_count:
         values = np.where(
             np.unpackbits(np.frombuffer(valid, np.uint8), count=len(values), bitorder="little"),

@@ -47,7 +47,7 @@ class _Frame:
         self.names = [
             "" if _UNNAMED_INDEX.fullmatch(stored[place]) else stored[place] for place in self.order
         ]
-        self.types = [first.schema.field(place).type for place in self.order]
+        self.types = list(map(first.schema.types.__getitem__, self.order))
         self.levels = len(index)
         # Only these rows are judged, however small the batches are.
         head, height = [first], sample_height(len(stored))
