@@ -1,13 +1,23 @@
 """Telling a table's rows apart: titles, the header, and data."""
 
 import itertools
+import re
 from collections import Counter
 from dataclasses import dataclass
 
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.text import numbers
 from lowrank_cli.formats.text.table.cells import WHITE_SPACE, Row, column
-from lowrank_cli.formats.text.table.guesses import counts, is_numeric_header, is_second_level
+from lowrank_cli.formats.text.table.guesses import (
+    is_numeric_header,
+    is_second_level,
+    repeats,
+    rises,
+    whole_share,
+)
+from lowrank_cli.formats.text.table.scales import is_named_scale
+
+_ROW_NUMBER = re.compile(r"\d+(\.[1-9]\d*)?")
 
 
 @dataclass(frozen=True)
@@ -27,16 +37,29 @@ def find_sections(sample: list[Row], separator: str, context: ReadContext) -> Se
         raise context.error("the file is empty, or holds only comments. Check the program that wrote it.")
     width = _width(rows)
     above, header, body = _split_head(rows, width, separator, context)
+    # Rows without numbers are titles or units if a header of numbers follows them, and else missing.
+    blank = len(list(itertools.takewhile(lambda row: not row.has_number, body)))
+    commented = None
     if header is None and context.labels not in ("none", "rows"):
-        header = _commented_header(sample, body[0], width, separator)
-        if header is None and (context.labels != "auto" or is_numeric_header(body, context)):
-            header = body.pop(0)
-    elif header and context.labels == "auto" and is_second_level(header, body, context):
-        above, header = [*above, header], body.pop(0)
+        commented = commented_header(sample, body[0], width, separator)
+    if count := _count_numeric_headers(header or commented, body[blank:], context):
+        above = [*above, *([header] if header else []), *body[: blank + count - 1]]
+        header, body = body[blank + count - 1], body[blank + count :]
+    header = header or commented
     if not body:
         raise context.error("there is a header, but no row of numbers. The table is empty.", rows[-1].line)
     last_above = max((row.line for row in (*above, header) if row), default=0)
     return Sections(above, header, body, width, next(row.line for row in sample if row.line > last_above))
+
+
+def _count_numeric_headers(header: Row | None, rows: list[Row], context: ReadContext) -> int:
+    """How many of these rows are labels of the columns, besides a `header` of text."""
+    if not rows or context.labels != "auto":
+        return int(bool(rows) and header is None and context.labels in ("columns", "both"))
+    # There may be several scales, such as wavelengths and the same as wavenumbers.
+    if scales := next(count for count in range(len(rows)) if not is_named_scale(rows[count:])):
+        return scales
+    return int(is_second_level(header, rows, context) if header else is_numeric_header(rows, context))
 
 
 def _is_numbered(row: Row) -> bool:
@@ -63,7 +86,13 @@ def _split_head(
         raise context.error(_why_no_numbers(rows[-1]), rows[-1].line)
     head = list(itertools.takewhile(lambda row: not _is_whole_data(row, model), rows))
     named = [row for row in head if _is_header(row, model) and context.labels != "rows"]
-    headers = [row for row in named if _spans_table(row, rows[len(head) :], width, separator, context)]
+    body = rows[len(head) :]
+    headers = [
+        row
+        for row in named
+        if _spans_table(row, body, width, separator, context)
+        or (row is named[-1] and row.length < width and _has_row_numbers(row, body, separator, context))
+    ]
     if not headers:
         start = len(list(itertools.takewhile(lambda row: _is_title(row, model), head)))
         return rows[:start], None, rows[start:]
@@ -76,7 +105,8 @@ def _split_head(
 def _why_no_numbers(last: Row) -> str:
     if formatted := [cell for cell in last.cells if cell and not numbers.is_name(cell)]:
         return str(numbers.fault(formatted[0]))
-    return "there is no row of numbers, so the table is empty. Check that it is the right file."
+    remedy = "If it lists edges, pass --triplets" if last.length == 2 else "Check that it is the right file"
+    return f"there is no row of numbers, so the table is empty. {remedy}."
 
 
 def _is_whole_data(row: Row, model: Row) -> bool:
@@ -105,11 +135,22 @@ def _spans_table(names: Row, body: list[Row], width: int, separator: str, contex
         return names.length == width or separator != WHITE_SPACE
     first = column(body, 0)
     quoted = all(row.text.startswith('"') for row in (names, *body))
-    if context.labels == "both" or quoted or all(map(numbers.is_name, first)):
-        return True
-    numbered = counts(first) if separator == WHITE_SPACE else all(map(str.isdigit, first))
-    if likely := numbered and names.length > 1 and len(first) > 1:
+    return context.labels == "both" or quoted or all(map(numbers.is_name, first))
+
+
+def _has_row_numbers(names: Row, body: list[Row], separator: str, context: ReadContext) -> bool:
+    """Whether names that are one short stand above R's row numbers, which in a subset need not count."""
+    first = column(body, 0)
+    numbered = len(first) > 1 and all(map(_ROW_NUMBER.fullmatch, first))
+    # R calls a row that is drawn again 4.1, after a row 4.
+    numbered = numbered and all(cell.partition(".")[0] in first for cell in first)
+    if not numbered or (separator == WHITE_SPACE and repeats(first)):
+        return False
+    # A single word is more often a title.
+    if likely := names.length > 1 or (rises(first) and whole_share(column(body, 1)) < 0.5):
         context.warn(f"Line {names.line} is one name short, so column 1 was taken as row labels.")
+    elif len(first) > 2 and rises(first):
+        context.warn(f"Line {names.line} was taken as a title. If it is R's header, pass --labels both.")
     return likely
 
 
@@ -122,7 +163,7 @@ def _is_title(row: Row, model: Row) -> bool:
     return row.length != model.length and 2 * sum(map(numbers.is_number, row.cells)) <= row.length
 
 
-def _commented_header(sample: list[Row], first: Row, width: int, separator: str) -> Row | None:
+def commented_header(sample: list[Row], first: Row, width: int, separator: str) -> Row | None:
     """The names in the comment above the data, as numpy.savetxt writes a header."""
     above = [row for row in sample if row.line < first.line and row.length]
     if not above or not above[-1].is_comment or above[-1].text.startswith("```"):
