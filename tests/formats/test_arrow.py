@@ -45,7 +45,7 @@ def test_each_container_is_read_from_a_file_and_a_pipe(read_both_ways, dense, pi
     ("columns", "rows"),
     [
         (XY, None),
-        (pd.DataFrame(XY), ["0", "1", "2"]),
+        (pd.DataFrame(XY), None),
         (pd.DataFrame(XY, range(10, 16, 2)), ["10", "12", "14"]),
         (pd.DataFrame(XY, [4, 9, 2]), ["4", "9", "2"]),
         (pd.DataFrame(XY, pd.Index([0.5, 0.25, 3], name="dose")), ["0.5", "0.25", "3"]),

@@ -23,7 +23,7 @@ def read_arrow(source: Source, context: ReadContext) -> Dataset:
     import_extra("pyarrow", "arrow", f"Reading {name}")
     from lowrank_cli.formats.frames import arrow_batches, arrow_table
 
-    with arrow_batches.explained(context):
+    with arrow_batches.translate_arrow_errors(context):
         batches, rows = arrow_batches.open_batches(source, context)
         return arrow_table.read_batches(batches, rows, name, context)
 

@@ -25,7 +25,7 @@ def open_batches(source: Source, context: ReadContext) -> Batches:
 
 
 @contextmanager
-def explained(context: ReadContext) -> Iterator[None]:
+def translate_arrow_errors(context: ReadContext) -> Iterator[None]:
     with translate_errors(context):
         try:
             yield
@@ -38,7 +38,7 @@ def explained(context: ReadContext) -> Iterator[None]:
 
 def _counted(batches: Iterable[Any], rows: int | None, context: ReadContext) -> Iterator[Any]:
     count = 0
-    with explained(context):  # from a pipe, batches are read long after the file is opened
+    with translate_arrow_errors(context):  # from a pipe, batches are read long after the file is opened
         for batch in filter(len, batches):
             count += len(batch)
             if rows is not None and count > rows:

@@ -210,4 +210,5 @@ def _pandas_index(schema: Any) -> tuple[list[str], range | None]:
         for level in listed:
             if isinstance(level, dict):
                 index_range = range(level["start"], level["stop"], level["step"])
-    return levels, index_range
+    # 0, 1, 2, ... says no more than the rows' order, and spelling it out can take longer than the reading.
+    return levels, None if index_range and index_range == range(len(index_range)) else index_range
