@@ -4,7 +4,7 @@
 LOWRANK ?= lowrank
 TOL ?= 1e-6
 CAP ?= 200
-SUITES ?= fixed-precision speed accuracy single-pass indicator plain-ei peers growth images out-of-core reading
+SUITES ?= fixed-precision speed accuracy single-pass indicator plain-ei peers growth images out-of-core reading formats
 
 .PHONY: all results bench clean
 .DELETE_ON_ERROR:

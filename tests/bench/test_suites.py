@@ -33,6 +33,7 @@ CLAIMS = {
     "images": lambda row, rows: (
         row["psnr"] >= int(row["case"].split()[1]) if "psnr" in row else row["rank"] > 0
     ),
+    "formats": lambda row, rows: row["entries"] == 1000 * row["rows"],
     "reading": lambda row, rows: row["input_bytes"] > 1e6,
 }
 

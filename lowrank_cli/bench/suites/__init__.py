@@ -12,5 +12,6 @@ SUITES = {
     "images": "compress-image against JPEG, WebP and AVIF",
     "out-of-core": "a matrix from disk, from a pipe and on a cluster",
     "reading": "text matrices loaded, against SciPy and NumPy",
+    "formats": "binary formats loaded, against their own libraries",
 }
 TAKE_FILES = ("fixed-precision", "plain-ei", "peers", "images")
