@@ -3,7 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
-from lowrank_cli.engine.operators.build import LEAST_BUDGET, working_memory
+from lowrank_cli.engine.memory import LEAST_BUDGET, working_memory
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import UsageError

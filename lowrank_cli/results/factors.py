@@ -9,7 +9,7 @@ import numpy as np
 
 from lowrank_cli.engine.evaluation import evaluate_factors
 from lowrank_cli.engine.forms import FORMS, Form, Malformed
-from lowrank_cli.engine.operators.build import working_memory
+from lowrank_cli.engine.memory import working_memory
 from lowrank_cli.engine.types import Array
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, UsageError

@@ -6,13 +6,13 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from lowrank_cli import qb, svd
-from lowrank_cli.bench.matrices import optimal_rank, paper_spectrum, with_spectrum
+from lowrank_cli.bench.matrices import paper_spectrum, with_spectrum
 from lowrank_cli.engine.driver import factorize
-from lowrank_cli.engine.forecast import rows_to_go
 from lowrank_cli.engine.forms import QB
 from lowrank_cli.engine.options import Options
+from lowrank_cli.engine.stop import forecast
 from lowrank_cli.engine.watcher import Watcher
-from tests.support import Rows, assert_meets, planted
+from tests.support import Rows, assert_meets, optimal_rank, planted
 
 J = np.arange(1.0, 601)
 SLOW = 1 / J[:200]
@@ -110,6 +110,12 @@ def test_a_fixed_rank_gives_usable_singular_values(spectrum, storage):
     np.testing.assert_allclose(svd(storage(A), rank=20, method="krylov").s, spectrum[:20], rtol=1e-3)
 
 
+def test_exact_finds_the_optimal_rank_below_the_digits_of_a_gram_matrix():
+    spectrum = 0.7 ** J[:100]
+    result = qb(planted(spectrum, (150, 100)), tol=1e-10, method="exact")
+    assert (result.rank, result.passes) == (optimal_rank(spectrum, 1e-10), 4)
+
+
 def test_float32_singular_values_survive_a_dominant_component():
     A = (1e4 + 20 * planted(0.95 ** J[:300], (1000, 600))).astype(np.float32)
     s = svd(A, rank=10, method="krylov").s
@@ -170,4 +176,4 @@ def test_auto_chooses_from_shape_and_decay_and_says_why(shape, spectrum, options
     "energies", [np.ones(600), np.exp(-J / 20), J**-4], ids=["flat", "exponential", "power"]
 )
 def test_the_forecast_extrapolates_the_usual_spectra(energies):
-    assert rows_to_go(energies[:60], energies[60:].sum(), energies[150:].sum()) == pytest.approx(90, rel=0.1)
+    assert forecast(energies[:60], energies[60:].sum(), energies[150:].sum()) == pytest.approx(90, rel=0.1)

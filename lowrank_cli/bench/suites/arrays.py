@@ -107,7 +107,7 @@ def _at_tol(case: _Case, values: Array, peers: Peers, plan: Plan, folder: Path) 
         if size < (sizes.get(peer) or size + 1):
             rows.append(_blank(name, f"{peer}, recorded") | {"bytes": size})
     _compare(rows)
-    command = [
+    command: list[str | Path] = [
         *LOWRANK,
         "compress",
         case.path.absolute(),
