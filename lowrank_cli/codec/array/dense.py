@@ -18,7 +18,6 @@ from lowrank_cli.codec.slab.bound import Bound
 from lowrank_cli.codec.slab.decode import decode
 from lowrank_cli.codec.slab.encode import encode
 from lowrank_cli.engine.types import Array
-from lowrank_cli.engine.watcher import Watcher
 
 _TRIES = 4  # to fit a size, where patches take an unforeseen part of it
 _ROUNDING = Fraction(1, 10**11)  # two ways to add up the same squares differ by less; the target has room
@@ -37,15 +36,15 @@ class Coded:
         return self.error.same_gaps and load <= bound.value
 
 
-def encode_dense(slab: Slab, bound: Bound, watcher: Watcher | None = None) -> Coded:
+def encode_dense(slab: Slab, bound: Bound) -> Coded:
     """The best coding found, measured as it decodes. Only a bound on the size can be missed."""
-    encoder = _Encoder(slab.reshaped(folded(slab.values.shape)), watcher)
+    encoder = _Encoder(slab.reshaped(folded(slab.values.shape)))
     coded = encoder.within_size(bound) if bound.kind == "size" else encoder.within_error(bound)
     return replace(coded, decoded=coded.decoded.reshape(slab.values.shape))
 
 
 def least_bytes(slab: Slab) -> int:
-    return len(_Encoder(slab.reshaped(folded(slab.values.shape)), None).flat().data)
+    return len(_Encoder(slab.reshaped(folded(slab.values.shape))).flat().data)
 
 
 def decode_dense(data: bytes, shape: Shape, dtype: np.dtype[Any]) -> Array:
@@ -62,8 +61,8 @@ def _patched(values: Array, parts: Parts) -> Array:
 
 
 class _Encoder:
-    def __init__(self, slab: Slab, watcher: Watcher | None) -> None:
-        self.slab, self.values, self.watcher = slab, slab.values, watcher
+    def __init__(self, slab: Slab) -> None:
+        self.slab, self.values = slab, slab.values
         self._gaps: tuple[tuple[bytes, bytes], ...] = () if slab.gaps is None else (self._patch(slab.gaps),)
         masks = [mask for mask in (slab.gaps, slab.unused) if mask is not None]
         self._free = reduce(np.logical_or, masks) if masks else None
@@ -104,7 +103,7 @@ class _Encoder:
 
     def _lossy(self, bound: Bound) -> Coded | None:
         gaps, fill, patches = self._free, self.slab.fill, self._gaps
-        if (encoded := encode(self.values, bound, gaps, self.watcher)) is None:
+        if (encoded := encode(self.values, bound, gaps)) is None:
             return None
         if fill is not None:
             # A value that came out as the fill value would be taken for a gap.

@@ -121,7 +121,7 @@ class _Encoder:
 
             coded = encode_band(slab, bound, self._entries)
         else:
-            coded = encode_dense(slab, bound, self.watcher if len(self._places) == 1 else None)
+            coded = encode_dense(slab, bound)
         return coded.data, coded.error
 
     def _surveys(self, sized: bool) -> list[Survey]:
