@@ -21,7 +21,7 @@ _LEAST_ENTRIES = 1 << 16
 _NUMBA_BYTES = 150_000_000  # with its kernels loaded
 LEAST_BUDGET = 260_000_000
 # Bytes for each real number of a slab: the slab codec's doubles, the slab itself, its copy and its masks.
-ENCODING_BYTES, DECODING_BYTES = 72, 40
+ENCODING_BYTES, DECODING_BYTES = 96, 48
 SPARSE_COST = 3  # an entry of a sparse matrix, with its indices, against one of a dense array
 
 
