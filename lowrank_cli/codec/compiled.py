@@ -7,26 +7,38 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from threading import Lock
 from types import ModuleType
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar, cast, overload
 
 import numba
 import numpy as np
 from numba.core import event
+from numba.extending import intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
 _BARE: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _digests: dict[str, str] = {}  # by module, of all that its kernels are compiled from
 
 
-def compiled(function: F) -> F:
+@overload
+def compiled(function: F, /) -> F: ...
+@overload
+def compiled(*, allocates: bool) -> Callable[[F], F]: ...
+def compiled(function: Any = None, /, *, allocates: bool = True) -> Any:
     """A kernel that releases the GIL and is cached on disk.
 
     Arithmetic is IEEE's, in the order written. Nothing checks an index or a divisor.
     The cache lies beside the source, or else in the user's cache folder, or else nowhere.
+    A kernel that makes and returns no array is quicker if it says so: it then counts no references.
     """
+    if function is None:
+        return lambda function: _kernel(function, {} if allocates else {"_nrt": False})
+    return _kernel(function, {})
+
+
+def _kernel(function: F, options: dict[str, Any]) -> F:
     # Numba looks for changes in the kernel's own file only. The name of the cache covers the rest.
     function.__qualname__ += "_" + _digest(function)
-    kernel = numba.njit(nogil=True, error_model="numpy")(function)
+    kernel = numba.njit(nogil=True, error_model="numpy", **options)(function)
     if not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         with suppress(RuntimeError):  # no folder is writable
             kernel.enable_caching()
@@ -40,6 +52,12 @@ def inlined(function: F) -> F:
     """
     _digest(function)
     return cast(F, numba.njit(error_model="numpy", forceinline=True, **_BARE)(function))
+
+
+def primitive(definition: Callable[..., Any]) -> Callable[..., Any]:
+    """An operation for kernels that writes its own LLVM instructions: a Numba intrinsic."""
+    _digest(definition)
+    return cast(Callable[..., Any], intrinsic(prefer_literal=True)(definition))
 
 
 def _digest(function: Callable[..., Any]) -> str:

@@ -1,31 +1,40 @@
-"""From bytes to an array."""
+"""From bytes to an array, with the same bits on every machine."""
 
-import math
-import struct
-import zlib
 from typing import Any
 
 import numpy as np
 
-from lowrank_cli.codec.entropy import Damaged
+from lowrank_cli.codec.slab.header import Shape, step_of, unpack
+from lowrank_cli.codec.slab.units import from_units
 from lowrank_cli.engine.types import Array
 
 
-def decode(data: bytes, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+def describe(data: bytes, shape: Shape, dtype: np.dtype[Any]) -> tuple[tuple[str, ...], Shape]:
+    """The basis and the rank of each axis, from the header alone."""
+    axes = iter(unpack(data, shape, np.dtype(dtype))[0].axes)
+    found = [next(axes) if length > 1 else None for length in shape]
+    return tuple(a.basis if a else "none" for a in found), tuple(a.rank if a else 1 for a in found)
+
+
+def decode(data: bytes, shape: Shape, dtype: np.dtype[Any]) -> Array:
+    """Raises `Damaged`, or gives a finite array of this shape and type, whatever the bytes."""
+    # These load Numba, which `describe` does without.
+    from lowrank_cli.codec.slab import tucker, vectors
+    from lowrank_cli.codec.slab.stream import Stream
+
     dtype = np.dtype(dtype)
-    count = math.prod(shape) * (2 if dtype.kind == "c" else 1)
-    try:
-        (step,) = struct.unpack("<d", data[:8])
-        real = np.frombuffer(zlib.decompressobj().decompress(data[8:], 8 * count), "<i8", count) * step
-    except (struct.error, zlib.error, ValueError) as error:
-        raise Damaged("the slab is not valid") from error
-    if dtype.kind in "iu":
-        real = np.clip(np.rint(real), np.iinfo(dtype).min, np.iinfo(dtype).max)
-    return np.array(real.view(complex) if dtype.kind == "c" else real, dtype).reshape(shape)
-
-
-def describe(
-    data: bytes, shape: tuple[int, ...], dtype: np.dtype[Any]
-) -> tuple[tuple[str, ...], tuple[int, ...]]:
-    """The basis and the rank of each axis."""
-    return ("none",) * len(shape), shape
+    header, coded = unpack(data, shape, dtype)
+    stream, axes = Stream(coded), header.axes
+    if header.step:
+        stored = [i for i, axis in enumerate(axes) if axis.basis == "singular"]
+        factors = {i: vectors.from_bands(stream.vectors(axes[i]), axes[i]) for i in stored}
+        real, scale = tucker.synthesise(stream.core(axes), axes, factors), step_of(header.step)
+    else:
+        real, scale = np.zeros(header.shape), 1.0
+    if header.correction:
+        corrections = tucker.synthesise(stream.corrections(axes), tucker.plain(axes), {})
+        real *= scale
+        corrections *= step_of(header.correction)
+        real += corrections
+        scale = 1.0
+    return from_units(real, scale, header, dtype).reshape(shape)

@@ -1,0 +1,114 @@
+"""The fields that come before a slab's coded stream. This module does not load Numba."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from lowrank_cli.codec.entropy import Damaged
+
+FreeBasis: TypeAlias = Literal["none", "wavelet", "cosine"]
+Basis: TypeAlias = FreeBasis | Literal["singular"]
+Shape: TypeAlias = tuple[int, ...]
+
+# Format constants.
+FREE_BASES: tuple[FreeBasis, ...] = ("none", "wavelet", "cosine")
+MOST_VECTORS = 1024
+_STEPS_PER_OCTAVE = 4096
+_SMALLEST_STEP = -64  # as a power of two
+LARGEST_CODE = 128 * _STEPS_PER_OCTAVE
+
+
+class Axis(NamedTuple):
+    length: int
+    basis: Basis
+    rank: int  # the core's length along this axis
+    vector_basis: FreeBasis = "none"  # in which singular vectors are stored
+
+
+Axes: TypeAlias = tuple[Axis, ...]
+
+
+@dataclass(frozen=True)
+class Header:
+    axes: Axes  # one for each length in `real_shape`
+    exponent: int  # the unit of the offsets and the steps is 2^exponent
+    offsets: tuple[int, ...]  # of the real part, and of the imaginary part if there is one
+    step: int = 0  # a code for `step_of`, or 0 if there is no core
+    correction: int = 0  # the same for the corrections
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(axis.length for axis in self.axes)
+
+    def pack(self) -> bytes:
+        kinds = [
+            8 * axis.rank + 3 + FREE_BASES.index(axis.vector_basis)
+            if axis.basis == "singular"
+            else 8 * axis.rank * (axis.basis == "cosine") + FREE_BASES.index(axis.basis)
+            for axis in self.axes
+        ]
+        signed = [2 * abs(number) - (number < 0) for number in (self.exponent, *self.offsets)]
+        return b"".join(map(_leb128, [*kinds, *signed, self.step, self.correction]))
+
+
+def real_shape(shape: Shape, dtype: np.dtype[Any]) -> Shape:
+    """Without the axes of length 1, and with a last axis for the parts of a complex number."""
+    return tuple(n for n in (*shape, 2 if dtype.kind == "c" else 1) if n > 1) or (1,)
+
+
+def step_of(code: int) -> float:
+    octave, fraction = divmod(code, _STEPS_PER_OCTAVE)
+    return math.ldexp(1 + fraction / _STEPS_PER_OCTAVE, octave + _SMALLEST_STEP)
+
+
+def code_of(step: float) -> int:
+    """Of the largest step that is no larger than this one, or of the smallest of all."""
+    mantissa, exponent = math.frexp(min(max(step, step_of(1)), step_of(LARGEST_CODE)))
+    return (exponent - 2 - _SMALLEST_STEP) * _STEPS_PER_OCTAVE + int(2 * mantissa * _STEPS_PER_OCTAVE)
+
+
+def unpack(data: bytes, shape: Shape, dtype: np.dtype[Any]) -> tuple[Header, bytes]:
+    """The header, and the stream that follows it."""
+    lengths, rest = real_shape(shape, dtype), iter(data)
+    axes = tuple(_axis(_number(rest), length, math.prod(lengths) // length) for length in lengths)
+    signed = [_number(rest) for _ in range(3 if dtype.kind == "c" else 2)]
+    exponent, *offsets = (-(number + 1) // 2 if number % 2 else number // 2 for number in signed)
+    header = Header(axes, exponent, tuple(offsets), _number(rest), _number(rest))
+    if abs(exponent) > 1200 or max(header.step, header.correction) > LARGEST_CODE:
+        raise Damaged("a slab's scale is out of range")
+    if dtype.kind in "biu":
+        least, most = integer_range(dtype)
+        if not (0 <= exponent <= 64 and least <= offsets[0] << exponent <= most):
+            raise Damaged("a slab's offset does not fit its type")
+    return header, bytes(rest)
+
+
+def integer_range(dtype: np.dtype[Any]) -> tuple[int, int]:
+    return (0, 1) if dtype.kind == "b" else (int(np.iinfo(dtype).min), int(np.iinfo(dtype).max))
+
+
+def _axis(number: int, length: int, fibres: int) -> Axis:
+    rank, kind = divmod(number, 8)
+    if kind < 2 and rank == 0:
+        return Axis(length, FREE_BASES[kind], length)
+    if kind == 2 and 1 <= rank <= length:
+        return Axis(length, "cosine", rank)
+    if 3 <= kind < 6 and 1 <= rank <= min(length, fibres, MOST_VECTORS):
+        return Axis(length, "singular", rank, FREE_BASES[kind - 3])
+    raise Damaged("a slab's basis or rank is not valid")
+
+
+def _leb128(number: int) -> bytes:
+    return bytes([number]) if number < 128 else bytes([128 | number % 128]) + _leb128(number >> 7)
+
+
+def _number(rest: Iterator[int]) -> int:
+    number = 0
+    for shift, byte in zip(range(0, 70, 7), rest, strict=False):
+        number |= byte % 128 << shift
+        if byte < 128:
+            return number
+    raise Damaged("a slab's header is cut short, or has a number that is too long")

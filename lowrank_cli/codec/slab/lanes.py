@@ -1,0 +1,177 @@
+"""Short vectors that live in registers, for kernels. LLVM lowers them to whatever the processor has.
+
+Numba vectorises long loops only, and the coder works on sixteen numbers at a time. Lanes take the
+operators + − * << >> <, with each other or with a scalar, and give the same results everywhere.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import extending, types
+from numba.core import cgutils
+
+from lowrank_cli.codec.compiled import primitive
+
+Lanes: TypeAlias = Any
+_INDEX = ir.IntType(32)
+
+
+class _Lanes(types.Type):
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"lanes({dtype}, {count})")
+
+
+@extending.register_model(_Lanes)
+class _Model(extending.models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: _Lanes) -> None:
+        element = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, lanes.count))  # type: ignore[no-untyped-call]
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, start: Any, lanes: _Lanes) -> Any:
+    array = context.make_array(kind)(context, builder, array)
+    if context.enable_boundscheck:
+        for index in (start, builder.add(start, start.type(lanes.count - 1))):
+            cgutils.do_boundscheck(context, builder, index, array.nitems)
+    return builder.bitcast(builder.gep(array.data, [start]), context.get_value_type(lanes).as_pointer())
+
+
+def _convert(context: Any, builder: Any, value: Any, kind: Any, lanes: _Lanes) -> Any:
+    """A scalar in every lane, or lanes of integers made wider or narrower."""
+    vector = context.get_value_type(lanes)
+    if not isinstance(kind, _Lanes):
+        first = builder.insert_element(
+            vector(None), context.cast(builder, value, kind, lanes.dtype), _INDEX(0)
+        )
+        return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, lanes.count)(None))
+    if kind == lanes:
+        return value
+    return (builder.sext if kind.dtype.bitwidth < lanes.dtype.bitwidth else builder.trunc)(value, vector)
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    """One of LLVM's functions on 64-bit integers."""
+    kinds = [argument.type for argument in arguments]
+    suffix = f"v{kinds[0].count}i64" if isinstance(kinds[0], ir.VectorType) else "i64"
+    function = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(result, kinds), f"{name}.{suffix}"
+    )
+    return builder.call(function, arguments)
+
+
+@primitive
+def load(typing: Any, array: Any, start: Any, count: Any) -> Any:
+    """`count` entries, a constant number, from flat position `start` of a contiguous array."""
+    lanes = _Lanes(array.dtype, count.literal_value)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, array, values[0], values[1], lanes), align=1)
+
+    return lanes(array, types.intp, count), emit
+
+
+@primitive
+def store(typing: Any, array: Any, start: Any, source: Any) -> Any:
+    lanes = _Lanes(array.dtype, source.count)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = _address(context, builder, array, values[0], values[1], lanes)
+        builder.store(_convert(context, builder, values[2], source, lanes), address, align=1)
+
+    return types.void(array, types.intp, source), emit
+
+
+@primitive
+def widen(typing: Any, source: Any) -> Any:
+    """To 64-bit integers."""
+    lanes = _Lanes(types.int64, source.count)
+    return lanes(source), lambda context, builder, _, values: _convert(
+        context, builder, values[0], source, lanes
+    )
+
+
+@primitive
+def total(typing: Any, source: Any) -> Any:
+    """The sum of 64-bit integers."""
+    return types.int64(source), lambda _, builder, __, values: _call(
+        builder, "llvm.vector.reduce.add", ir.IntType(64), *values
+    )
+
+
+@primitive
+def bit_length(typing: Any, source: Any) -> Any:
+    """Of an integer that is not negative, or of each in 64-bit lanes."""
+    kind = source if isinstance(source, _Lanes) else types.int64
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        zeros = _call(builder, "llvm.ctlz", values[0].type, values[0], cgutils.false_bit)
+        return builder.sub(values[0].type(64), zeros)
+
+    return kind(kind), emit
+
+
+@primitive
+def as_bits(typing: Any, mask: Any) -> Any:
+    """The result of a comparison as an integer, with the first lane in the lowest bit."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.zext(builder.bitcast(values[0], ir.IntType(mask.count)), ir.IntType(64))
+
+    return types.int64(mask), emit
+
+
+@primitive
+def where(typing: Any, mask: Any, yes: Any, no: Any) -> Any:
+    kind = yes if isinstance(yes, _Lanes) else no
+    lanes = kind if isinstance(kind, _Lanes) else _Lanes(types.unliteral(kind), mask.count)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        choices = [_convert(context, builder, *pair, lanes) for pair in ((values[1], yes), (values[2], no))]
+        return builder.select(values[0], *choices)
+
+    return lanes(mask, yes, no), emit
+
+
+def permutation(order: list[int]) -> Callable[[Lanes], Lanes]:
+    """The operation `lanes[order]`."""
+
+    def permute(typing: Any, source: Any) -> Any:
+        indices = ir.VectorType(_INDEX, len(order))(order)
+        lanes = _Lanes(source.dtype, len(order))
+        return lanes(source), lambda _, builder, __, values: builder.shuffle_vector(*values, *values, indices)
+
+    return primitive(permute)
+
+
+def _define(operation: Callable[[Any, Any], Any], for_integers: str, for_floats: str = "") -> None:
+    """An operator whose left side is lanes, of the type to which the right side is converted."""
+
+    comparing = operation is operator.lt
+
+    @extending.type_callable(operation)
+    def result_type(context: Any) -> Any:
+        def of(left: Any, right: Any) -> Any:
+            if not isinstance(left, _Lanes):
+                return None
+            return _Lanes(types.boolean, left.count) if comparing else left
+
+        return of
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        left, right = signature.args
+        instruction = getattr(builder, for_floats if isinstance(left.dtype, types.Float) else for_integers)
+        operands = values[0], _convert(context, builder, values[1], right, left)
+        return instruction("<", *operands) if comparing else instruction(*operands)
+
+    extending.lower_builtin(operation, _Lanes, types.Any)(emit)
+
+
+_define(operator.add, "add", "fadd")
+_define(operator.sub, "sub", "fsub")
+_define(operator.mul, "mul", "fmul")
+_define(operator.lshift, "shl")
+_define(operator.rshift, "ashr")
+_define(operator.lt, "icmp_signed", "fcmp_ordered")

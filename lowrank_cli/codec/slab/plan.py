@@ -1,0 +1,66 @@
+"""A slab transformed and ready to be quantised with any step."""
+
+from dataclasses import dataclass, replace
+
+from lowrank_cli.codec.slab import estimate, tucker, vectors
+from lowrank_cli.codec.slab.choice import choose
+from lowrank_cli.codec.slab.estimate import StepRule
+from lowrank_cli.codec.slab.gaps import fill_closely
+from lowrank_cli.codec.slab.header import Header, code_of, step_of
+from lowrank_cli.codec.slab.slab import Slab
+from lowrank_cli.codec.slab.stream import Stream
+from lowrank_cli.codec.slab.viterbi import quantise
+from lowrank_cli.engine.types import Array
+
+_MOST_STEPS = 2.0**52  # in a coefficient, so that a float holds its level exactly
+
+
+@dataclass(frozen=True)
+class Plan:
+    header: Header
+    stored_vectors: dict[int, list[Array]]  # quantised
+    factors: tucker.Factors  # what the decoder makes of them
+    bands: list[Array]  # the core, fitted to those factors
+    counts: Array  # its histogram
+    step: float  # a first guess
+    finest: float  # the smallest step that works
+
+    def quantise(self, step: float) -> tuple[int, list[Array]]:
+        """The code of a step near this one, and the core in such steps."""
+        code = code_of(max(step, self.finest))
+        return code, quantise(self.bands, step_of(code))
+
+    def synthesise(self, points: list[Array]) -> Array:
+        return tucker.synthesise(list(points), self.header.axes, self.factors)
+
+    def pack(
+        self, code: int, points: list[Array], correction: int = 0, corrections: Array | None = None
+    ) -> bytes:
+        header, stream = replace(self.header, step=code, correction=correction), Stream()
+        for i, bands in self.stored_vectors.items():
+            stream.vectors(header.axes[i], bands)
+        stream.core(header.axes, points)
+        if corrections is not None:
+            stream.corrections(header.axes, tucker.analyse(corrections, tucker.plain(header.axes), {}))
+        return header.pack() + stream.finish()
+
+
+def make_plan(slab: Slab, rule: StepRule) -> Plan:
+    slab.fill_gaps(rule)
+    axes, chosen, step = choose(slab.real(), rule)
+    stored = {}
+    for i in sorted(chosen):
+        bands = vectors.as_bands(chosen[i].weighted(step), axes[i])
+        stored[i] = quantise(bands, max(step, _finest(bands)))
+    factors = {i: vectors.from_bands(bands, axes[i]) for i, bands in stored.items()}
+    real = slab.real()
+    if len(slab.gap_places):
+        fill_closely(real, slab.gap_places, axes, factors, step)
+    bands = tucker.analyse(real, axes, factors)
+    counts = estimate.joint_histogram(bands)
+    finest = _finest(bands)
+    return Plan(replace(slab.header, axes=axes), stored, factors, bands, counts, max(step, finest), finest)
+
+
+def _finest(bands: list[Array]) -> float:
+    return float(max(max(band.max(), -band.min()) for band in bands)) / _MOST_STEPS

@@ -1,0 +1,90 @@
+"""A bound on each entry's error: a transform does most of it, and corrections mend the entries left over.
+
+A correction is a whole number of steps of twice the bound. Corrections alone are plain scalar
+quantisation, which is best where no transform helps.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from lowrank_cli.codec.slab import tucker
+from lowrank_cli.codec.slab.header import code_of, step_of
+from lowrank_cli.codec.slab.plan import Plan, make_plan
+from lowrank_cli.codec.slab.slab import Slab
+from lowrank_cli.codec.slab.stream import Stream
+from lowrank_cli.engine.types import Array
+
+# Tuning constants. A larger step leaves more to correct.
+_FIRST_STEP = 1.35  # times the bound
+_STRIDE, _MOST_STRIDES = 1.3, 5
+_WORTHWHILE = 0.997  # a stride must shrink the size to this share
+
+_ROUNDING = 2.0**-42  # four times the spacing of the largest numbers in units, which are below 2⁹
+
+
+def within_max(slab: Slab, limit: float) -> list[bytes]:
+    """Encodings that should meet the bound, the shortest first."""
+    reach = _reach(slab, limit)
+    if reach < 2 * _ROUNDING:
+        return []
+    correction = code_of(2 * (reach - _ROUNDING))
+    slab.fill_gaps(lambda counts, lost: _FIRST_STEP * reach)
+    # Whole numbers are never half an odd step from a multiple of it, so they need no margin.
+    found = [_corrections_alone(slab, code_of(2 * reach) if slab.dtype.kind in "biu" else correction)]
+    step = _FIRST_STEP * reach
+    for _ in range(2):
+        data, strides = _descend(slab, step, limit, correction)
+        found.append(data)
+        if abs(strides) < 2 or len(data) > len(found[0]):
+            break
+        step *= _STRIDE**strides  # far enough to call for other ranks
+    return sorted(found, key=len)
+
+
+def _descend(slab: Slab, step: float, limit: float, correction: int) -> tuple[bytes, int]:
+    """The shortest encoding on the way downhill from this step, and how many strides away it is."""
+    plan = make_plan(slab, lambda counts, lost: step)
+    best, at = _corrected(slab, plan, step, limit, correction), 0
+    for direction in (1, -1):
+        while abs(at) < _MOST_STRIDES:
+            data = _corrected(slab, plan, step * _STRIDE ** (at + direction), limit, correction)
+            if len(data) > _WORTHWHILE * len(best):
+                break
+            best, at = data, at + direction
+        if at:
+            break
+    return best, at
+
+
+def _reach(slab: Slab, limit: float) -> float:
+    """How far, in units, a number may be off before it is rounded to the slab's type."""
+    if slab.dtype.kind in "biu":
+        return slab.in_units(math.floor(limit) + 0.5)
+    reach = slab.in_units(limit) / math.sqrt(slab.parts)
+    # Rounding at most doubles an error, since the true value is one of those that it can round to.
+    return max(reach - slab.spacing() / 2, reach / 2)
+
+
+def _corrections(slab: Slab, approximation: Array, limit: float, code: int) -> Array:
+    corrections = slab.real()
+    corrections -= approximation
+    corrections /= step_of(code)
+    for piece, errors in slab.errors(approximation, 1.0):
+        corrections.reshape(-1, slab.parts)[piece][errors <= limit] = 0
+    return np.rint(corrections, out=corrections)
+
+
+def _corrected(slab: Slab, plan: Plan, step: float, limit: float, correction: int) -> bytes:
+    code, points = plan.quantise(step)
+    corrections = _corrections(slab, plan.synthesise(points) * step_of(code), limit, correction)
+    return plan.pack(code, points, correction, corrections) if corrections.any() else plan.pack(code, points)
+
+
+def _corrections_alone(slab: Slab, code: int) -> bytes:
+    header, stream = replace(slab.header, correction=code), Stream()
+    corrections = slab.real()
+    corrections /= step_of(code)
+    stream.corrections(header.axes, tucker.analyse(np.rint(corrections, out=corrections), header.axes, {}))
+    return header.pack() + stream.finish()

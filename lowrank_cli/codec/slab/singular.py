@@ -1,0 +1,133 @@
+"""Singular vectors for one axis: whether they pay, how many, and how finely each must be stored."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lowrank_cli.codec.slab import estimate, wavelet
+from lowrank_cli.codec.slab.header import FREE_BASES, MOST_VECTORS, FreeBasis
+from lowrank_cli.codec.slab.sampling import Sample
+from lowrank_cli.codec.slab.vectors import analyse_axis, directions
+from lowrank_cli.engine.driver import factorize
+from lowrank_cli.engine.forms import SVD
+from lowrank_cli.engine.options import Options
+from lowrank_cli.engine.types import Array
+
+_WEIGHT = 0.85  # the core makes up for some of the error in the vectors
+_SHORT = 256  # a longer axis gets a randomized SVD, of a rank that grows while it pays
+_FIRST_RANK, _GROWTH = 16, 3
+_ANY_MEMORY = 1 << 60  # the slab is in memory already, so the engine need not look for a limit
+_BLOCK = 1 << 17  # entries of an unfolding at a time
+_GRAM_RESOLVES = 1e-11  # this share of the energy
+
+
+@dataclass(frozen=True)
+class Vectors:
+    U: Array
+    energies: Array  # the squared singular values
+    fibres: int  # how many the core has along this axis
+    basis: FreeBasis
+    rows: Array  # the directions that store U in that basis
+
+    def leading(self, rank: int) -> "Vectors":
+        return replace(self, U=self.U[:, :rank], energies=self.energies[:rank], rows=self.rows[:rank])
+
+    def weighted(self, step: float) -> Array:
+        """The rows, scaled so that an error in them costs as much as the same error in the core.
+
+        An error that turns vector j out of the span loses that share of its energy. One that turns it
+        towards vector k only moves energy to slice k, which costs little if that slice is strong.
+        """
+        (n, rank), energies = self.U.shape, self.energies + 1e-30 * step**2
+        noise = estimate.NOISE * step**2 * self.fibres
+        apart = np.triu(1 - energies / energies[:, None], 1)
+        shares = (apart**2 @ (noise / np.maximum(noise, energies)) + n - rank) / (n - np.arange(rank))
+        return np.asarray(self.rows * (_WEIGHT * np.sqrt(energies * shares))[:, None])
+
+    def best_rank(self, slices: Array, step: float) -> int:
+        """`slices` has a histogram for each slice of the core."""
+        own = estimate.cost(estimate.slice_histograms(self.weighted(step), 0), step)
+        return int(np.cumsum(estimate.saving(slices, step) - own).argmax()) + 1
+
+
+def if_cheaper(core: Array, sample: Sample, step: float, free: FreeBasis, to_beat: float) -> Vectors | None:
+    """The vectors of the middle one of three axes, unless they cost more than the best free basis.
+
+    `core` has wavelet coefficients along that axis.
+    """
+    n = core.shape[1]
+    fibres = core.size // n
+    most = min(n, fibres, MOST_VECTORS)
+    if n <= _SHORT:
+        unfolding = wavelet.synthesise_axis(_triangle(core, step), 1).T
+    else:
+        unfolding = wavelet.synthesise_axis(core, 1).swapaxes(0, 1).reshape(n, -1)
+    rank = most if most <= 4 * _FIRST_RANK else _FIRST_RANK
+    while True:
+        U, energies = _leading_vectors(unfolding, rank)
+        scores = sample.fibres @ U
+        slices = estimate.slice_histograms(scores, 1, sample.weights)
+        if rank == n and estimate.cost(slices.sum(axis=0), step) >= to_beat:
+            return None  # even if the vectors were free
+        useful = 1 + int(np.flatnonzero(estimate.saving(slices, step) > n / 8).max(initial=0))
+        vectors = _stored(U[:, :useful], energies[:useful], fibres, step)
+        best = vectors.best_rank(slices[:useful], step)
+        vectors, rest = vectors.leading(best), sample.fibres - scores[:, :best] @ U[:, :best].T
+        cost = estimate.cost(slices[:best].sum(axis=0) + estimate.histogram(vectors.weighted(step)), step)
+        dropped = float(sample.weights @ np.einsum("ij,ij->i", rest, rest))
+        if best < 0.85 * rank or rank == most:
+            return vectors if cost + dropped / (estimate.PRICE * step**2) < to_beat else None
+        # More vectors are worth a try if these are better than the free basis at their share.
+        rest_cost = estimate.cost(estimate.histogram(analyse_axis(rest, 1, free), sample.weights), step)
+        if cost + rest_cost * (1 - rank / n) > to_beat and not _ends_soon(energies[:best], dropped, most):
+            return None
+        rank = min(_GROWTH * rank, most)
+
+
+def _ends_soon(energies: Array, rest: float, most: int) -> bool:
+    """Whether the spectrum is a plateau before a cliff: going on at this pace, it would use up the rest."""
+    half = len(energies) // 2
+    pace = (energies[-1] / energies[half]) ** (1 / (len(energies) - 1 - half))
+    return bool(energies[-1] * np.sum(pace ** np.arange(1, most // 3)) > rest)
+
+
+def _leading_vectors(unfolding: Array, rank: int) -> tuple[Array, Array]:
+    """The left singular vectors, and the squared singular values."""
+    options = Options(rank=rank, method="exact", memory=_ANY_MEMORY)
+    if 2 * rank < min(unfolding.shape):
+        power = 2 if len(unfolding) <= _SHORT else 1
+        options = replace(options, method="ei", power=power, oversample=4, block_size=rank + 4)
+    found = factorize(unfolding, SVD, options)
+    return found.U, found.s**2
+
+
+def _triangle(core: Array, step: float) -> Array:
+    """R from the QR factorization of the fibres as rows. It is small, and has their singular vectors."""
+    n, energy = core.shape[1], float(np.vdot(core, core))
+    if step**2 * (core.size // n) > _GRAM_RESOLVES * energy:
+        gram = sum(
+            (block.T @ block for block in _blocks(core)), np.eye(n) * (1e-14 * energy + 1e-9 * step**2)
+        )
+        return np.asarray(np.linalg.cholesky(gram).T)
+    R: Any = np.zeros((0, n))
+    for block in _blocks(core):
+        R = np.linalg.qr(np.vstack([R, block]), mode="r")
+    return np.asarray(R)
+
+
+def _blocks(core: Array) -> Iterator[Array]:
+    """The fibres as rows, some at a time."""
+    before, n, after = core.shape
+    deep, wide = max(1, _BLOCK // (n * after)), _BLOCK // n
+    for i in range(0, before, deep):
+        for k in range(0, after, wide):
+            part = core[i : i + deep, :, k : k + wide]
+            yield part[:, :, 0] if after == 1 else part.swapaxes(0, 1).reshape(n, -1).T
+
+
+def _stored(U: Array, energies: Array, fibres: int, step: float) -> Vectors:
+    """In the free basis where they cost least."""
+    choices = (Vectors(U, energies, fibres, basis, directions(U, basis)) for basis in FREE_BASES)
+    return min(choices, key=lambda each: float(estimate.cost(estimate.histogram(each.weighted(step)), step)))

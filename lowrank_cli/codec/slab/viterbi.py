@@ -1,0 +1,153 @@
+"""Entropy-coded trellis quantisation: the levels with the least squared error plus price of bits.
+
+The price of a level depends on the class of its coefficient, which is set by the size of its neighbours.
+The quantiser therefore needs nothing from the entropy coder, and is quick to run at several steps.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lowrank_cli.codec.compiled import compiled, inlined
+from lowrank_cli.codec.slab.lanes import as_bits, load, permutation, store, where
+from lowrank_cli.codec.slab.trellis import AFTER_ZEROS, FIRST_POINTS, NEXT, PERIOD, STATES, point
+from lowrank_cli.engine.types import Array
+
+# Tuning constants. Sizes are in steps.
+_PRICE = 0.3  # of a bit, in squared steps
+_DEAD_ZONE = 0.625  # a neighbour counts by its excess over this, in eighths
+_NEGLIGIBLE = 3  # a stretch is all zeros if each excess in it is below this
+_STRETCH = 16
+_RUN = 256  # stretches between tracebacks
+_CLASSES = 32
+
+# The candidates for a value are eight consecutive *slots*. Slot 0 is the zero of the odd states, and slot t
+# is the level t − 1. Slots that are four apart lie on the same branches of the trellis.
+_SLOTS = 24
+_LEVELS = np.maximum(0, np.arange(_SLOTS) - 1)
+_POINTS = np.concatenate([[0], FIRST_POINTS, _LEVELS[5:]]).astype(np.float32)
+_BEFORE = np.argsort(NEXT, axis=0).T.astype(np.int8, order="C")  # by parity, the state that leads to each
+_NEVER = 1e30
+_other_half = permutation([4, 5, 6, 7, 0, 1, 2, 3])
+_before_even, _before_odd = (permutation(states) for states in _BEFORE.tolist())
+_even_branches, _odd_branches = (permutation((2 * p + 1 - _BEFORE[p] % 2).tolist()) for p in (0, 1))
+
+
+class _Run(NamedTuple):
+    """The record for one traceback."""
+
+    starts: Array  # of the stretches that are not negligible. The next three have an entry for each value.
+    classes: Array
+    parities: Array  # a bit for each state: the parity on the best path to it
+    higher: Array  # a bit for each branch: whether the higher of its two candidates won
+    costs: Array  # of the best path to each state, and a spare row
+
+
+def quantise(bands: list[Array], step: float) -> list[Array]:
+    """The point that stands for each coefficient, in steps. A coefficient of exactly 0 stays 0."""
+    points = [np.zeros(band.shape) for band in bands]
+    size = _RUN * _STRETCH
+    records = np.empty(size, np.int16), np.empty(size, np.int64), np.empty(size, np.uint8)
+    run = _Run(np.empty(_RUN, np.int64), *records, np.empty((2, STATES), np.float32))
+    for band, result in zip(bands, points, strict=True):
+        strides = np.cumprod(band.shape[::-1])[:-1][:2]
+        offsets = np.array([1, 2, 3, *strides, *(2 * strides)], np.int64)
+        excess = np.zeros(band.size + 2 * (offsets.max() + _STRETCH), np.int16)
+        _quantise(band.reshape(-1), 1 / step, result.reshape(-1), offsets, excess, run)
+    return points
+
+
+def _prices() -> Array:
+    """By class and slot, if the coefficients of a class have a Laplace distribution."""
+    mean = 0.2 + 1.5 * (np.arange(_CLASSES)[:, None] / 8) ** 2
+    chances = (mean / (1 + np.sqrt(1 + mean**2))) ** _LEVELS
+    chances[:, :3] *= [0.5, 1, 0.7]  # the cells of the odd states' 0 and 1 are narrow
+    for odd in (0, 1):
+        chances[:, odd::2] /= chances[:, [odd]] + 2 * chances[:, 2 + odd :: 2].sum(axis=1, keepdims=True)
+    chances[:, _SLOTS - 8 :] = chances[:, [_SLOTS - 8]]  # larger levels are simply rounded
+    return np.asarray(-_PRICE * np.log2(chances), np.float32, order="C")
+
+
+_PRICES = _prices()
+
+
+@compiled(allocates=False)
+def _quantise(values: Array, scale: float, points: Array, offsets: Array, excess: Array, run: _Run) -> None:
+    margin = (len(excess) - len(values)) // 2
+    own = excess[margin:]
+    for i in range(len(values)):
+        own[i] = np.int16(min(max(8 * (abs(values[i]) * scale - _DEAD_ZONE), 0.0), 255.0))
+    start = end = state = 0  # the paths reach as far as `end`
+    while start < len(values):
+        for other in range(STATES):
+            run.costs[0, other] = 0 if other == state else _NEVER
+        live = 0
+        while start < len(values) and live < _RUN:
+            if as_bits(load(own, start, _STRETCH) < _NEGLIGIBLE) != (1 << _STRETCH) - 1:
+                _pass_zeros(run.costs, start - end)
+                run.starts[live], end = start, start + _STRETCH
+                _classify(excess, margin + start, offsets, run.classes[live * _STRETCH :])
+                _extend_paths(values[start:end], scale, run, live * _STRETCH)
+                live += 1
+            start += _STRETCH
+        for other in range(STATES):
+            state = other if run.costs[0, other] < run.costs[0, state] else state
+        _trace_back(values, scale, points, run, live, state)
+
+
+@inlined
+def _pass_zeros(costs: Array, count: int) -> None:
+    if count:
+        for state in range(STATES):
+            costs[1, AFTER_ZEROS[count % PERIOD, state]] = costs[0, state]
+        store(costs, 0, load(costs, STATES, STATES))
+
+
+@inlined
+def _classify(excess: Array, start: int, offsets: Array, classes: Array) -> None:
+    """Eight times the root of the neighbours' mean excess in steps."""
+    around = load(excess, start, _STRETCH) * 0
+    for offset in offsets:
+        around = around + load(excess, start - offset, _STRETCH) + load(excess, start + offset, _STRETCH)
+    store(classes, 0, around)
+    weight = np.float32(4 / len(offsets))
+    for i in range(_STRETCH):
+        classes[i] = min(int(np.sqrt(np.float32(classes[i]) * weight) + np.float32(0.5)), _CLASSES - 1)
+
+
+@inlined
+def _first_slot(size: float) -> int:
+    return 4 * int((size - 1) * 0.25)
+
+
+@inlined
+def _extend_paths(values: Array, scale: float, run: _Run, at: int) -> None:
+    """Add, compare and select, for all states at once."""
+    paths = load(run.costs, 0, STATES)
+    for j in range(len(values)):
+        i, size = np.uint64(at + j), abs(values[j]) * scale
+        slot = min(_first_slot(size), _SLOTS - 8)  # beyond the table, only the distances matter
+        errors = load(_POINTS, slot, 8) - (size - (_first_slot(size) - slot))
+        candidates = errors * errors + load(_PRICES, run.classes[i] * _SLOTS + slot, 8)
+        higher = _other_half(candidates) < candidates
+        branches = where(higher, _other_half(candidates), candidates)
+        by_even = _before_even(paths) + _even_branches(branches)
+        by_odd = _before_odd(paths) + _odd_branches(branches) + (0.0 if size else _NEVER)
+        run.higher[i], run.parities[i] = as_bits(higher), as_bits(by_odd < by_even)
+        paths = where(by_odd < by_even, by_odd, by_even)
+    store(run.costs, 0, paths)
+
+
+@inlined
+def _trace_back(values: Array, scale: float, points: Array, run: _Run, live: int, state: int) -> None:
+    for k in range(live - 1, -1, -1):
+        start = run.starts[k]
+        for j in range(min(_STRETCH, len(values) - start) - 1, -1, -1):
+            i, place = np.uint64(k * _STRETCH + j), np.uint64(start + j)
+            parity = run.parities[i] >> state & 1
+            state = _BEFORE[np.uint64(parity), np.uint64(state)]
+            branch = 2 * parity + 1 - (state & 1)
+            slot = _first_slot(abs(values[place]) * scale) + branch + 4 * (run.higher[i] >> branch & 1)
+            points[place] = point(max(0, slot - 1) * (1 - 2 * (values[place] < 0)))
+        if k:
+            state = AFTER_ZEROS[(run.starts[k - 1] + _STRETCH - start) % PERIOD, state]

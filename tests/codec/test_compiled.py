@@ -1,0 +1,65 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import lowrank_cli
+
+PART = """
+from lowrank_cli.codec.compiled import inlined
+
+@inlined
+def part(x):
+    return x + {}
+"""
+KERNEL = """
+from lowrank_cli.codec.compiled import announcing, compiled
+from part import part
+
+@compiled
+def kernel(x):
+    return 2 * part(x)
+
+with announcing(lambda: print("compiling")):
+    print(kernel(1), kernel(1.0))
+"""
+
+
+@pytest.fixture
+def run(tmp_path):
+    """Runs a kernel in a new process, and returns the words that it prints."""
+    (tmp_path / "part.py").write_text(PART.format(1))
+    (tmp_path / "kernel.py").write_text(KERNEL)
+    (tmp_path / "home").mkdir()
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
+    environment |= {"HOME": str(tmp_path / "home"), "XDG_CACHE_HOME": str(tmp_path / "home" / "cache")}
+    environment["PYTHONPATH"] = str(Path(lowrank_cli.__file__).parents[1])
+    command = [sys.executable, "-B", str(tmp_path / "kernel.py")]
+    return lambda: subprocess.check_output(command, env=environment, text=True).split()
+
+
+def test_a_kernel_is_compiled_once_and_again_when_a_part_in_another_file_changes(run, tmp_path):
+    assert run() == ["compiling", "4", "4.0"]
+    assert run() == ["4", "4.0"]
+    (tmp_path / "part.py").write_text(PART.format(2))
+    assert run() == ["compiling", "6", "6.0"]
+
+
+# A file in the place of a folder stops even root from writing there.
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="the user's cache does not follow HOME")
+def test_a_read_only_installation_uses_the_cache_of_the_user(run, tmp_path):
+    (tmp_path / "__pycache__").touch()
+    assert run() == ["compiling", "4", "4.0"]
+    assert run() == ["4", "4.0"]
+    assert list((tmp_path / "home").rglob("*.nbi"))
+
+
+def test_a_kernel_runs_where_nothing_is_writable(run, tmp_path):
+    (tmp_path / "__pycache__").touch()
+    (tmp_path / "home").rmdir()
+    (tmp_path / "home").touch()
+    assert run() == ["compiling", "4", "4.0"]
