@@ -10,12 +10,13 @@ from multiprocessing import get_context
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.ndimage import distance_transform_edt
 
 from lowrank_cli.bench.measure import race
 from lowrank_cli.codec.search import Guess, search
 from lowrank_cli.engine.types import Array
 
-_UNIT = 1 << 20  # the step of the search that stands for the error allowed in each entry
+_UNIT = 1 << 20  # steps of the search to a first guess at a setting
 _SLACK = 0.005
 
 
@@ -44,9 +45,9 @@ def _sz3(pysz: Any, values: Array, setting: float, pointwise: bool) -> bytes:
 def _sperr(imagecodecs: Any, values: Array, setting: float, pointwise: bool) -> bytes:
     if values.ndim < 2:
         raise ValueError("it takes two or three axes")
-    # For a norm, its PSNR mode is the better one: no bytes go to outliers.
-    level = setting if pointwise else 20 * math.log10(float(np.ptp(values)) / setting)
-    return bytes(imagecodecs.sperr_encode(values, level, "pwe" if pointwise else "psnr"))
+    # For a norm, its fixed rate gives the smallest files. The setting is then the entries to a bit.
+    level, mode = (setting, "pwe") if pointwise else (min(1 / setting, 64), "bpp")
+    return bytes(imagecodecs.sperr_encode(values, level, mode))
 
 
 PEERS = {
@@ -119,7 +120,7 @@ class Peers:
 def _run(name: str, values: Array, limit: float, pointwise: bool, repeats: int) -> Outcome:
     peer = PEERS[name]
     library, given = import_module(peer.module), _prepared(values, peer.most_axes)
-    unit = limit * typical_size(values) / _UNIT
+    unit = (0.5 if name == "sperr" else limit * typical_size(values)) / _UNIT
 
     def attempt(step: int) -> tuple[float, float]:
         copy = peer.decode(library, peer.encode(library, given, step * unit, False), given)
@@ -135,12 +136,12 @@ def _run(name: str, values: Array, limit: float, pointwise: bool, repeats: int) 
 
 
 def _prepared(values: Array, most_axes: int) -> Array:
-    """As floats with the mean in the gaps, whose places a peer gets for free, and with few enough axes."""
+    """As floats with few enough axes. Gaps take the nearest value, and their places are free."""
     if values.dtype.kind == "c":
         raise ValueError("it is complex")
     floats = np.array(values.squeeze(), np.promote_types(values.dtype, np.float32), order="C", ndmin=1)
     if not (finite := np.isfinite(floats)).all():
-        floats[~finite] = floats[finite].mean()
+        floats = floats[tuple(distance_transform_edt(~finite, return_distances=False, return_indices=True))]
     return floats.reshape(-1, *floats.shape[1 - most_axes :]) if floats.ndim > most_axes else floats
 
 

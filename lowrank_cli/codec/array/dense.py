@@ -19,6 +19,7 @@ from lowrank_cli.codec.slab.decode import decode
 from lowrank_cli.codec.slab.encode import encode
 from lowrank_cli.engine.types import Array
 
+_EXACT = Bound("max", 0)
 _TRIES = 4  # to fit a size, where patches take an unforeseen part of it
 _ROUNDING = Fraction(1, 10**11)  # two ways to add up the same squares differ by less; the target has room
 
@@ -71,15 +72,17 @@ class _Encoder:
         self._first = counted[:1].copy()
 
     def within_error(self, bound: Bound) -> Coded:
-        best = (self._lossy(bound) if bound.value else None) if self._varies else self.flat()
-        if best and not best.within(bound):
-            best = None
-        exact = self._lossless(len(best.data) if best else math.inf) or best
-        assert exact is not None
-        return exact
+        lossy = self._lossy(bound) if self._varies and bound.value else None
+        found = [coded for coded in [lossy if self._varies else self.flat()] if coded and coded.within(bound)]
+        if exact := self._lossless(len(found[0].data) if found else math.inf):
+            found.insert(0, exact)
+            # The slab codec can keep integers exactly too, and it predicts them where LZMA cannot.
+            if self._varies and self.values.dtype.kind in "biu" and (predicted := self._lossy(_EXACT)):
+                found += [predicted] if predicted.within(_EXACT) else []
+        return min(found, key=lambda coded: len(coded.data))
 
     def within_size(self, bound: Bound) -> Coded:
-        if exact := self._lossless(bound.value) if self._varies else self.within_error(Bound("max", 0)):
+        if exact := self._lossless(bound.value) if self._varies else self.within_error(_EXACT):
             return exact
         room = bound.value - len(Parts(True, self._gaps, b"").to_bytes())
         for _ in range(_TRIES):

@@ -18,6 +18,7 @@ _CONSTANT, _PLANES, _DECIMAL, _BY_COLUMNS, _STORED = 1, 2, 4, 8, 16  # the bits 
 _WINDOW = 8 << 20  # as xz has by default
 _BEST_RATIO = 7500  # LZMA does no better on anything
 _GLANCE, _TRIAL = 1 << 13, 1 << 17  # bytes of the samples for zlib and for LZMA
+_REDUNDANT = 0.1  # of their size, under zlib
 _RUNS = 8  # of a sample
 
 
@@ -107,7 +108,10 @@ def _hopeful(flat: Array, limit: float) -> list[int]:
         scale = novelty * len(flat) / max(1, len(sample))
         return {layout: scale * len(compress(_laid_out(sample, layout))) for layout in layouts}
 
-    if min(forecasts(_GLANCE, partial(zlib.compress, level=1)).values()) > 2.5 * limit + 64:
+    glance = min(forecasts(_GLANCE, partial(zlib.compress, level=1)).values())
+    if glance < _REDUNDANT * novelty * flat.nbytes:
+        limit *= 4  # a sample of such entries is mostly the cost of starting
+    if glance > 2.5 * limit + 64:
         return []
     if flat.nbytes <= _TRIAL:
         return layouts

@@ -126,6 +126,13 @@ def test_no_file_is_larger_than_the_input_under_xz(name, tol):
     assert relative_error(A, decompress(data)) <= tol
 
 
+def test_smooth_integers_are_kept_exactly_in_less_than_lzma_takes():
+    A = field((100, 120), np.int16, noise=1e-4)
+    data = compress(A, max_error=0)
+    assert len(data) < 0.7 * len(lossless.pack(A))
+    np.testing.assert_array_equal(decompress(data), A)
+
+
 def test_lzma_does_not_run_where_it_cannot_win(monkeypatch):
     monkeypatch.setattr(lossless, "squeeze", None)
     compress(field((40, 50, 60), np.float32), 0.01)
