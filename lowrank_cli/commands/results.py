@@ -15,7 +15,10 @@ from lowrank_cli.tasks.requests import Destination
 
 
 def reconstruct(
-    files: Annotated[list[Path], Argument(metavar="FILE...", help="What lowrank wrote.", readable=False)],
+    files: Annotated[
+        list[Path],
+        Argument(metavar="FILE...", help="What lowrank wrote; - for standard input.", readable=False),
+    ],
     output: Annotated[
         str | None,
         Option(

@@ -4,7 +4,8 @@ import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,7 +13,9 @@ from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.threads import limit_threads
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import OutputError
+from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.io.atomic import translate_write_errors
+from lowrank_cli.formats.io.source import open_source
 from lowrank_cli.formats.load import load_for_engine
 from lowrank_cli.formats.matrix import as_matrix
 from lowrank_cli.formats.options import ReadOptions
@@ -43,16 +46,19 @@ class Reconstructor:
         self._outputs = Outputs(self.files)
 
     def __call__(self, file: Path) -> Record:
-        with limit_threads(self.options.threads):
-            record = self._printed(file) if self.destination.is_standard_output else self._saved(file)
-        parts = file.iterdir() if file.is_dir() else [file]
-        record.json["input_bytes"] = sum(part.stat().st_size for part in parts if part.is_file())
+        with _on_disk(file) as stored, limit_threads(self.options.threads):
+            record = (
+                self._printed(stored) if self.destination.is_standard_output else self._saved(file, stored)
+            )
+            parts = stored.iterdir() if stored.is_dir() else [stored]
+            size = sum(part.stat().st_size for part in parts if part.is_file())
+        record.json |= {"input": str(file), "input_bytes": size}
         return record
 
-    def _saved(self, file: Path) -> Record:
+    def _saved(self, file: Path, stored: Path) -> Record:
         if output := self.destination.file:
             self._outputs.check(output, file, replaceable=True)
-        result = open_result(file)
+        result = open_result(stored)
         if not output:
             output = default_output(file, result.default_suffix(), self.destination.path)
             # Most likely it is the original, which an approximation must not take the place of.
@@ -76,6 +82,18 @@ class Reconstructor:
                 sys.stdout.buffer.flush()
         record.json["output"] = "-"
         return record
+
+
+@contextmanager
+def _on_disk(file: Path) -> Iterator[Path]:
+    """A result is read more than once, so one from standard input is copied first."""
+    if file != Path("-"):
+        yield file
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        with open_source(file, ReadContext.of(file)) as piped, Path(folder, "stdin").open("wb") as copy:
+            copy.writelines(piped.pieces())
+        yield Path(copy.name)
 
 
 def describe(file: Path, reading: ReadOptions, options: Options, watcher: Watcher) -> Record:

@@ -231,7 +231,9 @@ def test_factors_have_a_default_reconstruction(lowrank):
 def test_pipes_carry_an_array_in_and_out(lowrank):
     np.save(file := io.BytesIO(), A)
     subprocess.run([*LOWRANK, "compress", "-"], input=file.getvalue(), check=True, capture_output=True)
-    printed = subprocess.check_output([*LOWRANK, "decompress", "stdin.lrk", "-o", "-"])
+    printed = subprocess.check_output(
+        [*LOWRANK, "decompress", "-", "-o", "-"], input=Path("stdin.lrk").read_bytes()
+    )
     assert len(printed) == file.tell()
     assert relative_error(A, np.load(io.BytesIO(printed))) <= 1e-3
     lowrank("decompress", "stdin.lrk", "-o", "-", "--json", status=2)

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from lowrank_cli.engine.operators.build import working_memory
+from lowrank_cli.engine.memory import working_memory
 from lowrank_cli.engine.threads import thread_count
 
 Shape: TypeAlias = tuple[int, ...]
@@ -33,7 +33,7 @@ class Room:
 
     @classmethod
     def within(cls, budget: int | None, held: int = 0) -> "Room":
-        return cls(max(0, working_memory(budget) - _NUMBA_BYTES - held))
+        return cls(max(0, working_memory(budget, held) - _NUMBA_BYTES))
 
     def entries(self, dtype: np.dtype[Any], cost: int = ENCODING_BYTES) -> int:
         return max(_LEAST_ENTRIES, self.size // (cost * (2 if dtype.kind == "c" else 1)))
