@@ -18,6 +18,7 @@ from lowrank_cli.formats.io import archives
 from lowrank_cli.formats.io.source import Progress, Source, open_source, peek, translate_errors
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.formats.readers import FOLDER_READERS, READERS
+from lowrank_cli.formats.trees.cell_ranger_folder import is_cell_ranger_archive, read_cell_ranger
 from lowrank_cli.formats.trees.hdf5 import has_user_block, read_hdf5
 from lowrank_cli.sizes import format_size
 
@@ -94,15 +95,16 @@ def _read(source: Source, context: ReadContext) -> Dataset:
     for _ in range(1 + _MOST_WRAPPINGS):
         if inner := archives.decompressed(source):
             source = inner
-        elif archives.is_tar(source.head):
-            source = archives.tar_member(source)
+            continue
+        if archives.is_tar(source.head):
+            members = archives.tar_members(source)
         elif archives.is_zip(source.head):
             archive = archives.Zip(source)
             if archive.is_npz:
                 return read_npz(archive, context)
             if archive.is_document:
                 return read_spreadsheet(archive.source, context)
-            source = archive.open_matrix()
+            members = archive.members
         elif source.path and not source.offset and has_user_block(source.path):
             return read_hdf5(source, context)
         elif reader := next((reader for reader in READERS if reader.recognises(source.head)), None):
@@ -112,6 +114,9 @@ def _read(source: Source, context: ReadContext) -> Dataset:
                 "this is not a format that lowrank reads, and not text, since it holds NUL bytes. "
                 "If it is bare numbers, give --raw TYPE:SHAPE. Else save it as .npy, HDF5, NetCDF or CSV."
             )
+        if is_cell_ranger_archive(members, context):
+            return read_cell_ranger(members, context)
+        source = members[archives.choose_member(members, context)]()
     raise context.error(
         f"it is wrapped in more than the limit of {_MOST_WRAPPINGS} archives. Unpack it first."
     )

@@ -3,6 +3,7 @@
 import gzip
 import io
 import pickle
+import shutil
 import tracemalloc
 
 import anndata
@@ -203,6 +204,24 @@ def test_cell_rangers_folder(tmp_path, dense, memory, style):
     assert np.array_equal(dense(found.values), X)
     assert (found.labels, found.log.warnings, found.streamed) == (NAMES, [], memory == 0)
     assert "cells were taken as the rows" in found.log.notes[-1]
+
+
+@pytest.mark.parametrize("kind", ["gztar", "zip"])
+def test_cell_rangers_folder_in_an_archive(tmp_path, dense, memory, kind):
+    def packed():
+        return tmp_path / shutil.make_archive(tmp_path / "a", kind, tmp_path, "counts")
+
+    for genome in ("hg19", "mm10"):
+        (tmp_path / "counts" / genome).mkdir(parents=True)
+    write_folder(tmp_path / "counts/hg19", suffix=".gz")
+    found = load(packed(), memory=memory)
+    assert np.array_equal(dense(found.values), X)
+    assert (found.labels, found.log.warnings) == (NAMES, [])
+    assert np.array_equal(dense(load(packed(), ReadOptions(key="matrix.mtx.gz")).values), X.T)
+    write_folder(tmp_path / "counts/mm10", matrix=2 * X.T)
+    with pytest.raises(InputError, match="counts/hg19, counts/mm10"):
+        load(packed())
+    assert np.array_equal(dense(load(packed(), ReadOptions(key="counts/mm10"), memory=memory).values), 2 * X)
 
 
 def test_several_samples_in_a_folder_need_a_key(tmp_path):

@@ -8,13 +8,15 @@ import struct
 import tarfile
 import zipfile
 from collections.abc import Callable, Collection
+from functools import partial
 from pathlib import PurePosixPath
-from typing import Any
+from typing import Any, TypeAlias
 
 from lowrank_cli.formats.choose import listing
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.io.source import Source, translate_errors
 
+Members: TypeAlias = dict[str, Callable[[], Source]]  # the files by name, each to be opened
 ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b": gzip.open,
@@ -71,32 +73,40 @@ class Zip:
             member.path = self.source.path
         return member
 
-    def open_matrix(self) -> Source:
-        return self.open(_choose_member(self.sizes, self.context))
+    @property
+    def members(self) -> Members:
+        return {name: partial(self.open, name) for name in self.sizes}
 
 
-def tar_member(source: Source) -> Source:
+def tar_members(source: Source) -> Members:
     context = source.context
     source = source if source.rewinds else source.with_random_access()
-    with (
-        translate_errors(context, ValueError, OverflowError),
-        tarfile.open(fileobj=source, mode="r:") as archive,
-    ):
-        members = {}
+
+    def opened(member: tarfile.TarInfo) -> Source:
+        with translate_errors(context, ValueError, OverflowError):
+            return Source(archive.extractfile(member), context, size=member.size, rewinds=True)
+
+    members: Members = {}
+    with translate_errors(context, ValueError, OverflowError):
+        archive = tarfile.TarFile(fileobj=source)  # which holds nothing to close but the source
         for member in archive:
             context.budget.require_disk(member.size)  # before decompressing all of it, only to pass it by
             if member.isfile():
-                members[member.name] = member
+                members[member.name] = partial(opened, member)
         source.drain()
-        chosen = members[_choose_member(members, context)]
-        return Source(archive.extractfile(chosen), context, size=chosen.size, rewinds=True)
+    return members
 
 
-def _choose_member(names: Collection[str], context: ReadContext) -> str:
+def named_by_key(names: Collection[str], context: ReadContext) -> list[str]:
+    paths = {name: PurePosixPath(name) for name in names if not _CLUTTER.search(name)}
+    return [name for name, path in paths.items() if context.key in (name, path.name, path.stem)]
+
+
+def choose_member(names: Collection[str], context: ReadContext) -> str:
     if any(PurePosixPath(name).name in ZARR_MARKS for name in names) and context.key not in names:
         raise context.error("this is a Zarr store in an archive. Unpack it, and name the folder.")
     paths = {name: PurePosixPath(name) for name in names if not _CLUTTER.search(name)}
-    if keyed := [name for name, path in paths.items() if context.key in (name, path.name, path.stem)]:
+    if keyed := named_by_key(names, context):
         context.log.used.add("key")
     # SuiteSparse keeps NAME/NAME.mtx beside right-hand sides and the like.
     main = [name for name, path in paths.items() if path.name == f"{path.parent.name}.mtx"]
