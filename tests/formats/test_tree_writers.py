@@ -91,11 +91,15 @@ def test_integers_have_the_fill_value_in_their_gaps(written, writer):
     assert (found.metadata.integer_type, found.metadata.fill_value) == ("int16", -9)
 
 
-def test_an_integer_that_netcdf_would_hide_is_refused(written):
-    values = np.array([[1, 65535]], "u2")
-    assert np.array_equal(load(written(write_hdf5, values)).values, values)
-    with pytest.raises(OutputError, match="holds 65535"):
-        written(write_netcdf, values)
+@both
+@pytest.mark.parametrize(("dtype", "default"), [("u2", 65535), ("i2", -32767), ("u8", 2**64 - 2)])
+def test_an_integer_that_equals_netcdfs_default_fill_stays_a_value(written, writer, dtype, default):
+    values = np.array([[1, 2], [3, default]], dtype)
+    found = load(path := written(writer, values))
+    np.testing.assert_array_equal(found.values, values, strict=True)
+    assert found.metadata.attributes == {}
+    with xarray.open_dataset(path, engine="netcdf4") as opened:
+        np.testing.assert_array_equal(opened["A"].values, values, strict=True)
 
 
 @both

@@ -10,9 +10,11 @@ from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.conventions.node import Node, number_type, numbers
 from lowrank_cli.formats.metadata import Attributes
 
+# Marks a variable in which the default fill value is a value. NetCDF has no way of its own to say so.
+NO_DEFAULT_FILL = "default_fill_is_data"
 _CODING = {
     *("scale_factor", "add_offset", "_Unsigned", "_Encoding", "dtype", "_FillValue", "missing_value"),
-    *("valid_range", "valid_min", "valid_max"),
+    *("valid_range", "valid_min", "valid_max", NO_DEFAULT_FILL),
 }
 # What NetCDF puts where nothing was written. Bytes have too few values to spare one.
 _DEFAULT_FILLS = {
@@ -116,6 +118,7 @@ def coding_of(node: Node, context: ReadContext) -> Coding:
     declared = tuple(dict.fromkeys(mark for mark in fills + missing if mark is not None and mark == mark))
     # Other containers keep the floats' default where a NetCDF file was converted.
     has_default = node.is_netcdf or (own.kind == "f" and any(node.dimensions))
+    has_default &= node.text(NO_DEFAULT_FILL) != "true"
     (default,) = cast([default_fill(own) if has_default and fills in ([], [None]) else None], exactly=True)
     limits = _valid_range(node, context)
     if own.kind == "c" or _is_unpacked(limits, stored, scale, offset):

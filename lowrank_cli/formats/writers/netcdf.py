@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from lowrank_cli.errors import OutputError, import_extra
-from lowrank_cli.formats.conventions.packing import default_fill
+from lowrank_cli.formats.conventions.packing import NO_DEFAULT_FILL, default_fill
 from lowrank_cli.formats.metadata import Attributes, Coordinate, Metadata
 from lowrank_cli.formats.trees.netcdf import open_local
 from lowrank_cli.formats.writers.arrays import BlockArray
@@ -52,10 +52,8 @@ def _write(path: Path, array: BlockArray, metadata: Metadata) -> None:
             implied = default_fill(dtype) if fill is None else None
             for place, values in placed_blocks(array, dtype, fill):
                 if implied is not None and (values == implied).any():
-                    raise OutputError(
-                        f"The array holds {implied}, which readers of NetCDF take for a gap in {dtype}. "
-                        "Write .h5 or .npy instead."
-                    )
+                    variable.setncattr(NO_DEFAULT_FILL, "true")
+                    implied = None
                 variable[place] = np.where(np.isnan(values), fill, values) if dtype.kind == "f" else values
     except RuntimeError as error:  # all that the library tells of a full disk
         raise OSError(f"the NetCDF library failed, as it does on a full disk ({error})") from error
