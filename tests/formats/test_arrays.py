@@ -133,6 +133,67 @@ def test_a_geotiffs_nodata_becomes_gaps(read_both_ways, dense, dtype, nodata):
     np.testing.assert_array_equal(dense(dataset.matrix), np.where(np.arange(4) == 2, np.nan, values))
 
 
+@pytest.mark.parametrize("nodata", ["-3.40282e+38", "-3.4028231e+38", "-1.7976931348623157e+308"])
+def test_the_lowest_float_is_a_gap_however_it_is_rounded(read_both_ways, dense, nodata):
+    values = np.array([[1, np.finfo("f4").min], [-3e38, 3e38]], "f4")
+    found = read_both_ways(grey_tiff(values, extratags=[(42113, "s", 0, nodata, True)]))
+    np.testing.assert_array_equal(dense(found.values), np.array([[1, np.nan], [-3e38, 3e38]], "f4"))
+
+
+def gdal_packing(scale, offset):
+    items = f'<Item name="OFFSET" role="offset">{offset}</Item><Item name="SCALE" role="scale">{scale}</Item>'
+    return {"extratags": [(42112, "s", 0, f"<GDALMetadata>{items}</GDALMetadata>", True)]}
+
+
+@pytest.mark.parametrize(
+    ("dtype", "options", "words"),
+    [
+        ("i2", gdal_packing(0.01, 0), ["-unscale"]),
+        ("u2", gdal_packing(1, -5), ["-unscale"]),
+        ("i2", gdal_packing(1, 0), []),
+        ("u2", {"description": "ImageJ=1.53t\ncf=0\nc0=-32768.0\nc1=1.0\n"}, ["calibration"]),
+        ("f4", {"extratags": [(274, "H", 1, 4, True)]}, ["orientation"]),
+    ],
+)
+def test_a_tiff_whose_values_are_shown_otherwise_says_so(read, dtype, options, words):
+    values = np.arange(6, dtype=dtype).reshape(2, 3)
+    found = read(grey_tiff(values, metadata=None, **options))
+    np.testing.assert_array_equal(found.values, values)
+    assert all(word in warning for word, warning in zip(words, found.log.warnings, strict=True))
+
+
+def test_imagejs_lookup_table_is_pointed_out(read):
+    green = np.outer([0, 257, 0], np.arange(256)).astype("u2")
+    found = read(saved(tifffile.imwrite, np.eye(3, dtype="u1"), imagej=True, colormap=green))
+    assert "lookup table" in found.log.warnings[0]
+
+
+def ome_of_four_planes(values, elsewhere=""):
+    sizes = 'SizeX="3" SizeY="2" SizeC="1" SizeZ="4" SizeT="1"'
+    planes = f'<TiffData IFD="0" PlaneCount="2"/>{elsewhere}'
+    pixels = f'<Pixels DimensionOrder="XYZCT" Type="float" {sizes}>{planes}</Pixels>'
+    text = f'<?xml version="1.0"?><OME UUID="urn:uuid:a"><Image>{pixels}</Image></OME>'
+    return grey_tiff(values, description=text, metadata=None)
+
+
+def test_planes_that_a_tiff_lacks_do_not_become_zeros(read_both_ways, dense, tmp_path, monkeypatch):
+    values = np.arange(12, dtype="f4").reshape(2, 2, 3)
+    with pytest.raises(InputError, match=r"planes .* are not in it"):
+        read_both_ways(ome_of_four_planes(values))
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "b.tif").write_bytes(grey_tiff(-values))
+    other = '<TiffData FirstZ="2" IFD="0" PlaneCount="2"><UUID FileName="b.tif">urn:uuid:b</UUID></TiffData>'
+    found = read_both_ways(ome_of_four_planes(values, other))
+    np.testing.assert_array_equal(dense(found.matrix), values.reshape(2, 6))
+    assert "OME set" in found.log.warnings[0]
+
+
+def test_a_key_chooses_among_series_of_one_shape(read):
+    found = read(page_by_page(CUBE), key="2")
+    np.testing.assert_array_equal(found.values, CUBE[1])
+    assert not found.log.warnings
+
+
 @pytest.mark.parametrize("has_tifffile", [True, False])
 def test_a_photograph_stays_a_picture_with_or_without_tifffile(read, monkeypatch, has_tifffile):
     monkeypatch.setattr(tiff, "find_spec", lambda name: has_tifffile)

@@ -3,6 +3,7 @@
 import io
 import logging
 import math
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
@@ -22,7 +23,8 @@ from lowrank_cli.formats.metadata import Metadata
 from lowrank_cli.formats.picture.matrix import read_stacked
 from lowrank_cli.formats.picture.samples import Picture
 
-_GDAL_NODATA, _ORIENTATION, _DNG_VERSION = 42113, 274, 50706
+_GDAL_METADATA, _GDAL_NODATA, _ORIENTATION, _DNG_VERSION = 42112, 42113, 274, 50706
+_PALETTE = 3
 _GREYS = (0, 1)  # of the tag for the photometric interpretation
 
 
@@ -40,9 +42,11 @@ def read_tiff(source: Source, context: ReadContext) -> Dataset:
         with (
             translate_errors(context, Exception),
             _refusing_damage(context),
-            tifffile.TiffFile(stream) as file,
+            # Else the other files of an OME set would be looked for in the current folder.
+            tifffile.TiffFile(stream, _multifile=False) as file,
         ):
             parts = _choose(file.series, context)
+            _warn_of_meaning(file, parts[0], context)
             if not _is_picture(parts):
                 return _read_array(parts, context)
         stream.detach().seek(0)
@@ -71,10 +75,30 @@ def _refusing_damage(context: ReadContext) -> Iterator[None]:
 def _choose(series: list[Any], context: ReadContext) -> list[Any]:
     """The series that make up the array. Pages that were written one by one are each a series."""
     series = [each for each in series if not each.keyframe.is_reduced] or series
-    if len({(each.shape, each.dtype) for each in series}) == 1:
+    if len(series) == 1 or (context.key is None and len({(each.shape, each.dtype) for each in series}) == 1):
         return series
     name = choose_array({str(number): each.shape for number, each in enumerate(series, 1)}, context)
     return [series[int(name) - 1]]
+
+
+def _warn_of_meaning(file: Any, series: Any, context: ReadContext) -> None:
+    """Where the program that wrote the file would show other values than are read."""
+    page, imagej = series.keyframe, file.imagej_metadata or {}
+    packing = re.findall(r'role="(scale|offset)"[^>]*>([^<]*)', page.tags.valueof(_GDAL_METADATA, ""))
+    if any(float(number) != (role == "scale") for role, number in packing):
+        context.warn(
+            "The values were taken as stored, without the scale and offset that the file declares. "
+            "To apply them: gdal_translate -unscale -ot Float32 FILE out.tif"
+        )
+    if "cf" in imagej:
+        context.warn(
+            "The values were taken as stored, without ImageJ's calibration, which is also how it marks "
+            "signed values. To apply it, convert the image to 32-bit in ImageJ."
+        )
+    if imagej and page.photometric == _PALETTE and _is_picture([series]):
+        context.warn("The colours of ImageJ's lookup table were taken. For intensities, save it with Grays.")
+    if file.is_ome and series.kind != "ome" and "FileName=" in file.ome_metadata:
+        context.warn("The file is one of an OME set, and only its own planes were taken.")
 
 
 def _is_picture(parts: list[Any]) -> bool:
@@ -84,7 +108,7 @@ def _is_picture(parts: list[Any]) -> bool:
     alone = len(parts) == 1 and series.shape == page.shape and page.imagedepth == 1 and page.index == 0
     bands = page.photometric in _GREYS and page.samplesperpixel > 1 and page.extrasamples not in ((1,), (2,))
     samples = series.dtype.kind in "bu" and series.dtype.itemsize <= 2
-    turned = page.tags.valueof(_ORIENTATION, 1) != 1
+    turned = page.tags.valueof(_ORIENTATION, 1) != 1 and series.dtype.kind in "iu"
     return bool(alone and not bands and (samples or turned) and _GDAL_NODATA not in page.tags)
 
 
@@ -93,6 +117,13 @@ def _read_array(parts: list[Any], context: ReadContext) -> Dataset:
     shape = first.shape if len(parts) == 1 else (len(parts), *first.shape)
     budget.require_shape(shape)
     _check_decodable(first.keyframe, context)
+    if any(part.dataoffset is None and None in part.pages for part in parts):  # tifffile would give zeros
+        raise context.error(
+            "some of the planes that it describes are not in it, as when a recording is cut short or "
+            "spans several files. Save the planes that are meant as one stack."
+        )
+    if first.keyframe.tags.valueof(_ORIENTATION, 1) != 1:
+        context.warn("The values were taken as stored, and not turned as the file's orientation asks.")
     nodata = _nodata(first.keyframe)
     dtype = first.dtype if nodata is None else np.promote_types(first.dtype, np.float32)
     metadata = Metadata(fill_value=nodata, integer_type=first.dtype.name if dtype != first.dtype else None)
@@ -142,9 +173,13 @@ def _nodata(page: Any) -> float | None:
 
 def _with_gaps(stored: Array, nodata: float | None, dtype: np.dtype[Any]) -> Array:
     values = stored.astype(dtype, copy=False)
-    if nodata is not None:
-        with np.errstate(over="ignore"):
-            values[values == dtype.type(nodata)] = np.nan
+    if nodata is None:
+        return values
+    # The largest float is the usual mark, and is often declared with too few digits: -3.40282e+38.
+    if abs(nodata) >= (extreme := 0.99999 * float(np.finfo(dtype).max)):
+        values[values <= -extreme if nodata < 0 else values >= extreme] = np.nan
+    else:
+        values[values == dtype.type(nodata)] = np.nan
     return values
 
 
