@@ -26,7 +26,7 @@ def choose_array(shapes: Shapes, context: ReadContext, auxiliary: Collection[str
     if context.key is not None:
         name = find_key(context.key, shapes)
         if name is None or shapes[name] is None:
-            held = _listed(shapes, shapes)
+            held = _listed(sorted(shapes, key=lambda name: not _is_matrix(shapes[name] or ())), shapes)
             raise context.error(f"there is no numeric array {context.key!r} for --key. It holds {held}.")
     elif is_result(shapes):
         raise result_error(context)

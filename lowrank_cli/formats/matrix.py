@@ -26,6 +26,11 @@ def as_matrix(dataset: Dataset) -> Dataset:
             f"Took the {dimensions(shape)} array as its first axis against all the others: "
             f"{dimensions(unfolded(shape))}."
         )
+        if shape[0] == 1:
+            context.warn(
+                "The first axis has length 1, so the matrix is a single row, which rank 1 gives exactly. "
+                "To find structure among the other axes, save the array without the first."
+            )
     values, axes = dataset.matrix, (Axis(labels=dataset.row_labels), Axis(labels=dataset.column_labels))
     if context.options.transpose:
         values, axes = _transposed(values, context), axes[::-1]

@@ -66,6 +66,7 @@ READERS = (
     _refused(
         (b"X\n\0\0\0", b"RDX2\n", b"RDX3\n"), "a file of R's. Save the matrix with write.csv or writeMM"
     ),
+    _refused((b"Octave-1-L", b"Octave-1-B"), "Octave's own binary format. Save it with `save -v7` instead"),
     _refused(b"7z\xbc\xaf\x27\x1c", "a 7-Zip archive. Unpack it first"),
     _refused(
         (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"),

@@ -223,3 +223,10 @@ def test_a_pca_of_real_files_is_that_of_what_their_libraries_read(lowrank, real_
     expected = np.linalg.svd(X - X.mean(axis=0), compute_uv=False)[:10]
     np.testing.assert_allclose(run.record["singular_values"], expected, rtol=1e-4)
     assert run.err.count("warning") == run.err.count("larger than the input")
+
+
+def test_an_array_whose_first_axis_has_length_one_gets_a_warning(lowrank):
+    np.save("one.npy", A[None])
+    np.save("level.npy", A[:, None])
+    assert "a single row" in lowrank("factor", "one.npy").err
+    assert "a single row" not in lowrank("factor", "level.npy").err

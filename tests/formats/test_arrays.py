@@ -262,6 +262,7 @@ def test_octaves_sparse_logical_is_its_truth_values(read, truth):
         (b"GRIB\0\0\0\2", "GRIB.*NetCDF"),
         (b"\1\r\r\n123\r\r\nHTXA50 KWBC 010000\r\r\nGRIB\0\1\2\1", "GRIB"),
         (b"\x0e\x03\x13\x01", "HDF4"),
+        (b"Octave-1-L\0\1\0\0\0A", "Octave.*save -v7"),
         (gzip.compress(b"X\n\0\0\0\3"), "write.csv"),
     ],
 )

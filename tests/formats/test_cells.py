@@ -264,3 +264,9 @@ def test_real_files_agree_with_anndata_and_h5py(real_data):
     with h5py.File(path := real_data / "cells" / "filtered_feature_bc_matrix.h5") as root:
         *arrays, shape = (root["matrix"][name][:] for name in ("data", "indices", "indptr", "shape"))
     assert np.array_equal(load(path).values.toarray(), sparse.csc_array(tuple(arrays), shape).toarray().T)
+
+
+def test_a_wrong_key_lists_the_matrices_first(tmp_path):
+    columns = {f"obs/{number}": np.ones(4) for number in range(20)}
+    with pytest.raises(InputError, match=r"It holds X \(4×3\), raw/X \(4×3\), obs"):
+        load(write_h5(tmp_path / "a.h5", columns | {"X": X, "raw/X": X}), ReadOptions(key="raw"))

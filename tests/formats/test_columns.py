@@ -152,6 +152,7 @@ OCTAVE = "# name: X\n# type: matrix\n# rows: 300\n# columns: 2\n" + " 5 7\n" * 3
         ("# name: X\n# type: complex matrix\n# rows: 1\n# columns: 2\n (1,2) (3,4)\n", "Octave"),
         ("# name: X\n# type: diagonal matrix\n# rows: 2\n# columns: 2\n1\n2\n", "Octave"),
         ("# name: X\n# type: matrix\n# ndims: 3\n 1 1 2\n 4\n 5\n", "Octave.*more than two axes"),
+        ("# name: X\n# type: int16 matrix\n# ndims: 2\n 1 2\n 4\n 5\n", "Octave.*'int16 matrix'"),
     ],
 )
 def test_other_formats_are_named(read_both_ways, content, message):

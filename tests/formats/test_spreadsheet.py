@@ -3,6 +3,7 @@ import zipfile
 from datetime import date
 
 import numpy as np
+import pandas
 import pytest
 
 from lowrank_cli.errors import InputError
@@ -112,3 +113,9 @@ def test_other_documents_and_damage_are_named(read):
     ]:
         with pytest.raises(InputError, match=message):
             read(content)
+
+
+def test_the_inner_level_of_an_index_beside_merged_cells_is_pointed_out(tmp_path):
+    index = pandas.MultiIndex.from_product([["x", "y"], range(3)], names=["group", "repeat"])
+    pandas.DataFrame({"a": np.cos(range(6)), "b": np.sin(range(6))}, index).to_excel(tmp_path / "a.xlsx")
+    assert "--drop repeat" in load(tmp_path / "a.xlsx").log.warnings[0]

@@ -10,7 +10,9 @@ from lowrank_cli.formats.text.table.cells import SAMPLE_ROWS, WHITE_SPACE, Row
 _HARWELL_BOEING = re.compile(r"[rcpiq][suhzr][ae](\s+\d+){3,4}\s*\n\s*\(", re.IGNORECASE)
 _LIBSVM = re.compile(r"([-+.,\de]+\s+)?(qid:\d+\s+)?(\d+:[-+.\de]+\s+)*", re.IGNORECASE)
 _CLOCK = re.compile(r"\S+\s+\d\d?:\d\d\s+")
-_OCTAVE = re.compile(rb"# type: (.*(?:matrix|scalar|string|cell|struct|range|bool|handle).*)\n(# ndims)?")
+_OCTAVE = re.compile(
+    rb"# type: (.*(?:matrix|scalar|string|cell|struct|range|bool|handle).*)\n(?:# ndims: (\d+))?"
+)
 
 
 def refuse_other_formats(lines: list[str], context: ReadContext) -> None:
@@ -34,10 +36,11 @@ def one_octave_matrix(chunks: Iterator[Chunk], context: ReadContext) -> Iterator
     seen = False
     for chunk in chunks:
         for match in _OCTAVE.finditer(chunk.text) if b"#" in chunk.text else ():
-            kind = "an array of more than two axes" if match[2] else match[1].decode("latin-1").strip()
-            if seen or kind not in ("matrix", "bool matrix"):
+            kind = match[1].decode("latin-1").strip()
+            if seen or kind not in ("matrix", "bool matrix") or match[2]:
+                what = "an array of more than two axes" if match[2] not in (None, b"2") else repr(kind)
                 raise context.error(
-                    f"this is Octave's text format, with {'several variables' if seen else repr(kind)}. "
+                    f"this is Octave's text format, with {'several variables' if seen else what}. "
                     "Only one plain matrix is read from it. Save it with `save -v7` instead.",
                     chunk.first_line + chunk.text.count(b"\n", 0, match.start()),
                 )
