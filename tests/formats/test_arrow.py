@@ -1,4 +1,7 @@
 import io
+import os
+import subprocess
+import sys
 import warnings
 from datetime import date
 from decimal import Decimal
@@ -174,3 +177,20 @@ def test_a_page_that_fails_its_checksum_is_refused(read):
     content = saved(XY, compression="none", write_page_checksum=True)
     with pytest.raises(InputError, match="damaged"):
         read(content.replace(np.float64(2.5).tobytes(), np.float64(3.5).tobytes(), 1))
+
+
+def test_a_tight_budget_holds_no_whole_batch_and_no_spare_pool(tmp_path):
+    values = np.random.default_rng(0).random((100, 40_000))
+    feather.write_feather(pa.table({f"c{at}": row for at, row in enumerate(values)}), tmp_path / "a")
+    script = (
+        "import pathlib, sys; from lowrank_cli.formats.load import load; "
+        "load(pathlib.Path(sys.argv[1]), memory=10**7); import pyarrow; "
+        "pool = pyarrow.default_memory_pool(); print(pool.backend_name, pool.max_memory())"
+    )
+    variables = {name: value for name, value in os.environ.items() if not name.startswith("ARROW")}
+    printed = subprocess.check_output(
+        [sys.executable, "-c", script, tmp_path / "a"], env=variables, text=True
+    )
+    pool, peak = printed.split()
+    assert pool == "system"
+    assert int(peak) < values.nbytes / 2

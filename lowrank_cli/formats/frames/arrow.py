@@ -1,5 +1,6 @@
 """Parquet, Feather and Arrow streams, told apart without pyarrow."""
 
+import os
 import re
 
 from lowrank_cli.errors import import_extra
@@ -7,6 +8,7 @@ from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.io.source import Source
 
+_TIGHT = 500_000_000
 _FORMATS = {
     rb"PAR1\x15": "Parquet",
     rb"ARROW1\0\0|FEA1.*\0": "Feather",
@@ -20,12 +22,17 @@ def is_arrow(head: bytes) -> bool:
 
 def read_arrow(source: Source, context: ReadContext) -> Dataset:
     name = str(_format(source.head))
-    import_extra("pyarrow", "arrow", f"Reading {name}")
+    if (memory := context.budget.memory) is not None and memory < _TIGHT:
+        # Arrow's own allocator is faster, but keeps some 30 MB. The choice is made once, on first use.
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+    pyarrow = import_extra("pyarrow", "arrow", f"Reading {name}")
     from lowrank_cli.formats.frames import arrow_batches, arrow_table
 
     with arrow_batches.translate_arrow_errors(context):
         batches, rows = arrow_batches.open_batches(source, context)
-        return arrow_table.read_batches(batches, rows, name, context)
+        dataset = arrow_table.read_batches(batches, rows, name, context)
+    pyarrow.default_memory_pool().release_unused()
+    return dataset
 
 
 def _format(head: bytes) -> str | None:

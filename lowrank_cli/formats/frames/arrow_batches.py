@@ -1,5 +1,6 @@
 """The rows of a Parquet file, a Feather file or an Arrow stream, in batches that keep to the budget."""
 
+import mmap
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -20,7 +21,8 @@ _COPIES = 3  # as read, as decompressed, and the one before or a dictionary
 
 def open_batches(source: Source, context: ReadContext) -> Batches:
     openers = {b"PAR1": _parquet, b"ARRO": _feather, b"FEA1": _old_feather}
-    batches, rows = openers.get(source.head[:4], _stream)(source, context)
+    opener = openers.get(source.head[:4])
+    batches, rows = opener(source.with_random_access(), context) if opener else _stream(source, context)
     return _counted(batches, rows, context), rows
 
 
@@ -86,7 +88,10 @@ def _feather(source: Source, context: ReadContext) -> Batches:
 
     file = opened()
     schema, indexes = file.schema, range(file.num_record_batches)
-    rows = file.count_rows() if hasattr(file, "count_rows") else None  # older versions cannot tell
+    # Counting reads each batch whole, unless the file is mapped. Older versions cannot count.
+    mapped = pa.py_buffer(mmap.mmap(source.fileno(), 0, access=mmap.ACCESS_READ))
+    rows = pa.ipc.open_file(mapped).count_rows() if hasattr(file, "count_rows") else None
+    del mapped
     if rows is not None:
         _require_size(rows, schema, context)
     if _is_small(size := (rows or 0) * _row_bytes(schema) // max(1, len(indexes)), context):
@@ -129,7 +134,6 @@ def _sliced(batches: Iterable[Any], context: ReadContext) -> Iterator[Any]:
 
 
 def _file(source: Source) -> Any:
-    source = source.with_random_access()
     return pa.OSFile(str(source.path)) if source.path else pa.PythonFile(source, "r")
 
 
