@@ -188,6 +188,14 @@ def test_planes_that_a_tiff_lacks_do_not_become_zeros(read_both_ways, dense, tmp
     assert "OME set" in found.log.warnings[0]
 
 
+def test_an_ome_tiff_that_names_itself_is_no_set(read):
+    values = np.arange(24, dtype="f4").reshape(4, 2, 3)
+    own = '<TiffData FirstZ="2" IFD="2" PlaneCount="2"><UUID FileName="a.tif">urn:uuid:b</UUID></TiffData>'
+    found = read(ome_of_four_planes(values, own).replace(b'UUID="urn:uuid:a"', b" " * 17), "a.tif")
+    np.testing.assert_array_equal(found.values, values)
+    assert not found.log.warnings
+
+
 def test_a_key_chooses_among_series_of_one_shape(read):
     found = read(page_by_page(CUBE), key="2")
     np.testing.assert_array_equal(found.values, CUBE[1])

@@ -43,7 +43,9 @@ def read_tiff(source: Source, context: ReadContext) -> Dataset:
             translate_errors(context, Exception),
             _refusing_damage(context),
             # Else the other files of an OME set would be looked for in the current folder.
-            tifffile.TiffFile(stream, _multifile=False) as file,
+            tifffile.TiffFile(
+                stream, name=source.path.name if source.path else None, _multifile=False
+            ) as file,
         ):
             parts = _choose(file.series, context)
             _warn_of_meaning(file, parts[0], context)
@@ -84,7 +86,7 @@ def _choose(series: list[Any], context: ReadContext) -> list[Any]:
 def _warn_of_meaning(file: Any, series: Any, context: ReadContext) -> None:
     """Where the program that wrote the file would show other values than are read."""
     page, imagej = series.keyframe, file.imagej_metadata or {}
-    packing = re.findall(r'role="(scale|offset)"[^>]*>([^<]*)', page.tags.valueof(_GDAL_METADATA, ""))
+    packing = re.findall(r'role="(scale|offset)"[^>]*>([^<]*)', str(page.tags.valueof(_GDAL_METADATA)))
     if any(float(number) != (role == "scale") for role, number in packing):
         context.warn(
             "The values were taken as stored, without the scale and offset that the file declares. "
