@@ -179,18 +179,24 @@ def test_a_page_that_fails_its_checksum_is_refused(read):
         read(content.replace(np.float64(2.5).tobytes(), np.float64(3.5).tobytes(), 1))
 
 
+PEAK_OF_LOADING = """
+import pathlib, re, sys
+from lowrank_cli.formats.load import load
+for name in sys.argv[1:]:
+    load(pathlib.Path(name), memory=10**7)
+    print(re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1])
+print(sys.modules["pyarrow"].default_memory_pool().backend_name)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_a_tight_budget_holds_no_whole_batch_and_no_spare_pool(tmp_path):
-    values = np.random.default_rng(0).random((100, 40_000))
-    feather.write_feather(pa.table({f"c{at}": row for at, row in enumerate(values)}), tmp_path / "a")
-    script = (
-        "import pathlib, sys; from lowrank_cli.formats.load import load; "
-        "load(pathlib.Path(sys.argv[1]), memory=10**7); import pyarrow; "
-        "pool = pyarrow.default_memory_pool(); print(pool.backend_name, pool.max_memory())"
-    )
+    values = np.random.default_rng(0).random((100, 60_000))
+    table = pa.table({f"c{at}": row for at, row in enumerate(values)})
+    for path, part in zip(paths := (tmp_path / "a", tmp_path / "b"), (table[:9], table), strict=True):
+        feather.write_feather(part, path)
     variables = {name: value for name, value in os.environ.items() if not name.startswith("ARROW")}
-    printed = subprocess.check_output(
-        [sys.executable, "-c", script, tmp_path / "a"], env=variables, text=True
-    )
-    pool, peak = printed.split()
-    assert pool == "system"
-    assert int(peak) < values.nbytes / 2
+    printed = subprocess.check_output([sys.executable, "-c", PEAK_OF_LOADING, *paths], env=variables)
+    before, after, pool = printed.split()
+    assert pool == b"system"
+    assert 1024 * (int(after) - int(before)) < values.nbytes / 2
