@@ -106,11 +106,16 @@ def _may_be_index(body: list[Row], index: int, name: str | None, labels: list[st
     if labels and (not name or (is_renamed_index(name) and rises(cells))):
         return True
     if labels and repeats(labels) and repeats(cells):  # the inner of two levels
-        outer = list(itertools.accumulate(labels, lambda above, cell: cell or above))  # cells may be merged
+        outer = list(itertools.accumulate(labels, _unmerged))
         return bool(integers(cells)) and _tells_apart(cells, outer)
     # Keys are sorted, alone or with the next column, as years and their months are.
     keys = list(itertools.zip_longest(integers(cells), integers(column(body, index + 1)), fillvalue=0))
     return len(integers(cells)) >= TELLING and all(left < right for left, right in itertools.pairwise(keys))
+
+
+def _unmerged(above: str, cell: str) -> str:
+    """A sheet names a group only in its first row."""
+    return cell or above
 
 
 def _tells_apart(inner: list[str], outer: list[str]) -> bool:
