@@ -1,4 +1,7 @@
 import io
+import os
+import subprocess
+import sys
 import warnings
 from datetime import date
 from decimal import Decimal
@@ -174,3 +177,26 @@ def test_a_page_that_fails_its_checksum_is_refused(read):
     content = saved(XY, compression="none", write_page_checksum=True)
     with pytest.raises(InputError, match="damaged"):
         read(content.replace(np.float64(2.5).tobytes(), np.float64(3.5).tobytes(), 1))
+
+
+PEAK_OF_LOADING = """
+import pathlib, re, sys
+from lowrank_cli.formats.load import load
+for name in sys.argv[1:]:
+    load(pathlib.Path(name), memory=10**7)
+    print(re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1])
+print(sys.modules["pyarrow"].default_memory_pool().backend_name)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_a_tight_budget_holds_no_whole_batch_and_no_spare_pool(tmp_path):
+    values = np.random.default_rng(0).random((100, 60_000))
+    table = pa.table({f"c{at}": row for at, row in enumerate(values)})
+    for path, part in zip(paths := (tmp_path / "a", tmp_path / "b"), (table[:9], table), strict=True):
+        feather.write_feather(part, path)
+    variables = {name: value for name, value in os.environ.items() if not name.startswith("ARROW")}
+    printed = subprocess.check_output([sys.executable, "-c", PEAK_OF_LOADING, *paths], env=variables)
+    before, after, pool = printed.split()
+    assert pool == b"system"
+    assert 1024 * (int(after) - int(before)) < values.nbytes / 2

@@ -3,6 +3,7 @@
 import gzip
 import io
 import pickle
+import shutil
 import tracemalloc
 
 import anndata
@@ -205,6 +206,24 @@ def test_cell_rangers_folder(tmp_path, dense, memory, style):
     assert "cells were taken as the rows" in found.log.notes[-1]
 
 
+@pytest.mark.parametrize("kind", ["gztar", "zip"])
+def test_cell_rangers_folder_in_an_archive(tmp_path, dense, memory, kind):
+    def packed():
+        return tmp_path / shutil.make_archive(tmp_path / "a", kind, tmp_path, "counts")
+
+    for genome in ("hg19", "mm10"):
+        (tmp_path / "counts" / genome).mkdir(parents=True)
+    write_folder(tmp_path / "counts/hg19", suffix=".gz")
+    found = load(packed(), memory=memory)
+    assert np.array_equal(dense(found.values), X)
+    assert (found.labels, found.log.warnings) == (NAMES, [])
+    assert np.array_equal(dense(load(packed(), ReadOptions(key="matrix.mtx.gz")).values), X.T)
+    write_folder(tmp_path / "counts/mm10", matrix=2 * X.T)
+    with pytest.raises(InputError, match="counts/hg19, counts/mm10"):
+        load(packed())
+    assert np.array_equal(dense(load(packed(), ReadOptions(key="counts/mm10"), memory=memory).values), 2 * X)
+
+
 def test_several_samples_in_a_folder_need_a_key(tmp_path):
     write_folder(write_folder(tmp_path, "GSM1_"), "GSM2_", matrix=2 * X.T)
     with pytest.raises(InputError, match=r"GSM1, GSM2.*--key"):
@@ -245,3 +264,9 @@ def test_real_files_agree_with_anndata_and_h5py(real_data):
     with h5py.File(path := real_data / "cells" / "filtered_feature_bc_matrix.h5") as root:
         *arrays, shape = (root["matrix"][name][:] for name in ("data", "indices", "indptr", "shape"))
     assert np.array_equal(load(path).values.toarray(), sparse.csc_array(tuple(arrays), shape).toarray().T)
+
+
+def test_a_wrong_key_lists_the_matrices_first(tmp_path):
+    columns = {f"obs/{number}": np.ones(4) for number in range(20)}
+    with pytest.raises(InputError, match=r"It holds X \(4×3\), raw/X \(4×3\), obs"):
+        load(write_h5(tmp_path / "a.h5", columns | {"X": X, "raw/X": X}), ReadOptions(key="raw"))
