@@ -1,9 +1,8 @@
 """A result that is a picture: a .lrk file, or any image that is measured against its original."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from lowrank_cli.codec.image import lrk
 from lowrank_cli.codec.image.quality import measure, singular_value_errors, ssim
 from lowrank_cli.codec.image.target import Target
 from lowrank_cli.engine.watcher import Watcher
@@ -18,6 +17,9 @@ from lowrank_cli.plots.pictures import plot_pictures
 from lowrank_cli.results.base import Check, Result, announcing_compilation, optimum
 from lowrank_cli.results.records import PictureDescribed, PictureEvaluated, PictureWritten, Record
 from lowrank_cli.wording import picture_kind
+
+if TYPE_CHECKING:
+    from lowrank_cli.codec.image.lrk import Contents
 
 
 class PictureFile(Result):
@@ -81,7 +83,9 @@ class PictureFile(Result):
         del contents
         return write_picture(picture, output, {"input": str(self.path), "rank": rank}, watcher)
 
-    def _decode(self, watcher: Watcher) -> lrk.Contents:
+    def _decode(self, watcher: Watcher) -> "Contents":
+        from lowrank_cli.codec.image import lrk  # Numba is loaded only when it is needed
+
         with announcing_compilation(watcher):
             return lrk.decode(self.path.read_bytes(), str(self.path))
 

@@ -273,12 +273,15 @@ def test_centring_and_a_fixed_rank_earn_no_such_warning(lowrank):
 def test_numba_is_loaded_only_where_it_is_needed(lowrank):
     np.save("a.npy", A[0])
     lowrank("compress", "a.npy", "--tol", 0.05)
+    Image.fromarray(landscape(24, 32)).save("b.png")
+    lines = ["--help", "compress -h", "factor a.npy", "svd a.npy", "info a.npy", "info a.lrk"]
+    lines += ["factor b.png", "reconstruct b.qb.npz", "evaluate b.png b.qb.png"]
     program = (
         "import sys; from lowrank_cli.__main__ import run\n"
-        "for line in ('--help', 'compress -h', 'factor a.npy', 'svd a.npy', 'info a.npy', 'info a.lrk'):\n"
+        "for line in sys.argv[1:]:\n"
         "    assert run(line.split()) == 0 and 'numba' not in sys.modules, line\n"
     )
-    subprocess.run([sys.executable, "-c", program], check=True, stdout=subprocess.DEVNULL)
+    subprocess.run([sys.executable, "-c", program, *lines], check=True, stdout=subprocess.DEVNULL)
 
 
 def test_a_first_compilation_is_announced(lowrank, monkeypatch, tmp_path):
