@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, Self
 
+from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import UsageError
 
 LABELS = ("auto", "none", "rows", "columns", "both")
@@ -30,9 +31,13 @@ class ReadOptions:
         if self.raw is not None:
             parse_raw(self.raw)
 
-    def defaulting_to(self, meta: Mapping[str, Any]) -> Self:
+    def defaulting_to(self, meta: Mapping[str, Any], watcher: Watcher) -> Self:
         """What is not asked for here is taken from a result's record of how its input was read."""
-        return type(self)(**{name: value or meta.get(name) or value for name, value in asdict(self).items()})
+        given = asdict(self)
+        recorded = {name: meta[name] for name in given if meta.get(name) and not given[name]}
+        if recorded.keys() - {"key", "labels"}:
+            watcher.note(f"Reading the input as for the result, with --{', --'.join(recorded)}.")
+        return type(self)(**given | recorded)
 
 
 def parse_raw(text: str) -> tuple[str, tuple[int, ...]]:

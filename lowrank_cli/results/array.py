@@ -6,12 +6,12 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from lowrank_cli.codec.array.contents import Outline, outline
+from lowrank_cli.codec.array.contents import Composition, composition
 from lowrank_cli.codec.array.file import FileReader
 from lowrank_cli.codec.array.header import VERSION, Header
 from lowrank_cli.codec.array.source import Source
 from lowrank_cli.codec.array.target import Target
-from lowrank_cli.codec.array.tiling import LEAST_BUDGET, Room
+from lowrank_cli.codec.array.tiling import LEAST_BUDGET, Workspace
 from lowrank_cli.engine.threads import limit_threads
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, UsageError
@@ -27,7 +27,7 @@ from lowrank_cli.results.records import ArrayDescribed, ArrayEvaluated, ArrayWri
 from lowrank_cli.sizes import format_size
 from lowrank_cli.wording import dimensions
 
-_HELD_SHARE = 0.5  # of the room, for an input as stored and as doubles; a larger one is streamed
+_HELD_SHARE = 0.5  # of the workspace, for an input as stored and as doubles; a larger one is streamed
 
 
 class ArrayFile(Result):
@@ -45,7 +45,7 @@ class ArrayFile(Result):
     def describe(self) -> Record:
         with self._reader() as reader:
             json = {"input": str(self.path), "kind": "array", "format_version": VERSION}
-            json |= figures(reader.header, outline(reader)) | {"input_bytes": reader.size}
+            json |= figures(reader.header, composition(reader)) | {"input_bytes": reader.size}
             return ArrayDescribed(json, reader.header)
 
     def evaluate(self, check: Check, watcher: Watcher) -> Record:
@@ -57,11 +57,13 @@ class ArrayFile(Result):
             )
         with self._reader() as reader, limit_threads(check.options.threads), announcing_compilation(watcher):
             header, memory = reader.header, check.options.memory
-            reading = check.reading.defaulting_to(asdict(header.provenance.reading))
+            reading = check.reading.defaulting_to(asdict(header.provenance.reading), watcher)
             dataset = load_original(check.source, reading, memory, watcher)
             with watcher.working("measuring"), with_filename(check.source):
                 self._check_alike(header, source := Source(dataset))
-                error = Decoder(reader, Room.within(memory, source.held_bytes), watcher).error_against(source)
+                error = Decoder(reader, Workspace.within(memory, source.held_bytes), watcher).error_against(
+                    source
+                )
         target = Target("tol", check.tol) if check.tol else header.target
         met = error.meets(target, reader.size)
         json: dict[str, Any] = {"input": str(check.source), "file": str(self.path), "rank": None}
@@ -84,7 +86,7 @@ class ArrayFile(Result):
             announcing_compilation(watcher),
             watcher.working(f"writing {output.name}"),
         ):
-            header, decoder = reader.header, Decoder(reader, _room(memory, watcher), watcher)
+            header, decoder = reader.header, Decoder(reader, _workspace(memory, watcher), watcher)
             shape, dtype, metadata = header.shape, header.dtype, header.provenance.metadata
             if header.tile is None:
                 size = write_sparse(output, SparseBands(shape, dtype, decoder.bands()), metadata, watcher)
@@ -110,26 +112,26 @@ class ArrayFile(Result):
 
 
 def load_original(path: Path, reading: ReadOptions, memory: int | None, watcher: Watcher) -> Dataset:
-    """An array with its gaps, streamed if it leaves too little room for its slabs."""
-    held = max(int(_HELD_SHARE * _room(memory, watcher).size), 1 << 22)
+    """An array with its gaps, streamed if it leaves too little workspace for its slabs."""
+    held = max(int(_HELD_SHARE * _workspace(memory, watcher).size), 1 << 22)
     with watcher.working(f"reading {path.name}"):
         dataset = load(path, reading, memory=held, keep_gaps=True, progress=watcher.transferred)
     dataset.log.forward(watcher)
     return dataset
 
 
-def figures(header: Header, found: Outline) -> dict[str, Any]:
+def figures(header: Header, coded: Composition) -> dict[str, Any]:
     json = {"shape": header.shape, "dtype": header.dtype.name, "sparse": header.tile is None}
     json |= {
-        "bases": found.bases,
-        "ranks": found.ranks,
-        "slabs": found.slabs,
-        "lossy_slabs": found.lossy_slabs,
+        "bases": coded.bases,
+        "ranks": coded.ranks,
+        "slabs": coded.slabs,
+        "lossy_slabs": coded.lossy_slabs,
     }
     return json | {"tol": header.target.tol, "target": header.target.json}
 
 
-def _room(memory: int | None, watcher: Watcher) -> Room:
+def _workspace(memory: int | None, watcher: Watcher) -> Workspace:
     if memory and memory < LEAST_BUDGET:
         watcher.warn(f"--memory cannot be kept to: the codec takes up to about {format_size(LEAST_BUDGET)}.")
-    return Room.within(memory)
+    return Workspace.within(memory)

@@ -82,7 +82,7 @@ class FactorFile(Result):
         self._warn_of_size(check.options.memory, watcher)
         tol, source = check.tol or self.meta.get("tol"), check.source
         dataset = as_matrix(
-            load_for_engine(source, check.reading.defaulting_to(self.meta), check.options, watcher)
+            load_for_engine(source, check.reading.defaulting_to(self.meta, watcher), check.options, watcher)
         )
         with watcher.working("measuring"), with_filename(source):
             matrix, form = self._without_gaps(dataset)

@@ -67,7 +67,7 @@ class Compressor:
         with limit_threads(self.options.threads), announcing_compilation(self.watcher), with_filename(source):
             output, written = self._write(source, dataset, target, output)
         self._outputs.claim(output, source)
-        json = {"input": str(source), "output": str(output), **figures(written.header, written.outline)}
+        json = {"input": str(source), "output": str(output), **figures(written.header, written.composition)}
         json |= {
             "error": written.error.relative,
             "max_error": written.error.largest,

@@ -10,7 +10,7 @@ from lowrank_cli.engine.forms import FORMS, Form
 from lowrank_cli.engine.methods.table import METHODS
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.watcher import Watcher
-from lowrank_cli.errors import MissingEntry
+from lowrank_cli.errors import InputError, MissingEntry
 from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.gaps import find_gaps, without
 from lowrank_cli.formats.load import load_for_engine
@@ -65,9 +65,14 @@ def _factorize(dataset: Dataset, form: type[Form], options: Options, watcher: Wa
     matrix = dataset.values
     try:
         return factorize(matrix, form, options, watcher, overwrite_a=True)
-    except MissingEntry:
-        if dataset.nonzeros is not None or (dataset.streamed and not matrix.rereadable):
+    except MissingEntry as error:
+        if dataset.nonzeros is not None:
             raise
+        if dataset.streamed and not matrix.rereadable:
+            raise InputError(
+                f"{error} Wholly missing rows and columns can be left out only in a second pass: "
+                "name a file, or drop --power 0."
+            ) from error
     gaps = find_gaps(matrix)
     counts = [
         f"{len(each):,} of {side:,} {name}"

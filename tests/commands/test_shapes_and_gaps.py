@@ -1,6 +1,8 @@
 """Inputs that are not a plain, complete matrix, from the command line and back."""
 
+import io
 import json
+import subprocess
 from pathlib import Path
 
 import anndata
@@ -13,6 +15,7 @@ import xarray
 from scipy import sparse
 
 from lowrank_cli import load_matrix
+from lowrank_cli.bench.measure import LOWRANK
 from lowrank_cli.formats.load import load
 from tests.support import planted
 
@@ -145,7 +148,15 @@ def test_version_2_marks_what_an_older_reader_would_misread(lowrank, values, fla
 def test_the_flag_for_raw_numbers_follows_the_result(lowrank):
     CUBE.astype("<f4").tofile("A.bin")
     lowrank("factor", "A.bin", "--raw", "float32:30x4x6", "--tol", 0.01)
-    assert lowrank("evaluate", "A.bin", "A.qb.npz", "--json").record["converged"]
+    run = lowrank("evaluate", "A.bin", "A.qb.npz", "--json")
+    assert (run.record["converged"], "with --raw" in run.err) == (True, True)
+
+
+def test_gaps_in_a_single_pass_are_refused_with_the_way_out(tmp_path):
+    np.savetxt(text := io.BytesIO(), GAPPY, delimiter=",")
+    command = [*LOWRANK, "factor", "-", "--power", "0"]
+    done = subprocess.run(command, input=text.getvalue(), cwd=tmp_path, capture_output=True)
+    assert (done.returncode, b"drop --power 0" in done.stderr) == (1, True)
 
 
 @pytest.mark.parametrize("flag", [["--triplets"], ["--drop", "x"]])

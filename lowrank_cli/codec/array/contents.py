@@ -14,14 +14,14 @@ from lowrank_cli.codec.slab.decode import describe
 
 
 @dataclass(frozen=True)
-class Outline:
+class Composition:
     bases: tuple[str, ...]  # for each axis, the one that most slabs have
     ranks: tuple[int, ...]  # for each axis, the largest in a slab with that basis
     slabs: int
     lossy_slabs: int
 
 
-def outline(reader: FileReader) -> Outline:
+def composition(reader: FileReader) -> Composition:
     shape, dtype, tile = reader.header.shape, reader.header.dtype, reader.header.tile
     with refusing_damage(reader.name):
         if tile is None:
@@ -37,7 +37,7 @@ def outline(reader: FileReader) -> Outline:
     for axis, found in enumerate(zip(*(axes for axes in lossy if len(axes) == len(shape)), strict=True)):
         bases[axis] = Counter(basis for basis, _ in found).most_common(1)[0][0]
         ranks[axis] = max(rank for basis, rank in found if basis == bases[axis])
-    return Outline(tuple(bases), tuple(ranks), len(reader), len(lossy))
+    return Composition(tuple(bases), tuple(ranks), len(reader), len(lossy))
 
 
 def _axes(parts: Parts, shape: Shape, dtype: np.dtype[Any]) -> list[tuple[str, int]]:

@@ -10,10 +10,10 @@ import numpy as np
 
 from lowrank_cli.codec.array.dense import decode_dense
 from lowrank_cli.codec.array.file import FileReader
-from lowrank_cli.codec.array.measure import Error, measure
+from lowrank_cli.codec.array.measure import Distance, measure
 from lowrank_cli.codec.array.parts import BandParts
 from lowrank_cli.codec.array.source import Source
-from lowrank_cli.codec.array.tiling import DECODING_BYTES, SPARSE_COST, Box, Room, boxes, shape_of
+from lowrank_cli.codec.array.tiling import DECODING_BYTES, SPARSE_COST, Box, Workspace, boxes, shape_of
 from lowrank_cli.codec.array.workers import in_order
 from lowrank_cli.codec.entropy import refusing_damage
 from lowrank_cli.engine.memory import on_disk, row_chunks
@@ -21,7 +21,7 @@ from lowrank_cli.engine.types import Array
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.formats.budget import Budget
 
-_BAND_SHARE = 8  # a band of slabs may take this part of the room; a larger one is put together on disk
+_BAND_SHARE = 8  # a band of slabs may take this part of the workspace; a larger one is put together on disk
 
 
 def from_bytes(data: bytes) -> Any:
@@ -29,8 +29,10 @@ def from_bytes(data: bytes) -> Any:
 
 
 class Decoder:
-    def __init__(self, reader: FileReader, room: Room | None = None, watcher: Watcher | None = None) -> None:
-        self._reader, self._room, self._watcher = reader, room, watcher or Watcher()
+    def __init__(
+        self, reader: FileReader, workspace: Workspace | None = None, watcher: Watcher | None = None
+    ) -> None:
+        self._reader, self._workspace, self._watcher = reader, workspace, watcher or Watcher()
         self.shape, self.dtype, self._tile = reader.header.shape, reader.header.dtype, reader.header.tile
 
     def whole(self) -> Any:
@@ -75,8 +77,8 @@ class Decoder:
             lambda data: decode_band(data, self.shape[1], self.dtype), self._reader.slabs(), largest
         )
 
-    def error_against(self, source: Source) -> Error:
-        error, start = Error(), 0
+    def error_against(self, source: Source) -> Distance:
+        error, start = Distance(), 0
         if self._tile is None:
             from lowrank_cli.codec.array.sparse import measure_band
 
@@ -102,10 +104,10 @@ class Decoder:
 
     def _each(self, task: Any, slabs: Iterator[Any], entries: int) -> Iterator[Any]:
         count, size, workers = len(self._reader), self._reader.size, 1
-        if count > 1 or self._room:
-            room = self._room or Room.within(None)
-            workers = min(max(1, count), room.workers(entries, self.dtype, DECODING_BYTES))
-            if entries > room.entries(self.dtype, DECODING_BYTES):
+        if count > 1 or self._workspace:
+            workspace = self._workspace or Workspace.within(None)
+            workers = min(max(1, count), workspace.workers(entries, self.dtype, DECODING_BYTES))
+            if entries > workspace.entries(self.dtype, DECODING_BYTES):
                 self._watcher.warn(
                     f"--memory cannot be kept to: {self._reader.name} has slabs of {entries:,} entries. "
                     "A file that is compressed under the same --memory has smaller ones."
@@ -117,7 +119,7 @@ class Decoder:
                 yield result
 
     def _allocate(self, shape: tuple[int, ...]) -> Array:
-        room = self._room or Room.within(None)
-        if math.prod(shape) * self.dtype.itemsize <= room.size // _BAND_SHARE:
+        workspace = self._workspace or Workspace.within(None)
+        if math.prod(shape) * self.dtype.itemsize <= workspace.size // _BAND_SHARE:
             return np.empty(shape, self.dtype)
         return on_disk((1, math.prod(shape)), self.dtype).reshape(shape)

@@ -10,7 +10,7 @@ import numpy as np
 
 from lowrank_cli.codec.array import lossless
 from lowrank_cli.codec.array.mask import decode_mask, encode_mask
-from lowrank_cli.codec.array.measure import Error, centre, measure, present
+from lowrank_cli.codec.array.measure import Distance, centre, measure, present
 from lowrank_cli.codec.array.parts import Parts, folded
 from lowrank_cli.codec.array.source import Slab
 from lowrank_cli.codec.array.tiling import Shape
@@ -28,13 +28,13 @@ _ROUNDING = Fraction(1, 10**11)  # two ways to add up the same squares differ by
 class Coded:
     data: bytes
     decoded: Any  # an array or a CSR array
-    error: Error
+    error: Distance
 
     def within(self, bound: Bound) -> bool:
         if bound.kind == "norm":
             return self.error.same_gaps and self.error.squares <= Fraction(bound.value) ** 2 * (1 + _ROUNDING)
-        load = len(self.data) if bound.kind == "size" else self.error.largest
-        return self.error.same_gaps and load <= bound.value
+        reached = len(self.data) if bound.kind == "size" else self.error.largest
+        return self.error.same_gaps and reached <= bound.value
 
 
 def encode_dense(slab: Slab, bound: Bound) -> Coded:

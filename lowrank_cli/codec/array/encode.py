@@ -7,15 +7,15 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, BinaryIO, TypeVar
 
-from lowrank_cli.codec.array.contents import Outline, outline
+from lowrank_cli.codec.array.contents import Composition, composition
 from lowrank_cli.codec.array.dense import encode_dense, least_bytes
 from lowrank_cli.codec.array.file import FRAME_BYTES, FileReader, FileWriter
 from lowrank_cli.codec.array.header import Header, Provenance
-from lowrank_cli.codec.array.measure import Error, present, squares
-from lowrank_cli.codec.array.shares import Survey, error_bound, share_error, share_size
+from lowrank_cli.codec.array.measure import Distance, present, squares
+from lowrank_cli.codec.array.shares import Moments, error_bound, share_error, share_size
 from lowrank_cli.codec.array.source import Slab, Source
 from lowrank_cli.codec.array.target import Target
-from lowrank_cli.codec.array.tiling import SPARSE_COST, Room, boxes, choose_tile
+from lowrank_cli.codec.array.tiling import SPARSE_COST, Workspace, boxes, choose_tile
 from lowrank_cli.codec.array.workers import in_order
 from lowrank_cli.codec.fields import numbers
 from lowrank_cli.codec.slab.bound import Bound
@@ -31,8 +31,8 @@ _EMPTY_BAND = 9  # bytes
 class Written:
     header: Header
     size: int
-    error: Error
-    outline: Outline
+    error: Distance
+    composition: Composition
 
     @property
     def met(self) -> bool:
@@ -48,9 +48,9 @@ def write_array(
     watcher: Watcher,
 ) -> Written:
     """The best file found, which may miss a size. `memory` is for the whole process."""
-    encoder = _Encoder(source, Room.within(memory, source.held_bytes), watcher)
+    encoder = _Encoder(source, Workspace.within(memory, source.held_bytes), watcher)
     header = Header(source.shape, source.dtype, target, encoder.tile, provenance)
-    writer, error = FileWriter(file, header), Error()
+    writer, error = FileWriter(file, header), Distance()
     bounds = encoder.bounds(target, len(header.to_bytes()))
     for data, own in encoder.each(lambda index, slab: encoder.encode(slab, bounds[index]), "compressing"):
         writer.add(data)
@@ -58,10 +58,10 @@ def write_array(
     if not bounds:
         writer.add(b"")
     reader = FileReader(file, "The compressed array")
-    found = outline(reader)
-    for axis, (side, basis, rank) in enumerate(zip(source.shape, found.bases, found.ranks, strict=True)):
+    coded = composition(reader)
+    for axis, (side, basis, rank) in enumerate(zip(source.shape, coded.bases, coded.ranks, strict=True)):
         watcher.explain(f"axis {axis} of {side}: {basis}, rank {rank}")
-    return Written(reader.header, reader.size, error, found)
+    return Written(reader.header, reader.size, error, coded)
 
 
 def to_bytes(source: Source, target: Target) -> bytes:
@@ -78,16 +78,16 @@ def why_missed(written: Written) -> str:
 
 
 class _Encoder:
-    def __init__(self, source: Source, room: Room, watcher: Watcher) -> None:
+    def __init__(self, source: Source, workspace: Workspace, watcher: Watcher) -> None:
         self.source, self.watcher = source, watcher
         cost = SPARSE_COST if source.sparse else 1
-        self._entries = room.slab_entries(cost * source.count, source.dtype)
+        self._entries = workspace.slab_entries(cost * source.count, source.dtype)
         self.tile = None if source.sparse else choose_tile(source.shape, self._entries)
         self._places: list[Any] = list(
             source.bands(self._entries // cost) if self.tile is None else boxes(source.shape, self.tile)
         )
         count = len(self._places)
-        self._workers = min(room.workers(self._entries, source.dtype), max(1, count))
+        self._workers = min(workspace.workers(self._entries, source.dtype), max(1, count))
         if count > 1:
             each = f"of {dimensions(self.tile)}" if self.tile else "of rows"
             watcher.explain(f"{count:,} slabs {each}, {self._workers} at a time")
@@ -109,13 +109,13 @@ class _Encoder:
         if target.kind == "size":
             size = math.floor(target.value) - header_bytes
             size -= count * (FRAME_BYTES + len(numbers(max(0, size))))
-            return [Bound("size", size)] if count == 1 else share_size(self._surveys(sized=True), size)
+            return [Bound("size", size)] if count == 1 else share_size(self._moments(sized=True), size)
         if count > 1:
-            return share_error(self._surveys(sized=False), target.value)
+            return share_error(self._moments(sized=False), target.value)
         (energy,) = self.each(lambda _, slab: _energy(self._entries_of(slab)), "measuring")
         return [error_bound(Fraction(target.value) ** 2 * energy)]
 
-    def encode(self, slab: Any, bound: Bound) -> tuple[bytes, Error]:
+    def encode(self, slab: Any, bound: Bound) -> tuple[bytes, Distance]:
         if self.source.sparse:
             from lowrank_cli.codec.array.sparse import encode_band  # SciPy is loaded only when it is needed
 
@@ -124,12 +124,12 @@ class _Encoder:
             coded = encode_dense(slab, bound)
         return coded.data, coded.error
 
-    def _surveys(self, sized: bool) -> list[Survey]:
-        def survey(_: int, slab: Any) -> Survey:
+    def _moments(self, sized: bool) -> list[Moments]:
+        def measure(_: int, slab: Any) -> Moments:
             least = 0 if not sized else _EMPTY_BAND if self.source.sparse else least_bytes(slab)
-            return Survey.of(self._entries_of(slab), self.source.sparse, least)
+            return Moments.of(self._entries_of(slab), self.source.sparse, least)
 
-        return list(self.each(survey, "measuring"))
+        return list(self.each(measure, "measuring"))
 
     def _entries_of(self, slab: Any) -> Slab:
         return Slab.of(slab.data) if self.source.sparse else slab

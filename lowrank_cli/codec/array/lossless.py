@@ -117,7 +117,7 @@ def _hopeful(flat: Array, limit: float) -> list[int]:
         return layouts
     sizes = forecasts(_TRIAL, squeeze)
     best = min(sizes, key=sizes.__getitem__)
-    # What is learnt over a long stream favours the plain layout, so it gets the benefit of the doubt.
+    # What is learnt over a long stream favours the plain layout, so it is tried when it is close.
     close = sizes[0] < 1.15 * sizes[best] or novelty < 0.5
     return sorted({best, 0} if close else {best}) if sizes[best] < 1.5 * limit else []
 

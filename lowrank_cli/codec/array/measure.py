@@ -16,7 +16,7 @@ MARGIN = 1 - Fraction(1, 10**9)  # for the rounding of whoever checks a norm
 
 
 @dataclass(frozen=True)
-class Error:
+class Distance:
     """The distance of a copy from its original, over the entries that are not gaps."""
 
     squares: Fraction = Fraction(0)
@@ -24,9 +24,9 @@ class Error:
     largest: float = 0
     same_gaps: bool = True
 
-    def __add__(self, other: "Error") -> "Error":
+    def __add__(self, other: "Distance") -> "Distance":
         sums = self.squares + other.squares, self.energy + other.energy
-        return Error(*sums, max(self.largest, other.largest), self.same_gaps and other.same_gaps)
+        return Distance(*sums, max(self.largest, other.largest), self.same_gaps and other.same_gaps)
 
     @property
     def relative(self) -> float:
@@ -66,27 +66,27 @@ def centre(values: Array) -> Array:
     return typed if np.isfinite(typed) else np.zeros((), values.dtype)
 
 
-def measure(original: Array, copy: Array, gaps: Array | None, unused: Array | None = None) -> Error:
+def measure(original: Array, copy: Array, gaps: Array | None, unused: Array | None = None) -> Distance:
     kept = gaps is None or np.array_equal(original[gaps], copy[gaps], equal_nan=True)
     if unused is not None:
         gaps = unused if gaps is None else gaps | unused
     first, second = present(original, gaps), present(copy, gaps)
-    return sum((_distance(first[piece], second[piece]) for piece in _pieces(first)), Error(same_gaps=kept))
+    return sum((_distance(first[piece], second[piece]) for piece in _pieces(first)), Distance(same_gaps=kept))
 
 
-def _distance(original: Array, copy: Array) -> Error:
+def _distance(original: Array, copy: Array) -> Distance:
     first = _doubles(original)
     if np.result_type(original, copy).kind in "iu":  # doubles would round the widest integers
         apart = np.maximum(original, copy).astype(np.uint64) - np.minimum(original, copy).astype(np.uint64)
-        return Error(_squares(_doubles(apart)), _squares(first), int(apart.max()))
+        return Distance(_squares(_doubles(apart)), _squares(first), int(apart.max()))
     with np.errstate(all="ignore"):
         apart = np.abs(first - copy)
         if math.isfinite(largest := float(apart.max())):
-            return Error(_squares(apart), _squares(first), largest)
+            return Distance(_squares(apart), _squares(first), largest)
         # Either the difference has overflowed, or the copy has a gap of its own.
         finite = np.isfinite(copy)
         quarters = first[finite] / 4 - copy[finite] / 4
-    return Error(16 * _squares(quarters), _squares(first), math.inf, bool(finite.all()))
+    return Distance(16 * _squares(quarters), _squares(first), math.inf, bool(finite.all()))
 
 
 def _pieces(values: Array) -> Iterator[slice]:

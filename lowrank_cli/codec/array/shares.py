@@ -15,14 +15,14 @@ _ABOVE_SPREAD = Fraction(11, 10)  # what it takes to code a slab as little more 
 
 
 @dataclass(frozen=True)
-class Survey:
+class Moments:
     count: int  # of the entries that are not gaps
     energy: Fraction  # their sum of squares
     most: Fraction  # the squared error beyond which the slab gets no smaller
     least_bytes: int = 0
 
     @classmethod
-    def of(cls, slab: Slab, sparse: bool, least_bytes: int) -> "Survey":
+    def of(cls, slab: Slab, sparse: bool, least_bytes: int) -> "Moments":
         values = present(slab.values, slab.gaps)
         spread = measure(values, np.broadcast_to(centre(values), values.shape), None)
         most = spread.energy if sparse else min(spread.energy, spread.squares)
@@ -34,22 +34,22 @@ def error_bound(squares: Fraction) -> Bound:
     return Bound("norm", math.nextafter(root(squares * MARGIN), 0))
 
 
-def share_error(surveys: Sequence[Survey], tol: float) -> list[Bound]:
+def share_error(slabs: Sequence[Moments], tol: float) -> list[Bound]:
     """The same error for each entry. What a quiet slab cannot use goes to the others."""
-    left = Fraction(tol) ** 2 * sum(survey.energy for survey in surveys)
-    count, bounds = sum(survey.count for survey in surveys), {}
-    for index, survey in sorted(enumerate(surveys), key=lambda pair: pair[1].most / max(1, pair[1].count)):
-        bounds[index] = error_bound(min(survey.most, left * survey.count / max(1, count)))
-        left, count = left - Fraction(bounds[index].value) ** 2 / MARGIN, count - survey.count
-    return [bounds[index] for index in range(len(surveys))]
+    left = Fraction(tol) ** 2 * sum(moments.energy for moments in slabs)
+    count, bounds = sum(moments.count for moments in slabs), {}
+    for index, moments in sorted(enumerate(slabs), key=lambda pair: pair[1].most / max(1, pair[1].count)):
+        bounds[index] = error_bound(min(moments.most, left * moments.count / max(1, count)))
+        left, count = left - Fraction(bounds[index].value) ** 2 / MARGIN, count - moments.count
+    return [bounds[index] for index in range(len(slabs))]
 
 
-def share_size(surveys: Sequence[Survey], size: int) -> list[Bound]:
+def share_size(slabs: Sequence[Moments], size: int) -> list[Bound]:
     """To each slab the least that it can do with, and the rest by the entries of the slabs that vary."""
-    spare = max(0, size - sum(survey.least_bytes for survey in surveys))
-    weights = [survey.count * bool(survey.most) for survey in surveys]
+    spare = max(0, size - sum(moments.least_bytes for moments in slabs))
+    weights = [moments.count * bool(moments.most) for moments in slabs]
     total = max(1, sum(weights))
     return [
-        Bound("size", survey.least_bytes + spare * weight // total)
-        for survey, weight in zip(surveys, weights, strict=True)
+        Bound("size", moments.least_bytes + spare * weight // total)
+        for moments, weight in zip(slabs, weights, strict=True)
     ]

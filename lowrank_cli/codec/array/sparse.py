@@ -13,7 +13,7 @@ from scipy.sparse import csr_array, tril
 
 from lowrank_cli.codec.array import lossless
 from lowrank_cli.codec.array.dense import Coded, decode_dense, encode_dense
-from lowrank_cli.codec.array.measure import MARGIN, Error, measure, root, squares
+from lowrank_cli.codec.array.measure import MARGIN, Distance, measure, root, squares
 from lowrank_cli.codec.array.parts import BandParts
 from lowrank_cli.codec.array.source import Slab
 from lowrank_cli.codec.entropy import Damaged
@@ -70,7 +70,7 @@ def decode_band(data: bytes, width: int, dtype: np.dtype[Any], entries: Array | 
     return band
 
 
-def measure_band(original: Any, copy: Any) -> Error:
+def measure_band(original: Any, copy: Any) -> Distance:
     """Over the entries that either has. Each is numbered, so that one sum lines them up."""
     first, second = (
         csr_array(

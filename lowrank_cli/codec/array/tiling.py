@@ -26,13 +26,13 @@ SPARSE_COST = 3  # an entry of a sparse matrix, with its indices, against one of
 
 
 @dataclass(frozen=True)
-class Room:
+class Workspace:
     """The bytes that are left for the slabs in hand."""
 
     size: int
 
     @classmethod
-    def within(cls, budget: int | None, held: int = 0) -> "Room":
+    def within(cls, budget: int | None, held: int = 0) -> "Workspace":
         return cls(max(0, working_memory(budget, held) - _NUMBA_BYTES))
 
     def entries(self, dtype: np.dtype[Any], cost: int = ENCODING_BYTES) -> int:

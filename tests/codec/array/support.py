@@ -10,7 +10,7 @@ from lowrank_cli.codec.array import encode
 from lowrank_cli.codec.array.file import FileReader
 from lowrank_cli.codec.array.header import Header, Provenance
 from lowrank_cli.codec.array.source import Source
-from lowrank_cli.codec.array.tiling import Room
+from lowrank_cli.codec.array.tiling import Workspace
 from lowrank_cli.codec.fields import numbers
 from lowrank_cli.engine.watcher import Watcher
 
@@ -49,7 +49,7 @@ def relative_error(A, B):
 
 
 def in_slabs(monkeypatch, entries):
-    monkeypatch.setattr(Room, "slab_entries", lambda *_: entries)
+    monkeypatch.setattr(Workspace, "slab_entries", lambda *_: entries)
 
 
 def written(dataset, target):
