@@ -271,7 +271,7 @@ def test_octaves_sparse_logical_is_its_truth_values(read, truth):
         (b"\1\r\r\n123\r\r\nHTXA50 KWBC 010000\r\r\nGRIB\0\1\2\1", "GRIB"),
         (b"\x0e\x03\x13\x01", "HDF4"),
         (b"Octave-1-L\0\1\0\0\0A", "Octave.*save -v7"),
-        (gzip.compress(b"X\n\0\0\0\3"), "write.csv"),
+        (gzip.compress(b"X\n\0\0\0\3", mtime=0), "write.csv"),
     ],
 )
 def test_what_is_not_read_is_named_with_a_remedy(read, head, words):
