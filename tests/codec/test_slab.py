@@ -158,20 +158,17 @@ def test_a_planted_rank_is_found(shape):
     assert len(encoded.data) < 2.5 * 5 * sum(shape)
 
 
-def test_each_axis_gets_the_basis_that_suits_it_and_the_watcher_is_told():
+def test_the_watcher_is_told_what_each_axis_got():
     class Listener(Watcher):
         def explain(self, text):
             heard.append(text)
 
-    rng, heard = np.random.default_rng(0), []
-    chords = rng.normal(size=(3, 20)) @ np.cos(
-        np.outer(np.arange(1, 200, 10), np.arange(0.5, 256)) * np.pi / 256
-    )
-    values = (rng.normal(size=(30, 3)) @ chords)[:, None, :]
-    encoded = encode(values, relative(values, 1e-3), watcher=Listener())
-    assert encoded.bases[1] == "none" and "singular" in encoded.bases
-    assert heard[1] == "axis 1: no transform, rank 1 of 1" and len(heard) == 3
+    heard, values = [], low_rank((30, 1, 400), 3)
+    encode(values, relative(values, 1e-3), watcher=Listener())
+    assert heard[:2] == ["axis 0: singular vectors, rank 3 of 30", "axis 1: no transform, rank 1 of 1"]
 
+
+def test_tones_get_cosines_and_jumps_get_wavelets():
     time = np.arange(20000)
     tones, jumps = np.sin(0.7 * time) + np.sin(1.9 * time), np.sin(time / 500) + time // 777 % 3
     assert encode(tones, relative(tones, 0.1)).bases == ("cosine",)

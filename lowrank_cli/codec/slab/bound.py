@@ -15,3 +15,7 @@ class Bound:
 
     kind: Literal["norm", "max", "size"]
     value: float
+
+    def __post_init__(self) -> None:
+        if self.kind not in ("norm", "max", "size") or not self.value >= 0:
+            raise ValueError(f"{self} is not a limit that can be met")

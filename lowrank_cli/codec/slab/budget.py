@@ -1,65 +1,93 @@
 """The step at which a budget of squared error, or of bytes, is just used up."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TypeVar
 
+import numpy as np
+
 from lowrank_cli.codec.search import Guess, search
-from lowrank_cli.codec.slab import estimate
+from lowrank_cli.codec.slab import estimate, tucker, wavelet
 from lowrank_cli.codec.slab.header import step_of
 from lowrank_cli.codec.slab.plan import Plan, make_plan
 from lowrank_cli.codec.slab.slab import Slab, squared_share
 from lowrank_cli.engine.types import Array
 
 T = TypeVar("T")
+Load = Callable[[list[Array], float], float]  # the share of the budget that a core with this step takes
 
 _WASTE = 0.004  # the search stops within this share of the best size
 _FEW_BITS = 24  # or within these
+_RESOLVED = 1e-10  # a difference of two energies is good for this share of them
 _TICKS = 1 << 20  # in the first guess, since the search counts in whole numbers
 _REACH = 16  # a step this many times off the guess wants other bases and ranks
-_SECOND_TRIES = (1, 4, 64)  # how much the guess errs on the safe side
+_CAUTIONS = (1, 4, 64)  # how much the guess errs on the safe side
 
 
 class _OutOfReach(Exception):
     pass
 
 
-def within_norm(slab: Slab, limit: float) -> bytes | None:
-    if not (budget := slab.in_units(limit) ** 2):
-        return None
-    for caution in _SECOND_TRIES:
+def within_norm(slab: Slab, limit: float) -> Iterator[bytes]:
+    """Encodings that should meet the bound, each more careful than the one before."""
+    budget = slab.in_units(limit) ** 2
+    for caution in _CAUTIONS if budget else ():
 
         def rule(counts: Array, lost: float, allowed: float = budget / caution) -> float:
             # Truncation is judged before the step is known, so it can take more than is allowed.
-            return estimate.largest_step(
-                lambda step: estimate.error(counts, step) <= max(allowed - lost, allowed / 64)
-            )
+            left = max(allowed - lost, allowed / 64)
+            return estimate.largest_step(lambda step: estimate.error(counts, step) <= left)
 
-        if data := _meet_norm(slab, make_plan(slab, rule), limit, budget):
-            return data
-    return None
+        plan = make_plan(slab, rule)
+        if core_load := _core_load(slab, plan, budget):
+            yield from _meet_norm(plan, core_load, budget)
+        yield from _meet_norm(plan, partial(_real_load, slab, plan, limit), budget)
 
 
-def _meet_norm(slab: Slab, plan: Plan, limit: float, budget: float) -> bytes | None:
+def _real_load(slab: Slab, plan: Plan, limit: float, points: list[Array], step: float) -> float:
+    return squared_share(slab.errors(plan.synthesise(points), step), limit)
+
+
+def _core_load(slab: Slab, plan: Plan, budget: float) -> Load | None:
+    """Singular vectors and cosines are orthonormal, so the error can be found without expanding them.
+
+    That leaves out gaps and clipping, and takes rounding for noise.
+    """
+    integers, size = slab.dtype.kind in "biu", math.prod(plan.header.shape)
+    rounding, (shape, axes) = size * slab.spacing() ** 2 / 12, tucker.layout(plan.header.axes)
+    if slab.gaps is not None or rounding > budget / 100 or (integers and math.prod(shape) > size / 2):
+        return None
+
+    def load(points: list[Array], step: float) -> float:
+        errors = wavelet.synthesise(
+            [p * step - b for p, b in zip(points, plan.bands, strict=True)], shape, axes
+        )
+        return (float(np.vdot(errors, errors)) + plan.truncated + 1.2 * rounding) / budget
+
+    return load if budget > _RESOLVED * plan.energy else None
+
+
+def _meet_norm(plan: Plan, load_of: Load, budget: float) -> Iterator[bytes]:
     latest: dict[float, tuple[int, list[Array]]] = {}  # to keep an earlier core too would take its memory
 
     def attempt(step: float) -> tuple[float, float]:
         latest.clear()
-        code, points = latest[step] = plan.quantise(step)
-        load = squared_share(slab.errors(plan.synthesise(points), step_of(code)), limit)
+        latest[step] = plan.quantise(step)
+        load = load_of(latest[step][1], step_of(latest[step][0]))
         if load > 1 and step <= max(plan.finest, plan.step / _REACH):
             raise _OutOfReach
         return load, step
 
     spare_bits = _FEW_BITS + _WASTE * float(estimate.bits(plan.counts, plan.step))
     slack = min(max(spare_bits * estimate.PRICE * plan.step**2 / budget, 1e-4), 0.1)
-    step = _search(attempt, plan.step, max(_slope(estimate.error, plan) / budget, 0.01), slack)
-    return plan.pack(*(latest.get(step) or plan.quantise(step))) if step else None
+    if step := _search(attempt, plan.step, max(_slope(estimate.error, plan) / budget, 0.01), slack):
+        yield plan.pack(*(latest.pop(step, None) or plan.quantise(step)))
 
 
 def within_size(slab: Slab, size: int) -> bytes | None:
     finest = slab.spacing() / 8  # rounding to the slab's type hides the gain from a smaller step
-    for caution in _SECOND_TRIES:
+    for caution in _CAUTIONS:
 
         def rule(counts: Array, lost: float, allowed: float = 8 * size / caution) -> float:
             return max(finest, estimate.largest_step(lambda step: estimate.bits(counts, step) > allowed))
@@ -74,21 +102,18 @@ def _meet_size(plan: Plan, size: int, finest: float) -> bytes | None:
         data = plan.pack(*plan.quantise(max(step, finest)))
         if len(data) > size and step >= plan.step * _REACH:
             raise _OutOfReach
-        return 1 if len(data) <= size and step <= max(finest, plan.finest) else len(data) / size, data
+        if len(data) <= size and step <= max(finest, plan.finest):
+            return 1, data  # more bytes would not help
+        return len(data) / size, data
 
-    return _search(
-        attempt, plan.step, min(_slope(estimate.bits, plan) / (8 * size), -0.01), min(_WASTE + 4 / size, 0.5)
-    )
+    slope, slack = min(_slope(estimate.bits, plan) / (8 * size), -0.01), min(_WASTE + 4 / size, 0.5)
+    return _search(attempt, plan.step, slope, slack)
 
 
 def _slope(measure: Callable[[Array, float], Array], plan: Plan) -> float:
     """Against the logarithm of the step."""
-    return (
-        float(
-            measure(plan.counts, plan.step * math.exp(0.1)) - measure(plan.counts, plan.step / math.exp(0.1))
-        )
-        / 0.2
-    )
+    below, above = (float(measure(plan.counts, plan.step * math.exp(change))) for change in (-0.1, 0.1))
+    return (above - below) / 0.2
 
 
 def _search(attempt: Callable[[float], tuple[float, T]], step: float, slope: float, slack: float) -> T | None:

@@ -27,75 +27,91 @@ class Choice(NamedTuple):
     step: float
 
 
-def choose(core: Array, rule: StepRule) -> Choice:
-    shape = core.shape
-    bases: dict[int, Basis] = {}
-    vectors: dict[int, Vectors] = {}
-    untransformed, sign_bits = estimate.histogram(core), _sign_bits(core)
-    for i in range(core.ndim):
-        core = wavelet.analyse_axis(core, i)
-    step, lost = rule(estimate.histogram(core), 0.0), 0.0
-    for i in sorted(range(core.ndim), key=lambda i: -shape[i]):
-        free, found = _best_basis(core, i, step)
-        bases[i] = "singular" if found else free
-        if bases[i] == "wavelet":
-            continue
-        core = wavelet.synthesise_axis(core, i)
-        if found:
-            energy = float(np.vdot(core, core))
-            vectors[i], core = found, mode_product(found.U.T, core, i, np.matmul)
-            lost += max(0.0, energy * (1 - 1e-13) - float(np.vdot(core, core)))  # less its rounding error
-        else:
-            core = analyse_axis(core, i, free)
-        step = _step(rule, core, vectors, lost, step)
+def choose(real: Array, rule: StepRule) -> Choice:
+    shape, untransformed, sign_bits = real.shape, estimate.histogram(real), _sign_bits(real)
+    trial = _Trial(real, rule)
+    del real  # only the trial's core stays in memory
+    for axis in sorted(range(len(shape)), key=lambda axis: -shape[axis]):
+        trial.settle(axis)
     # The step has grown since the first ranks were set, and the other axes have shrunk.
-    for i in [*vectors, *vectors]:
-        slices = estimate.slice_histograms(core, i)
-        vectors[i] = replace(vectors[i], fibres=core.size // core.shape[i])
-        if (rank := vectors[i].best_rank(slices, step)) < len(slices):
-            lost += float(estimate.energy(slices[rank:]).sum())
-            vectors[i], core = vectors[i].leading(rank), core.take(range(rank), i)
-            step = _step(rule, core, vectors, lost, step)
-    counts = sum(
-        (estimate.histogram(each.weighted(step)) for each in vectors.values()), estimate.histogram(core)
-    )
+    for axis in 2 * list(trial.vectors):
+        trial.trim(axis)
     # Counts and labels can be cheapest as they stand, though no single axis shows it.
-    if estimate.cost(untransformed, step, sign_bits) < estimate.cost(counts, step) + lost / (
-        estimate.PRICE * step**2
-    ):
+    if estimate.cost(untransformed, trial.step, sign_bits) < trial.cost():
         return Choice(tuple(Axis(n, "none", n) for n in shape), {}, rule(untransformed, 0.0))
-    ranks = [_cosine_rank(core, i, step) if bases[i] == "cosine" else n for i, n in enumerate(core.shape)]
-    axes = (
-        Axis(n, bases[i], ranks[i], vectors[i].basis if i in vectors else "none") for i, n in enumerate(shape)
-    )
-    return Choice(tuple(axes), vectors, step)
+    return Choice(tuple(trial.axis(i, n) for i, n in enumerate(shape)), trial.vectors, trial.step)
+
+
+class _Trial:
+    """The array in the bases chosen so far, with each axis transformed on its own."""
+
+    def __init__(self, real: Array, rule: StepRule) -> None:
+        self.core, self.rule, self.truncated = real, rule, 0.0
+        self.bases: list[Basis] = ["wavelet"] * real.ndim
+        self.vectors: dict[int, Vectors] = {}
+        for axis in range(real.ndim):
+            self.core = wavelet.analyse_axis(self.core, axis)
+        self.step = rule(estimate.histogram(self.core), 0.0)
+
+    def settle(self, axis: int) -> None:
+        """Give an axis that has wavelets its best basis."""
+        free, found = _best_basis(self.core, axis, self.step)
+        self.bases[axis] = "singular" if found else free
+        if found:
+            # Projecting the wavelet coefficients is near enough for an estimate, and spares undoing them.
+            Q, _ = np.linalg.qr(wavelet.analyse_axis(found.U, 0))
+            energy = float(np.vdot(self.core, self.core)) * (1 - 1e-13)  # less its rounding error
+            self.vectors[axis], self.core = found, mode_product(Q.T, self.core, axis, np.matmul)
+            self.truncated += max(0.0, energy - float(np.vdot(self.core, self.core)))
+            self._update_step()
+        elif free != "wavelet":
+            self.core = wavelet.synthesise_axis(self.core, axis)
+            self.core = analyse_axis(self.core, axis, free)
+            self._update_step()
+
+    def trim(self, axis: int) -> None:
+        """Drop the singular vectors that no longer pay."""
+        slices = estimate.slice_histograms(self.core, axis)
+        vectors = replace(self.vectors[axis], fibres=self.core.size // len(slices))
+        rank = vectors.best_rank(slices, self.step)
+        self.vectors[axis] = vectors.leading(rank)
+        if rank < len(slices):
+            self.core = self.core.take(range(rank), axis)
+            self.truncated += float(estimate.energy(slices[rank:]).sum())
+            self._update_step()
+
+    def cost(self) -> float:
+        counts = estimate.histogram(self.core) + self._vector_counts()
+        return float(estimate.cost(counts, self.step)) + self.truncated / (estimate.PRICE * self.step**2)
+
+    def axis(self, i: int, length: int) -> Axis:
+        if i in self.vectors:
+            return Axis(length, "singular", self.core.shape[i], self.vectors[i].basis)
+        rank = _cosine_rank(self.core, i, self.step) if self.bases[i] == "cosine" else length
+        return Axis(length, self.bases[i], rank)
+
+    def _vector_counts(self) -> Array:
+        return estimate.joint_histogram(each.weighted(self.step) for each in self.vectors.values())
+
+    def _update_step(self) -> None:
+        counts = estimate.histogram(self.core)
+        for _ in range(2 if self.vectors else 1):  # the weights of the vectors depend on the step
+            self.step = self.rule(counts + self._vector_counts(), self.truncated)
 
 
 def _best_basis(core: Array, axis: int, step: float) -> tuple[FreeBasis, Vectors | None]:
     """The best free basis for an axis that has wavelets, and singular vectors if they are better."""
     n = core.shape[axis]
     # The vectors of a matrix's short axis do all that those of its long axis could.
-    redundant = n * n > core.size and sum(length > 1 for length in core.shape) <= 2
+    redundant = n * n > core.size and np.squeeze(core).ndim <= 2
     core = core.reshape(math.prod(core.shape[:axis]), n, -1)
     sample = sampling.draw(core, step)
-    costs = {
-        basis: float(
-            estimate.cost(estimate.histogram(analyse_axis(sample.fibres, 1, basis), sample.weights), step)
-        )
-        for basis in FREE_BASES
-    }
+    costs = {basis: sample.cost(basis, step) for basis in FREE_BASES}
     costs["none"] *= _UNTRANSFORMED
     free = min(FREE_BASES, key=lambda basis: costs[basis])
     if redundant or n == 1 or sample.fibres.shape[1] < n:
         return free, None
     return free, singular.if_cheaper(core, sample, step, free, costs[free])
-
-
-def _step(rule: StepRule, core: Array, vectors: dict[int, Vectors], lost: float, step: float) -> float:
-    counts = estimate.histogram(core)
-    for _ in range(2 if vectors else 1):  # the weights of the vectors depend on the step
-        step = rule(sum((estimate.histogram(each.weighted(step)) for each in vectors.values()), counts), lost)
-    return step
 
 
 def _sign_bits(values: Array) -> float:

@@ -34,7 +34,7 @@ def encode(
 
     Every other entry must be finite. The bound is checked on the array that the bytes decode to.
     """
-    slab, limit = Slab(values, gaps), min(bound.value, sys.float_info.max)
+    slab, limit = Slab(values, gaps), min(float(bound.value), sys.float_info.max)
     if not (slab.dtype.kind in "biu" and bound.kind == "max" and limit < 2**53):  # there the check is exact
         limit *= 1 - _MARGINS[bound.kind]
     bound = Bound(bound.kind, limit)
@@ -53,14 +53,13 @@ def _candidates(slab: Slab, bound: Bound) -> Iterator[bytes]:
     if _within(slab.errors(nothing, 1.0), Bound("max", 0) if bound.kind == "size" else bound):
         yield offset_alone
     elif bound.kind == "size":
-        if limit > len(offset_alone) and (data := within_size(slab, int(limit))):
+        if limit > len(offset_alone) and (data := within_size(slab, int(min(limit, 2**60)))):
             yield data
         yield offset_alone
     elif bound.kind == "max" or (slab.dtype.kind in "biu" and limit < 1):  # then no integer may change
         yield from within_max(slab, limit)
-    elif data := within_norm(slab, limit):
-        yield data
     else:
+        yield from within_norm(slab, limit)
         yield from within_max(slab, limit / math.sqrt(len(slab.flat)))
 
 

@@ -15,14 +15,14 @@ _FIRST, _ROUGH = 5, 0.2  # thresholds, in spreads of the values
 _NEAR, _LAST = 20, 2.5  # and in steps
 _FACTOR, _MOST_ROUNDS = 1.8, 24
 _FEW = 0.02  # so small a share of gaps is quick to settle
-_MOMENTUM = 0.8
+_MOMENTUM = 0.7
 
 
 def fill_roughly(real: Array, places: Array, axes: Axes, rule: StepRule) -> None:
     """Before the bases are chosen: with wavelets, starting from the mean. The gaps hold zeros."""
     real.put(places, real.sum() / max(1, real.size - len(places)))
     wavelets, spread = tuple(axis._replace(basis="wavelet") for axis in axes), float(real.std())
-    step = rule(estimate.joint_histogram(tucker.analyse(real, wavelets, {})), 0.0)
+    step = rule(estimate.joint_histogram(tucker.to_bands(real, wavelets)), 0.0)
     first, last = _FIRST * spread, min(_ROUGH * spread, _NEAR * step)
     if spread:
         rounds = min(round(math.log(first / last, _FACTOR)) + 1, _MOST_ROUNDS)
@@ -39,7 +39,8 @@ def _inpaint(real: Array, places: Array, axes: Axes, factors: tucker.Factors, th
     """Iterative shrinkage: drop the small coefficients, and take what then appears in the gaps."""
     previous = None
     for threshold in thresholds:
-        bands = tucker.analyse(real.copy(), axes, factors)
+        bands = tucker.to_bands(tucker.project(real, axes, factors), axes)
+        bands = [band.copy() if np.may_share_memory(band, real) else band for band in bands]
         for band in bands:
             _shrink(band.reshape(-1), threshold**2 + 1e-300)
         found = tucker.synthesise(bands, axes, factors, np.matmul).take(places)

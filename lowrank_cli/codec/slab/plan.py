@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from lowrank_cli.codec.slab import estimate, tucker, vectors
 from lowrank_cli.codec.slab.choice import choose
 from lowrank_cli.codec.slab.estimate import StepRule
@@ -22,6 +24,8 @@ class Plan:
     factors: tucker.Factors  # what the decoder makes of them
     bands: list[Array]  # the core, fitted to those factors
     counts: Array  # its histogram
+    energy: float  # of the slab
+    truncated: float  # the part of that which the core leaves out
     step: float  # a first guess
     finest: float  # the smallest step that works
 
@@ -41,7 +45,7 @@ class Plan:
             stream.vectors(header.axes[i], bands)
         stream.core(header.axes, points)
         if corrections is not None:
-            stream.corrections(header.axes, tucker.analyse(corrections, tucker.plain(header.axes), {}))
+            stream.corrections(header.axes, tucker.to_bands(corrections, tucker.plain(header.axes)))
         return header.pack() + stream.finish()
 
 
@@ -56,10 +60,21 @@ def make_plan(slab: Slab, rule: StepRule) -> Plan:
     real = slab.real()
     if len(slab.gap_places):
         fill_closely(real, slab.gap_places, axes, factors, step)
-    bands = tucker.analyse(real, axes, factors)
+    energy, real = float(np.vdot(real, real)), tucker.project(real, axes, factors)
+    truncated, bands = energy - float(np.vdot(real, real)), tucker.to_bands(real, axes)
     counts = estimate.joint_histogram(bands)
     finest = _finest(bands)
-    return Plan(replace(slab.header, axes=axes), stored, factors, bands, counts, max(step, finest), finest)
+    return Plan(
+        replace(slab.header, axes=axes),
+        stored,
+        factors,
+        bands,
+        counts,
+        energy,
+        truncated,
+        max(step, finest),
+        finest,
+    )
 
 
 def _finest(bands: list[Array]) -> float:

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from lowrank_cli.codec.slab import tucker
+from lowrank_cli.codec.slab.estimate import StepRule
 from lowrank_cli.codec.slab.header import code_of, step_of
 from lowrank_cli.codec.slab.plan import Plan, make_plan
 from lowrank_cli.codec.slab.slab import Slab
@@ -29,13 +30,16 @@ def within_max(slab: Slab, limit: float) -> list[bytes]:
     reach = _reach(slab, limit)
     if reach < 2 * _ROUNDING:
         return []
-    correction = code_of(2 * (reach - _ROUNDING))
-    slab.fill_gaps(lambda counts, lost: _FIRST_STEP * reach)
+    step, correction = _FIRST_STEP * reach, code_of(2 * (reach - _ROUNDING))
+    slab.fill_gaps(_always(step))
     # Whole numbers are never half an odd step from a multiple of it, so they need no margin.
     found = [_corrections_alone(slab, code_of(2 * reach) if slab.dtype.kind in "biu" else correction)]
-    step = _FIRST_STEP * reach
     for _ in range(2):
-        data, strides = _descend(slab, step, limit, correction)
+        plan = make_plan(slab, _always(step))
+        if plan.header.axes == slab.header.axes:
+            break  # no transform helps
+        data, strides = _descend(slab, plan, limit, correction)
+        del plan
         found.append(data)
         if abs(strides) < 2 or len(data) > len(found[0]):
             break
@@ -43,13 +47,16 @@ def within_max(slab: Slab, limit: float) -> list[bytes]:
     return sorted(found, key=len)
 
 
-def _descend(slab: Slab, step: float, limit: float, correction: int) -> tuple[bytes, int]:
-    """The shortest encoding on the way downhill from this step, and how many strides away it is."""
-    plan = make_plan(slab, lambda counts, lost: step)
-    best, at = _corrected(slab, plan, step, limit, correction), 0
+def _always(step: float) -> StepRule:
+    return lambda counts, truncated: step
+
+
+def _descend(slab: Slab, plan: Plan, limit: float, correction: int) -> tuple[bytes, int]:
+    """The shortest encoding on the way downhill from the plan's step, and how many strides away it is."""
+    best, at = _corrected(slab, plan, plan.step, limit, correction), 0
     for direction in (1, -1):
         while abs(at) < _MOST_STRIDES:
-            data = _corrected(slab, plan, step * _STRIDE ** (at + direction), limit, correction)
+            data = _corrected(slab, plan, plan.step * _STRIDE ** (at + direction), limit, correction)
             if len(data) > _WORTHWHILE * len(best):
                 break
             best, at = data, at + direction
@@ -86,5 +93,5 @@ def _corrections_alone(slab: Slab, code: int) -> bytes:
     header, stream = replace(slab.header, correction=code), Stream()
     corrections = slab.real()
     corrections /= step_of(code)
-    stream.corrections(header.axes, tucker.analyse(np.rint(corrections, out=corrections), header.axes, {}))
+    stream.corrections(header.axes, tucker.to_bands(np.rint(corrections, out=corrections), header.axes))
     return header.pack() + stream.finish()

@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lowrank_cli.codec.slab import wavelet
+from lowrank_cli.codec.slab import estimate, wavelet
+from lowrank_cli.codec.slab.header import FreeBasis
+from lowrank_cli.codec.slab.vectors import analyse_axis
 from lowrank_cli.engine.types import Array
 
 _ENTRIES = 1 << 16
@@ -16,6 +18,11 @@ _WINDOW = 4096
 class Sample(NamedTuple):
     fibres: Array  # one in each row
     weights: Array  # how many fibres each stands for
+
+    def cost(self, basis: FreeBasis, step: float) -> float:
+        """Of all the fibres, in a free basis."""
+        counts = estimate.histogram(analyse_axis(self.fibres, 1, basis), self.weights)
+        return float(estimate.cost(counts, step))
 
 
 def draw(core: Array, step: float) -> Sample:
@@ -32,11 +39,8 @@ def draw(core: Array, step: float) -> Sample:
         chances = np.minimum(1, wanted * shares)
     chosen = np.flatnonzero(np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0))
     fibres = wavelet.synthesise_axis(core[chosen // after, :, chosen % after], 1)
-    return (
-        _windows(Sample(fibres, 1 / chances[chosen]))
-        if n > max(4 * _WINDOW, len(energies))
-        else Sample(fibres, 1 / chances[chosen])
-    )
+    sample = Sample(fibres, 1 / chances[chosen])
+    return _windows(sample) if n > max(4 * _WINDOW, len(energies)) else sample
 
 
 def _windows(sample: Sample) -> Sample:

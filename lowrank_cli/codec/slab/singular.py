@@ -9,7 +9,7 @@ import numpy as np
 from lowrank_cli.codec.slab import estimate, wavelet
 from lowrank_cli.codec.slab.header import FREE_BASES, MOST_VECTORS, FreeBasis
 from lowrank_cli.codec.slab.sampling import Sample
-from lowrank_cli.codec.slab.vectors import analyse_axis, directions
+from lowrank_cli.codec.slab.vectors import directions
 from lowrank_cli.engine.driver import factorize
 from lowrank_cli.engine.forms import SVD
 from lowrank_cli.engine.options import Options
@@ -60,10 +60,7 @@ def if_cheaper(core: Array, sample: Sample, step: float, free: FreeBasis, to_bea
     n = core.shape[1]
     fibres = core.size // n
     most = min(n, fibres, MOST_VECTORS)
-    if n <= _SHORT:
-        unfolding = wavelet.synthesise_axis(_triangle(core, step), 1).T
-    else:
-        unfolding = wavelet.synthesise_axis(core, 1).swapaxes(0, 1).reshape(n, -1)
+    unfolding = _triangle(core, step).T if n <= _SHORT else core.swapaxes(0, 1).reshape(n, -1)
     rank = most if most <= 4 * _FIRST_RANK else _FIRST_RANK
     while True:
         U, energies = _leading_vectors(unfolding, rank)
@@ -80,27 +77,32 @@ def if_cheaper(core: Array, sample: Sample, step: float, free: FreeBasis, to_bea
         if best < 0.85 * rank or rank == most:
             return vectors if cost + dropped / (estimate.PRICE * step**2) < to_beat else None
         # More vectors are worth a try if these are better than the free basis at their share.
-        rest_cost = estimate.cost(estimate.histogram(analyse_axis(rest, 1, free), sample.weights), step)
+        rest_cost = Sample(rest, sample.weights).cost(free, step)
         if cost + rest_cost * (1 - rank / n) > to_beat and not _ends_soon(energies[:best], dropped, most):
             return None
         rank = min(_GROWTH * rank, most)
 
 
 def _ends_soon(energies: Array, rest: float, most: int) -> bool:
-    """Whether the spectrum is a plateau before a cliff: going on at this pace, it would use up the rest."""
+    """Whether the spectrum is a plateau before a cliff: at this pace it would use up most of the rest.
+
+    A power law would not.
+    """
     half = len(energies) // 2
     pace = (energies[-1] / energies[half]) ** (1 / (len(energies) - 1 - half))
-    return bool(energies[-1] * np.sum(pace ** np.arange(1, most // 3)) > rest)
+    return bool(energies[-1] * np.sum(pace ** np.arange(1, most // 3)) > 0.6 * rest)
 
 
 def _leading_vectors(unfolding: Array, rank: int) -> tuple[Array, Array]:
-    """The left singular vectors, and the squared singular values."""
+    """The left singular vectors and squared singular values, once the columns' wavelets are undone."""
     options = Options(rank=rank, method="exact", memory=_ANY_MEMORY)
     if 2 * rank < min(unfolding.shape):
         power = 2 if len(unfolding) <= _SHORT else 1
         options = replace(options, method="ei", power=power, oversample=4, block_size=rank + 4)
     found = factorize(unfolding, SVD, options)
-    return found.U, found.s**2
+    # The wavelets are not quite orthonormal, so undoing them leaves a small SVD to do.
+    U, s, _ = np.linalg.svd(wavelet.synthesise_axis(found.U * found.s, 0), full_matrices=False)
+    return U, s**2
 
 
 def _triangle(core: Array, step: float) -> Array:

@@ -43,8 +43,7 @@ class Slab:
         """In units, at least the distance between the largest value and the next of its type."""
         if self.dtype.kind in "biu":
             return self.in_units(1)
-        real, kind = self.real(), np.finfo(self.dtype)
-        peak = max(map(abs, self.header.offsets)) + float(max(real.max(), -real.min()))
+        kind, peak = np.finfo(self.dtype), max(map(abs, self.header.offsets)) + units.LARGEST
         return max(float(kind.eps) * peak, self.in_units(float(kind.smallest_subnormal)))
 
     def errors(self, real: Array, scale: float) -> Iterator[tuple[slice, Array]]:
@@ -67,11 +66,13 @@ class Slab:
 
 def squared_share(errors: Iterator[tuple[slice, Array]], limit: float, enough: float = math.inf) -> float:
     """(‖errors‖ / limit)², at any scale. The sum stops once it exceeds `enough`."""
+    if not limit:
+        return math.inf if any(part.any() for _, part in errors) else 0
     total = 0.0
     for _, part in errors:
         with np.errstate(over="ignore", under="ignore"):
-            part /= limit or math.ulp(0)
-            total += float(part @ part) * (1 if limit else 2)
+            part /= limit
+            total += float(part @ part)
         if total > enough:
             break
     return total

@@ -1,5 +1,7 @@
 """The coded part of a slab: pyramids of bands, from coarse to fine so that each band guides the next."""
 
+from itertools import accumulate
+
 import numpy as np
 
 from lowrank_cli.codec import range_coder
@@ -8,7 +10,7 @@ from lowrank_cli.codec.slab.band_coder import Walk, code_band, first_models
 from lowrank_cli.codec.slab.header import Axes, Axis, Shape
 from lowrank_cli.engine.types import Array
 
-_TRIAL = 1 << 14  # entries
+_TRIAL = 1 << 14  # entries, which are coded with and without prediction
 _SPARE_BITS = 16  # for each entry beyond those of the largest: far more than the models ever waste
 
 
@@ -37,9 +39,9 @@ class Stream:
         symbols, context, halves = np.array([int(flag)]), np.zeros(1, np.int64), np.array([[0, 1, 2]]) << 23
         if self._writing:
             self._coder = range_coder.with_room(self._coder, 1)
-        (range_coder.put_symbols if self._writing else range_coder.take_symbols)(
-            self._coder, symbols, context, halves
-        )
+            range_coder.put_symbols(self._coder, symbols, context, halves)
+        else:
+            range_coder.take_symbols(self._coder, symbols, context, halves)
         return bool(symbols[0])
 
     def _pyramid(
@@ -53,25 +55,20 @@ class Stream:
         low, scales = wavelet.pyramid(shape, axes)
         shapes = [low, *(band for scale in scales for _, band in scale.bands()[1:])]
         bands = bands or [np.zeros(band) for band in shapes]
-        starts = np.cumsum([0, *(band[-1] for band in shapes[:-1])]).tolist()
         predicting = self._flag(self._writing and (len(bands) > 1 or _prediction_pays(bands[0], trellis)))
-        walks = [
-            Walk(self._writing, trellis, predicting, -start if triangular else -max(shape))
-            for start in starts
-        ]
-        queue = zip(bands, walks, strict=True)
+        queue = zip(bands, accumulate((band[-1] for band in shapes), initial=0), strict=False)
         # Bands that are high-pass along the same axes are alike, and share their predictor of levels.
         tap_weights: dict[tuple[int, ...], Array] = {}
 
         def code_next(high: tuple[int, ...], parent: Array | None, siblings: Array | None) -> Array:
-            band, walk = next(queue)
+            band, first_column = next(queue)
+            walk = Walk(self._writing, trellis, predicting, -first_column if triangular else -max(shape))
             weights = tap_weights.setdefault(high, np.zeros_like(self._models.tap_weights))
             if self._writing:
                 bits = int(max(band.max(), -band.min())).bit_length() + _SPARE_BITS
                 self._coder = range_coder.with_room(self._coder, band.size * bits // 32 + 256)
-            misses = code_band(
-                self._coder, walk, self._models._replace(tap_weights=weights), band, parent, siblings
-            )
+            models = self._models._replace(tap_weights=weights)
+            misses = code_band(self._coder, walk, models, band, parent, siblings)
             range_coder.check(self._coder)
             return misses
 

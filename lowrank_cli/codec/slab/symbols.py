@@ -11,7 +11,7 @@ from lowrank_cli.codec.range_coder import PRECISION, TOTAL, code_bit, code_unifo
 from lowrank_cli.codec.slab.lanes import as_bits, bit_length, load, store, where
 from lowrank_cli.engine.types import Array
 
-_SYMBOLS = 16  # a row of a table has the cumulative frequency before each, then TOTAL, then a count
+_SYMBOLS = 16  # a row of a table has 17 cumulative frequencies, without the floors, and then a count
 _ORDER = np.arange(_SYMBOLS, dtype=np.int32)
 _ESCAPE = _SYMBOLS - 1
 _FLOOR = 16  # the least frequency

@@ -33,13 +33,18 @@ def _expansions(axes: Axes) -> list[int]:
     return sorted(dense, key=lambda i: 256 * axes[i].length // axes[i].rank)
 
 
-def analyse(values: Array, axes: Axes, factors: Factors) -> list[Array]:
-    """The core that comes nearest to `values`."""
+def project(values: Array, axes: Axes, factors: Factors) -> Array:
+    """Onto the singular vectors and the cosines."""
     for i in reversed(_expansions(axes)):
         if i in factors:
             values = mode_product(factors[i].T, values, i, np.matmul)
         else:
             values = cosine.analyse(values, i, axes[i].rank)
+    return values
+
+
+def to_bands(values: Array, axes: Axes) -> list[Array]:
+    """Of an array that has been projected."""
     return wavelet.analyse(values.transpose(order(axes)), layout(axes)[1])
 
 

@@ -11,7 +11,8 @@ from lowrank_cli.engine.types import Array
 
 _PIECE = 1 << 15  # entries at a time, which stay in the cache
 _FAR = 8  # spreads from zero. A nearer mean stays, since taking it out can raise the rank.
-_HEADROOM = 8  # the largest coded number is about 2^_HEADROOM units
+_HEADROOM = 8
+LARGEST = 2**_HEADROOM + 1  # in units, of the numbers that are coded
 
 
 def pieces(size: int) -> Iterator[slice]:
@@ -60,7 +61,7 @@ def to_units(values: Array, header: Header) -> Array:
             if flat.dtype.itemsize < 8:
                 real = np.subtract(flat, offset, dtype=float)
             else:
-                real = _distance(flat, np.array(offset, flat.dtype))
+                real = distances(flat, np.array(offset, flat.dtype))
                 np.negative(real, out=real, where=flat < offset)
             real *= 2.0**-header.exponent
     return real
@@ -72,7 +73,7 @@ def from_units(real: Array, scale: float, header: Header, dtype: np.dtype[Any]) 
     if dtype.kind in "biu":
         result = np.empty(len(flat), dtype)
         for piece in pieces(len(flat)):
-            result[piece] = _integers(flat[piece] * (scale * 2.0**header.exponent), header, dtype)
+            result[piece] = _integers(flat[piece] * math.ldexp(scale, header.exponent), header, dtype)
         return result
     native = dtype.newbyteorder("=")
     result, largest = np.empty(len(flat), np.finfo(native).dtype), float(np.finfo(native).max)
@@ -83,14 +84,17 @@ def from_units(real: Array, scale: float, header: Header, dtype: np.dtype[Any]) 
                 if offset:
                     part[i :: len(header.offsets)] += float(offset)
             _times_power_of_two(part, header.exponent)
-            result[piece] = np.clip(part, -largest, largest, out=part)
+            result[piece] = part
+            if np.isinf(result[piece]).any():
+                result[piece] = np.clip(part, -largest, largest)
     return result.view(native).astype(dtype, copy=False)
 
 
 def _times_power_of_two(values: Array, exponent: int) -> None:
-    """In two halves, since 2^exponent itself may not be a float."""
-    values *= 2.0 ** (exponent // 2)
-    values *= 2.0 ** (exponent - exponent // 2)
+    if abs(exponent) > 1000:  # 2^exponent itself may not be a float
+        values *= math.ldexp(1, exponent // 2)
+        exponent -= exponent // 2
+    values *= math.ldexp(1, exponent)
 
 
 def _integers(part: Array, header: Header, dtype: np.dtype[Any]) -> Array:
@@ -107,17 +111,12 @@ def _integers(part: Array, header: Header, dtype: np.dtype[Any]) -> Array:
 
 def distances(a: Array, b: Array) -> Array:
     """|a − b| as float64, rounded once."""
-    if a.dtype.kind in "biu":
-        return _distance(a, b)
-    with np.errstate(all="ignore"):
-        return np.asarray(np.abs(np.subtract(a, b, dtype=complex if a.dtype.kind == "c" else float)))
-
-
-def _distance(a: Array, b: Array) -> Array:
-    if a.dtype.itemsize < 8:
-        difference = np.subtract(a, b, dtype=float)
-        return np.asarray(np.abs(difference, out=difference))
-    return np.asarray(np.maximum(a, b).astype(np.uint64) - np.minimum(a, b).astype(np.uint64), float)
+    if a.dtype.kind in "iu" and a.dtype.itemsize == 8:
+        return np.asarray(np.maximum(a, b).astype(np.uint64) - np.minimum(a, b).astype(np.uint64), float)
+    difference = a.astype(complex if a.dtype.kind == "c" else float)
+    with np.errstate(all="ignore"):  # gaps may hold anything
+        difference -= b.astype(difference.dtype, copy=False)
+        return np.asarray(np.abs(difference))
 
 
 def plain_header(counted: Array, shape: Shape) -> Header:

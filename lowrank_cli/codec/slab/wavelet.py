@@ -1,6 +1,7 @@
 """The CDF 9/7 wavelet transform by lifting, scale by scale over several axes together."""
 
 import math
+from collections.abc import Callable
 from itertools import compress, product
 from typing import NamedTuple
 
@@ -8,16 +9,15 @@ import numpy as np
 
 from lowrank_cli.codec.compiled import compiled, inlined
 from lowrank_cli.codec.slab.header import Shape
+from lowrank_cli.codec.slab.lanes import load, store
 from lowrank_cli.engine.types import Array
 
 # Format constants. With this gain the transform is nearly orthonormal.
 _LIFTS = np.array([-1.586134342059924, -0.052980118572961, 0.882911075530934, 0.443506852043971])
 _GAIN = 1.149604398860241
-_SHORTEST = 5  # a shorter axis is not split
+_SHORTEST = 9  # a shorter axis is not split
 
-# Tuning constants: how many fibres are lifted together.
-_WIDE, _NARROW = 128, 8  # if they are adjacent in memory, and if not
-_LARGEST_TILE = 1 << 17  # entries
+_WIDTH = 16  # fibres in a group of lanes
 
 
 class Scale(NamedTuple):
@@ -97,79 +97,70 @@ def _merge(low: Array, high: Array, axis: int) -> Array:
 
 def _transform(whole: Array, low: Array, high: Array, axis: int, forward: bool) -> None:
     before, n, after = math.prod(whole.shape[:axis]), whole.shape[axis], math.prod(whole.shape[axis + 1 :])
-    adjacent = after >= 2 * _NARROW or after > before
-    width = min(min(after, _WIDE) if adjacent else min(before, _NARROW), max(1, _LARGEST_TILE // n))
-    whole, low, high = (each.reshape(before, -1, after) for each in (whole, low, high))
-    _lift_tiles(whole, low, high, forward, adjacent, width, np.empty(n * width))
-
-
-@compiled(allocates=False)
-def _lift_tiles(
-    whole: Array, low: Array, high: Array, forward: bool, adjacent: bool, width: int, work: Array
-) -> None:
-    """Along the middle axis. Up to `width` fibres are interleaved in `work`, so that its loops are long.
-
-    They are neighbours along the last axis if `adjacent`, and otherwise along the first.
-    """
-    before, n, after = whole.shape
-    for i in range(0, before, 1 if adjacent else width):
-        for k in range(0, after, width if adjacent else 1):
-            count = min(width, after - k if adjacent else before - i)
-            even, odd = work[: (n + 1) // 2 * count], work[(n + 1) // 2 * count : n * count]
-            tile = i, k, count, adjacent
-            for half, band, start in ((even, low, 0), (odd, high, 1)):
-                gain = 1.0 if forward else _GAIN if start else 1 / _GAIN
-                _exchange(half, whole if forward else band, tile, start * forward, 1 + forward, gain, True)
-            for step in range(4):
-                _lift(even, odd, count, step if forward else 3 - step, 1 if forward else -1)
-            for half, band, start in ((even, low, 0), (odd, high, 1)):
-                gain = 1.0 if not forward else 1 / _GAIN if start else _GAIN
-                _exchange(
-                    half, band if forward else whole, tile, start * (not forward), 2 - forward, gain, False
-                )
-
-
-@inlined
-def _exchange(
-    work: Array,
-    solid: Array,
-    tile: tuple[int, int, int, bool],
-    start: int,
-    step: int,
-    gain: float,
-    fetch: bool,
-) -> None:
-    """Copy the samples `start::step` of a tile's fibres to `work`, or from it, times `gain`."""
-    i, k, count, adjacent = tile
-    if adjacent:
-        for j in range(len(work) // count):
-            ours, theirs = work[j * count : (j + 1) * count], solid[i, start + j * step, k : k + count]
-            _copy(ours if fetch else theirs, theirs if fetch else ours, gain)
+    flat = whole.reshape(-1)
+    even, odd = (_Samples(flat[start:], n * after, 2 * after, 1.0) for start in (0, after))
+    gains = (_GAIN, 1 / _GAIN) if forward else (1 / _GAIN, _GAIN)
+    lows, highs = (
+        _Samples(band.reshape(-1), band.size // before, after, gain)
+        for band, gain in zip((low, high), gains, strict=True)
+    )
+    lift = _lift_many if after >= _WIDTH else _lift_singly
+    if forward:
+        lift(odd, even, highs, lows, 1, _LIFTS, before, n, after)
     else:
-        for j in range(count):
-            column, fibre = work[j::count], solid[i + j, start::step, k]
-            _copy(column if fetch else fibre, fibre if fetch else column, gain)
+        lift(lows, highs, even, odd, 0, -_LIFTS[::-1], before, n, after)
+
+
+class _Samples(NamedTuple):
+    """The even samples, or the odd ones. Fibre (i, k) has its j-th at i · pitch + j · stride + k."""
+
+    flat: Array
+    pitch: int
+    stride: int
+    gain: float  # applied on the way in or out
+
+
+def _lifter(width: int) -> Callable[..., None]:
+    """A kernel that takes `width` adjacent fibres at a time through all four lifting steps in one pass."""
+
+    def lift(
+        first: _Samples,
+        second: _Samples,
+        first_out: _Samples,
+        second_out: _Samples,
+        parity: int,
+        weights: Array,
+        before: int,
+        n: int,
+        after: int,
+    ) -> None:
+        """The first step changes the samples of `first`, which have this parity."""
+        w0, w1, w2, w3 = weights[0], weights[1], weights[2], weights[3]
+        for i in range(before):
+            for start in range(0, after, width):
+                k = min(start, after - width)  # the last group overlaps the one before it
+                x = a = b = c = load(second.flat, _place(second, i, -3 - parity, k, n), width) * second.gain
+                for t in range(-2 - parity, n + 3, 2):
+                    middle = load(first.flat, _place(first, i, t, k, n), width) * first.gain
+                    ahead = load(second.flat, _place(second, i, t + 1, k, n), width) * second.gain
+                    # Each step lags one sample behind the step before it.
+                    next_a = middle + (x + ahead) * w0
+                    next_b = x + (a + next_a) * w1
+                    next_c = a + (b + next_b) * w2
+                    d = b + (c + next_c) * w3
+                    x, a, b, c = ahead, next_a, next_b, next_c
+                    if 2 <= t < n + 2:
+                        store(first_out.flat, _place(first_out, i, t - 2, k, n), c * first_out.gain)
+                    if t >= 3:
+                        store(second_out.flat, _place(second_out, i, t - 3, k, n), d * second_out.gain)
+
+    return compiled(allocates=False)(lift)
 
 
 @inlined
-def _copy(target: Array, source: Array, gain: float) -> None:
-    for i in range(len(target)):
-        target[i] = gain * source[i]
+def _place(samples: _Samples, i: int, t: int, k: int, n: int) -> int:
+    """Of sample t, where the fibre is mirrored about its end samples."""
+    return i * samples.pitch + (min(abs(t), 2 * n - 2 - t) >> 1) * samples.stride + k
 
 
-@inlined
-def _lift(even: Array, odd: Array, stride: int, step: int, sign: int) -> None:
-    """Add to each odd sample, or in odd steps to each even one, its two neighbours, mirrored at the ends."""
-    target, source, weight = odd, even, sign * _LIFTS[step]
-    if step % 2:
-        _add(even[:stride], odd, odd, weight)
-        target, source = even[stride:], odd
-    inside = len(source) - stride
-    _add(target[:inside], source, source[stride:], weight)
-    _add(target[inside:], source[inside:], source[inside:], weight)
-
-
-@inlined
-def _add(target: Array, left: Array, right: Array, weight: float) -> None:
-    for i in range(len(target)):
-        target[i] += weight * (left[i] + right[i])
+_lift_singly, _lift_many = _lifter(1), _lifter(_WIDTH)
