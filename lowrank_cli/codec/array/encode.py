@@ -108,7 +108,7 @@ class _Encoder:
             return [Bound("max", target.value)] * count
         if target.kind == "size":
             size = math.floor(target.value) - header_bytes
-            size -= count * (FRAME_BYTES + len(numbers(max(0, size))))
+            size = max(0, size - count * (FRAME_BYTES + len(numbers(max(0, size)))))
             return [Bound("size", size)] if count == 1 else share_size(self._moments(sized=True), size)
         if count > 1:
             return share_error(self._moments(sized=False), target.value)

@@ -139,7 +139,7 @@ def _encode(band: Any, stored: Any, bound: Bound, mirror: int, most_entries: int
     entries = None
     if stored.nnz:
         if bound.kind == "size":
-            bound = Bound("size", bound.value - len(parts.to_bytes()) - 6)  # and the sides of a block
+            bound = Bound("size", max(0, bound.value - len(parts.to_bytes()) - 6))  # and a block's sides
         found = [encode_dense(slab, bound) for slab in _arrangements(stored, most_entries)]
         best = min(found, key=lambda coded: coded.error.squares if bound.kind == "size" else len(coded.data))
         entries = best.decoded
