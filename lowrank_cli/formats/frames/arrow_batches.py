@@ -16,6 +16,7 @@ from lowrank_cli.formats.text.table.store import SLACK, require_room
 
 Batches: TypeAlias = tuple[Iterator[Any], int | None]  # and their rows, where the file tells
 _PAGE_BYTES = 1 << 20  # as most writers make them
+_THREAD_BYTES = 256 << 20
 _COPIES = 3  # as read, as decompressed, and the one before or a dictionary
 
 
@@ -63,7 +64,7 @@ def _parquet(source: Source, context: ReadContext) -> Batches:
     # Reading by rows holds a page of every column. Strips are asked for by name.
     names = schema.names
     if _is_small(min(largest, len(names) * _PAGE_BYTES), context) or len(set(names)) < max(2, len(names)):
-        return file.iter_batches(height, use_threads=False), rows
+        return file.iter_batches(height, use_threads=_is_ample(context)), rows
 
     def read(index: int, columns: range) -> Any:
         return file.read_row_group(index, names[columns.start : columns.stop], use_threads=False)
@@ -80,7 +81,7 @@ def _feather(source: Source, context: ReadContext) -> Batches:
     stored = _file(source)
 
     def opened(columns: Iterable[int] = ()) -> Any:
-        options = pa.ipc.IpcReadOptions(use_threads=False, included_fields=list(columns))
+        options = pa.ipc.IpcReadOptions(use_threads=_is_ample(context), included_fields=list(columns))
         return pa.ipc.open_file(stored, options=options)
 
     def read(index: int, columns: range) -> Any:
@@ -148,6 +149,11 @@ def _is_small(size: int, context: ReadContext) -> bool:
     """Whether so much of the file may be read at once, with room left for the matrix."""
     memory = context.budget.memory
     return memory is None or _COPIES * size <= max(SLACK, memory // 2)
+
+
+def _is_ample(context: ReadContext) -> bool:
+    """Whether the budget has room for the buffers that each of pyarrow's threads keeps."""
+    return context.budget.memory is None or context.budget.memory > _THREAD_BYTES * pa.cpu_count()
 
 
 def _row_bytes(schema: Any) -> int:
