@@ -225,3 +225,10 @@ assert describe({data}, (3,), "f8") == (("none",), (3,)) and "numba" not in sys.
 def test_a_flat_spectrum_is_followed_to_its_end():
     values = low_rank((900, 1000), 70)
     assert encode(values, relative(values, 1e-3)).ranks == (70, 1000)
+
+
+def test_the_rank_follows_the_spectrum_down_to_the_smallest_tolerance():
+    hilbert = 1 / (1 + np.add.outer(np.arange(300), np.arange(400)))
+    spectrum = np.linalg.svd(hilbert, compute_uv=False)
+    needed = np.count_nonzero(spectrum > 1e-12 * np.linalg.norm(hilbert))
+    assert needed <= encode(hilbert, relative(hilbert, 1e-12)).ranks[0] <= needed + 3

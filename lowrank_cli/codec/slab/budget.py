@@ -23,6 +23,7 @@ _RESOLVED = 1e-10  # a difference of two energies is good for this share of them
 _TICKS = 1 << 20  # in the first guess, since the search counts in whole numbers
 _REACH = 16  # a step this many times off the guess wants other bases and ranks
 _CAUTIONS = (1, 4, 64)  # how much the guess errs on the safe side
+_SIZE_PLANS = 3
 
 
 class _OutOfReach(Exception):
@@ -87,14 +88,21 @@ def _meet_norm(plan: Plan, load_of: Load, budget: float) -> Iterator[bytes]:
 
 def within_size(slab: Slab, size: int) -> bytes | None:
     finest = slab.spacing() / 8  # rounding to the slab's type hides the gain from a smaller step
-    for caution in _CAUTIONS:
+    allowed, best = 8.0 * size, b""
 
-        def rule(counts: Array, lost: float, allowed: float = 8 * size / caution) -> float:
-            return max(finest, estimate.largest_step(lambda step: estimate.bits(counts, step) > allowed))
+    def rule(counts: Array, lost: float) -> float:
+        return max(finest, estimate.largest_step(lambda step: estimate.bits(counts, step) > allowed))
 
-        if data := _meet_size(make_plan(slab, rule), size, finest):
-            return data
-    return None
+    # The vectors are stored for the plan's step, and can leave the core too much room or none.
+    for _ in range(_SIZE_PLANS):
+        plan = make_plan(slab, rule)
+        data = _meet_size(plan, size, finest) or b""
+        best = max(best, data, key=len)
+        if len(best) > 0.9 * size or (data and plan.step <= max(finest, plan.finest)):
+            break
+        allowed *= size / len(data) if data else 1 / 6
+        del plan
+    return best or None
 
 
 def _meet_size(plan: Plan, size: int, finest: float) -> bytes | None:

@@ -49,7 +49,9 @@ class Vectors:
     def best_rank(self, slices: Array, step: float) -> int:
         """`slices` has a histogram for each slice of the core."""
         own = estimate.cost(estimate.slice_histograms(self.weighted(step), 0), step)
-        return int(np.cumsum(estimate.saving(slices, step) - own).argmax()) + 1
+        # The energies span more than a float's precision, so they are summed from the smallest.
+        dropped = np.cumsum(np.append(0, estimate.energy(slices)[:0:-1]))[::-1] / (estimate.PRICE * step**2)
+        return int(np.argmin(np.cumsum(estimate.cost(slices, step) + own) + dropped)) + 1
 
 
 def if_cheaper(core: Array, sample: Sample, step: float, free: FreeBasis, to_beat: float) -> Vectors | None:
