@@ -223,8 +223,8 @@ assert describe({data}, (3,), "f8") == (("none",), (3,)) and "numba" not in sys.
 
 
 def test_a_flat_spectrum_is_followed_to_its_end():
-    values = low_rank((900, 1000), 70)
-    assert encode(values, relative(values, 1e-3)).ranks == (70, 1000)
+    values = low_rank((500, 600), 120)
+    assert encode(values, relative(values, 1e-3)).ranks == (120, 600)
 
 
 def test_the_rank_follows_the_spectrum_down_to_the_smallest_tolerance():

@@ -15,7 +15,7 @@ _FIRST, _ROUGH = 5, 0.2  # thresholds, in spreads of the values
 _NEAR, _LAST = 20, 2.5  # and in steps
 _FACTOR, _MOST_ROUNDS = 1.8, 24
 _FEW = 0.02  # so small a share of gaps is quick to settle
-_MOMENTUM = 0.7
+_MOMENTUM = 0.8
 
 
 def fill_roughly(real: Array, places: Array, axes: Axes, rule: StepRule) -> None:

@@ -86,13 +86,11 @@ def if_cheaper(core: Array, sample: Sample, step: float, free: FreeBasis, to_bea
 
 
 def _ends_soon(energies: Array, rest: float, most: int) -> bool:
-    """Whether the spectrum is a plateau before a cliff: at this pace it would use up most of the rest.
+    """Whether the spectrum is a plateau that must end in a cliff, since so little energy is left.
 
-    A power law would not.
+    That of noise is a plateau too, but has the energy for a quarter of its length or more.
     """
-    half = len(energies) // 2
-    pace = (energies[-1] / energies[half]) ** (1 / (len(energies) - 1 - half))
-    return bool(energies[-1] * np.sum(pace ** np.arange(1, most // 3)) > 0.6 * rest)
+    return bool(energies[-8] < 1.6 * energies[-1] and rest < energies[-1] * most / 5)
 
 
 def _leading_vectors(unfolding: Array, rank: int) -> tuple[Array, Array]:

@@ -69,11 +69,22 @@ def synthesise(bands: list[Array], shape: Shape, axes: tuple[int, ...]) -> Array
 
 def analyse_axis(values: Array, axis: int) -> Array:
     """The transform along one axis alone, with its bands laid end to end."""
-    return np.concatenate(analyse(values, (axis,)), axis)
+    low, result = np.ascontiguousarray(values), np.empty(values.shape)
+    while low.shape[axis] >= _SHORTEST:
+        whole, low = low, _resized(low, axis, (low.shape[axis] + 1) // 2)
+        _transform(whole, low, result, axis, forward=True, high_start=low.shape[axis])
+    result[(slice(None),) * axis + (slice(low.shape[axis]),)] = low
+    return result
 
 
 def synthesise_axis(coefficients: Array, axis: int) -> Array:
-    return synthesise(cut(coefficients, axis), coefficients.shape, (axis,))
+    coefficients = np.ascontiguousarray(coefficients)
+    (length,), scales = pyramid((coefficients.shape[axis],), (0,))
+    whole = coefficients.take(range(length), axis)
+    for scale in scales:
+        low, whole = whole, _resized(whole, axis, scale.shape[0])
+        _transform(whole, low, coefficients, axis, forward=False, high_start=low.shape[axis])
+    return whole
 
 
 def cut(coefficients: Array, axis: int) -> list[Array]:
@@ -82,28 +93,31 @@ def cut(coefficients: Array, axis: int) -> list[Array]:
     return [np.ascontiguousarray(band) for band in np.split(coefficients, starts, axis)]
 
 
+def _resized(values: Array, axis: int, length: int) -> Array:
+    return np.empty((*values.shape[:axis], length, *values.shape[axis + 1 :]))
+
+
 def _split(whole: Array, axis: int) -> tuple[Array, Array]:
-    before, n, after = whole.shape[:axis], whole.shape[axis], whole.shape[axis + 1 :]
-    low, high = np.empty((*before, (n + 1) // 2, *after)), np.empty((*before, n // 2, *after))
+    low, high = (_resized(whole, axis, (whole.shape[axis] + odd) // 2) for odd in (1, 0))
     _transform(whole, low, high, axis, forward=True)
     return low, high
 
 
 def _merge(low: Array, high: Array, axis: int) -> Array:
-    whole = np.empty((*low.shape[:axis], low.shape[axis] + high.shape[axis], *low.shape[axis + 1 :]))
+    whole = _resized(low, axis, low.shape[axis] + high.shape[axis])
     _transform(whole, low, high, axis, forward=False)
     return whole
 
 
-def _transform(whole: Array, low: Array, high: Array, axis: int, forward: bool) -> None:
+def _transform(whole: Array, low: Array, high: Array, axis: int, forward: bool, high_start: int = 0) -> None:
     before, n, after = math.prod(whole.shape[:axis]), whole.shape[axis], math.prod(whole.shape[axis + 1 :])
-    flat = whole.reshape(-1)
-    even, odd = (_Samples(flat[start:], n * after, 2 * after, 1.0) for start in (0, after))
-    gains = (_GAIN, 1 / _GAIN) if forward else (1 / _GAIN, _GAIN)
-    lows, highs = (
-        _Samples(band.reshape(-1), band.size // before, after, gain)
-        for band, gain in zip((low, high), gains, strict=True)
-    )
+
+    def samples(array: Array, start: int, every: int, gain: float) -> _Samples:
+        return _Samples(array.reshape(-1)[start * after :], array.shape[axis] * after, every * after, gain)
+
+    even, odd = samples(whole, 0, 2, 1.0), samples(whole, 1, 2, 1.0)
+    lows = samples(low, 0, 1, _GAIN if forward else 1 / _GAIN)
+    highs = samples(high, high_start, 1, 1 / _GAIN if forward else _GAIN)
     lift = _lift_many if after >= _WIDTH else _lift_singly
     if forward:
         lift(odd, even, highs, lows, 1, _LIFTS, before, n, after)
@@ -139,10 +153,11 @@ def _lifter(width: int) -> Callable[..., None]:
         for i in range(before):
             for start in range(0, after, width):
                 k = min(start, after - width)  # the last group overlaps the one before it
-                x = a = b = c = load(second.flat, _place(second, i, -3 - parity, k, n), width) * second.gain
+                x = a = b = c = load(second.flat, _place(second, i, 3 + parity, k), width) * second.gain
                 for t in range(-2 - parity, n + 3, 2):
-                    middle = load(first.flat, _place(first, i, t, k, n), width) * first.gain
-                    ahead = load(second.flat, _place(second, i, t + 1, k, n), width) * second.gain
+                    here, after_it = (t, t + 1) if 0 <= t < n - 1 else (_mirrored(t, n), _mirrored(t + 1, n))
+                    middle = load(first.flat, _place(first, i, here, k), width) * first.gain
+                    ahead = load(second.flat, _place(second, i, after_it, k), width) * second.gain
                     # Each step lags one sample behind the step before it.
                     next_a = middle + (x + ahead) * w0
                     next_b = x + (a + next_a) * w1
@@ -150,17 +165,22 @@ def _lifter(width: int) -> Callable[..., None]:
                     d = b + (c + next_c) * w3
                     x, a, b, c = ahead, next_a, next_b, next_c
                     if 2 <= t < n + 2:
-                        store(first_out.flat, _place(first_out, i, t - 2, k, n), c * first_out.gain)
+                        store(first_out.flat, _place(first_out, i, t - 2, k), c * first_out.gain)
                     if t >= 3:
-                        store(second_out.flat, _place(second_out, i, t - 3, k, n), d * second_out.gain)
+                        store(second_out.flat, _place(second_out, i, t - 3, k), d * second_out.gain)
 
     return compiled(allocates=False)(lift)
 
 
 @inlined
-def _place(samples: _Samples, i: int, t: int, k: int, n: int) -> int:
-    """Of sample t, where the fibre is mirrored about its end samples."""
-    return i * samples.pitch + (min(abs(t), 2 * n - 2 - t) >> 1) * samples.stride + k
+def _place(samples: _Samples, i: int, t: int, k: int) -> int:
+    return i * samples.pitch + (t >> 1) * samples.stride + k
+
+
+@inlined
+def _mirrored(t: int, n: int) -> int:
+    """About the end samples."""
+    return min(abs(t), 2 * n - 2 - t)
 
 
 _lift_singly, _lift_many = _lifter(1), _lifter(_WIDTH)
