@@ -1,5 +1,6 @@
 """The entry point: run a command, and turn every expected failure into one message and a status."""
 
+import gc
 import os
 import signal
 import sys
@@ -23,6 +24,7 @@ def main() -> NoReturn:
         # A thread may still be waiting on a pipe or a cluster, and an orderly exit would wait for it.
         sys.stderr.flush()
         os._exit(status)
+    gc.freeze()  # spares the exit a search through all the objects that imports have made
     sys.exit(status)
 
 

@@ -12,6 +12,8 @@ from typing import Any, TypeVar, cast, overload
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.caching import FunctionCache
+from numba.core.runtime.nrt import rtsys
 from numba.extending import intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -42,7 +44,18 @@ def _kernel(function: F, options: dict[str, Any]) -> F:
     if not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         with suppress(RuntimeError):  # no folder is writable
             kernel.enable_caching()
+            if hasattr(FunctionCache, "_load_overload") and type(kernel._cache) is FunctionCache:
+                kernel._cache.__class__ = _QuickCache
     return cast(F, kernel)
+
+
+class _QuickCache(FunctionCache):
+    """Numba's own first imports all that it could compile, and SciPy. Machine code needs only the runtime."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        rtsys.initialize(target_context)
+        with suppress(OSError):  # a cache that cannot be read is no reason to fail
+            return self._load_overload(sig, target_context)  # type: ignore[no-untyped-call]
 
 
 def inlined(function: F) -> F:

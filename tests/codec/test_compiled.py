@@ -63,3 +63,16 @@ def test_a_kernel_runs_where_nothing_is_writable(run, tmp_path):
     (tmp_path / "home").rmdir()
     (tmp_path / "home").touch()
     assert run() == ["compiling", "4", "4.0"]
+
+
+def test_a_cached_kernel_that_allocates_runs_without_the_imports_of_the_compiler(run, tmp_path):
+    (tmp_path / "kernel.py").write_text(
+        "import sys, numpy as np\n"
+        "from lowrank_cli.codec.compiled import compiled\n"
+        "@compiled\n"
+        "def kernel(n):\n"
+        "    return np.arange(n)\n"
+        "print(kernel(5).sum(), 'scipy.linalg' in sys.modules)\n"
+    )
+    assert run()[0] == "10"
+    assert run() == ["10", "False"]
