@@ -80,8 +80,10 @@ def _distance(original: Array, copy: Array) -> Distance:
         apart = np.maximum(original, copy).astype(np.uint64) - np.minimum(original, copy).astype(np.uint64)
         return Distance(_squares(_doubles(apart)), _squares(first), int(apart.max()))
     with np.errstate(all="ignore"):
-        apart = np.abs(first - copy)
-        if math.isfinite(largest := float(apart.max())):
+        apart = first - copy
+        if math.isfinite(largest := float(np.abs(apart).max())):
+            if apart.dtype.kind == "c" and 0 < largest < sys.float_info.min:
+                largest = math.nextafter(largest, 1)  # so small a modulus is rounded coarsely
             return Distance(_squares(apart), _squares(first), largest)
         # Either the difference has overflowed, or the copy has a gap of its own.
         finite = np.isfinite(copy)
