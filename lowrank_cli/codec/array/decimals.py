@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lowrank_cli.codec.array.sampling import scattered
 from lowrank_cli.codec.entropy import Damaged
 from lowrank_cli.engine.types import Array
 
@@ -37,9 +38,8 @@ def join(digits: Array, powers: Array, others: Array) -> Array:
 
 def _notation(values: Array) -> tuple[int, bool] | None:
     """The fewest places that give nearly all of a sample, and whether they follow its leading digit."""
-    sample = values[:: max(1, len(values) // 4096) | 1]
-    sample = sample[np.isfinite(sample) & (sample != 0)]
-    sample = sample[:: max(1, len(sample) // _SAMPLE)]
+    sample = scattered(values, 4096)
+    sample = scattered(sample[np.isfinite(sample) & (sample != 0)], _SAMPLE)
     places = np.arange(np.finfo(values.dtype).precision)[:, None]
     found = []
     for floating in (False, True):

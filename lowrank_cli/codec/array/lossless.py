@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.codec.array import decimals
+from lowrank_cli.codec.array import decimals, palette
+from lowrank_cli.codec.array.sampling import scattered
 from lowrank_cli.codec.entropy import Damaged
 from lowrank_cli.codec.fields import Fields, numbers
 from lowrank_cli.engine.types import Array
 
-_CONSTANT, _PLANES, _DECIMAL, _BY_COLUMNS, _STORED = 1, 2, 4, 8, 16  # the bits of a layout
+_CONSTANT, _PLANES, _DECIMAL, _BY_COLUMNS, _STORED, _PALETTE = 1, 2, 4, 8, 16, 32  # the bits of a layout
 _WINDOW = 8 << 20  # as xz has by default
 _BEST_RATIO = 7500  # LZMA does no better on anything
 _GLANCE, _TRIAL = 1 << 13, 1 << 17  # bytes of the samples for zlib and for LZMA
@@ -84,15 +85,12 @@ def pack_within(values: Array, limit: float) -> bytes | None:
 
 def unpack(packed: bytes, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
     fields, count = Fields.of(packed), math.prod(shape)
-    layout = fields.number("a layout", range(2 * _STORED))
+    layout = fields.number("a layout", range(2 * _PALETTE))
     if layout & _CONSTANT:
         return np.full(shape, _entries(fields.rest(), 1, dtype, 0)[0], dtype)
-    data = fields.rest() if layout & _STORED else unsqueeze(fields.rest(), count * (dtype.itemsize + 18) + 1)
-    flat = (
-        _from_decimal(data, count, dtype, layout)
-        if layout & _DECIMAL
-        else _entries(data, count, dtype, layout)
-    )
+    data = fields.rest() if layout & _STORED else unsqueeze(fields.rest(), count * (dtype.itemsize + 18) + 9)
+    read = _from_decimal if layout & _DECIMAL else _from_palette if layout & _PALETTE else _entries
+    flat = read(data, count, dtype, layout)
     return np.asarray(flat.reshape(shape, order="F" if layout & _BY_COLUMNS else "C"), order="C")
 
 
@@ -102,32 +100,33 @@ def _hopeful(flat: Array, limit: float) -> list[int]:
     if decimals.are_short(_sample(flat, _GLANCE)):
         layouts += [_DECIMAL, _DECIMAL | _PLANES]
     novelty = _novelty(flat)
+    # A sample holds much of the palette and few of its uses, so it says nothing of this layout.
+    few = [_PALETTE | _PLANES] if palette.may_fit(flat, limit) else []
 
     def forecasts(size: int, compress: Callable[[bytes], bytes]) -> dict[int, float]:
         sample = _sample(flat, size)
         scale = novelty * len(flat) / max(1, len(sample))
-        return {layout: scale * len(compress(_laid_out(sample, layout))) for layout in layouts}
+        start = len(compress(bytes(sample.nbytes)))  # which the whole pays only once
+        return {
+            layout: scale * max(1, len(compress(_laid_out(sample, layout))) - start) for layout in layouts
+        }
 
     glance = min(forecasts(_GLANCE, partial(zlib.compress, level=1)).values())
     if glance < _REDUNDANT * novelty * flat.nbytes:
         limit *= 4  # a sample of such entries is mostly the cost of starting
     if glance > 2.5 * limit + 64:
-        return []
+        return few
     if flat.nbytes <= _TRIAL:
-        return layouts
+        return layouts + few
     sizes = forecasts(_TRIAL, squeeze)
     best = min(sizes, key=sizes.__getitem__)
     # What is learnt over a long stream favours the plain layout, so it is tried when it is close.
     close = sizes[0] < 1.15 * sizes[best] or novelty < 0.5
-    return sorted({best, 0} if close else {best}) if sizes[best] < 1.5 * limit else []
+    return (sorted({best, 0} if close else {best}) if sizes[best] < 1.5 * limit else []) + few
 
 
 def _sample(flat: Array, size: int) -> Array:
-    if flat.nbytes <= size:
-        return flat
-    length = size // (_RUNS * flat.itemsize)
-    starts = (2 * np.arange(_RUNS) + 1) * (len(flat) - length) // (2 * _RUNS)
-    return flat[np.add.outer(starts, np.arange(length)).ravel()]
+    return scattered(flat, _RUNS, size // (_RUNS * flat.itemsize))
 
 
 def _novelty(flat: Array) -> float:
@@ -153,6 +152,9 @@ def _novelty(flat: Array) -> float:
 
 
 def _laid_out(flat: Array, layout: int) -> bytes:
+    if layout & _PALETTE:
+        distinct, places = palette.split(flat)
+        return numbers(len(distinct)) + _bytes(distinct, layout) + _bytes(places, layout)
     if not layout & _DECIMAL:
         return _bytes(flat, layout)
     digits, powers, others = decimals.split(flat)
@@ -167,6 +169,16 @@ def _from_decimal(data: bytes, count: int, dtype: np.dtype[Any], layout: int) ->
     digits = _entries(fields.take(count * width), count, np.dtype(f"u{width}"), layout)
     others = _entries(fields.rest(), int(np.count_nonzero(powers == decimals.OTHER)), dtype, 0)
     return decimals.join(digits, powers, others)
+
+
+def _from_palette(data: bytes, count: int, dtype: np.dtype[Any], layout: int) -> Array:
+    fields = Fields.of(data)
+    size = fields.number("a palette's size", range(1, count + 1))
+    distinct = _entries(fields.take(size * dtype.itemsize), size, dtype, layout)
+    places = _entries(fields.rest(), count, np.min_scalar_type(size - 1), layout)
+    if places.max() >= size:
+        raise Damaged("an entry is not in its palette")
+    return distinct[places]
 
 
 def _bytes(values: Array, layout: int) -> bytes:

@@ -14,6 +14,7 @@ from lowrank_cli.codec.array import dense, lossless
 from lowrank_cli.codec.array.header import DTYPES
 from lowrank_cli.codec.array.target import Target
 from lowrank_cli.codec.array.tiling import boxes, choose_tile, takes_runs
+from lowrank_cli.codec.entropy import Damaged
 from lowrank_cli.codec.slab.encode import Encoded
 from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.metadata import Metadata
@@ -113,6 +114,13 @@ HARD = {
     "scattered gaps": lambda: as_npy(RNG.choice([np.nan, np.inf, 1, 2], (100, 100))),
     "two decimals": lambda: as_text(RNG.standard_normal((300, 100)), "%.2f"),
     "three digits": lambda: as_text(RNG.lognormal(0, 4, (300, 100)), "%.3g"),
+    "columns of unlike places": lambda: as_text(
+        RNG.standard_normal((4000, 7)) * 10.0 ** np.arange(3, -4, -1), [f"%.{n}f" for n in range(7)]
+    ),
+    "short columns and a long one": lambda: as_text(RNG.standard_normal((4000, 7)), ["%.1f"] * 6 + ["%.7f"]),
+    "256 values": lambda: as_npy(RNG.choice(RNG.standard_normal(256), (300, 300))),
+    "16 steps": lambda: as_npy(0.137 * RNG.integers(0, 16, (300, 300))),
+    "identity": lambda: as_npy(np.eye(500)),
     "counts": lambda: as_text(RNG.poisson(2, (300, 100)), "%d"),
 }
 
@@ -215,3 +223,33 @@ def test_long_doubles_are_refused():
 def test_either_byte_order_gives_the_same_file():
     A = field((20, 30))
     assert compress(A.astype(">f8")) == compress(A.astype("<f8"))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_unpacked_integers_take_about_what_the_integers_took(dtype):
+    packed = RNG.integers(-1000, 1000, (300, 300), np.int16)
+    A = (packed * np.pi).astype(dtype)
+    A[0, :4] = 0.0, -0.0, np.nan, -np.inf
+    data = compress(A, max_error=0)
+    assert decompress(data).tobytes() == A.tobytes()
+    assert len(data) <= 1.05 * len(lzma.compress(packed.tobytes()))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_modulus_among_the_smallest_doubles_is_not_rounded_into_the_target(seed):
+    unit = 5e-324
+    A = np.rint(30 * field((9, 14), complex, noise=1, seed=seed)) * unit
+    errors, sizes = exact_squares(A, decompress(compress(A, 0.1)))
+    assert sum(errors) <= Fraction(0.1) ** 2 * sum(sizes)
+    errors, _ = exact_squares(A, decompress(compress(A, max_error=3 * unit)))
+    assert max(errors) <= Fraction(3 * unit) ** 2
+
+
+def test_a_palette_is_read_as_specified_and_no_place_lies_outside_it():
+    def unpacked(*places):
+        body = b"\x02" + np.array([1.5, -2], "<f4").tobytes() + bytes(places)
+        return lossless.unpack(bytes([32]) + lossless.squeeze(body), (3,), np.dtype(np.float32))
+
+    assert unpacked(1, 0, 1).tolist() == [-2, 1.5, -2]
+    with pytest.raises(Damaged, match="palette"):
+        unpacked(1, 2, 1)
