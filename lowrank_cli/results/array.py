@@ -20,7 +20,7 @@ from lowrank_cli.formats.load import load
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.formats.origin import with_filename
 from lowrank_cli.formats.writers.arrays import BlockArray
-from lowrank_cli.formats.writers.export import can_write, write_array, write_sparse
+from lowrank_cli.formats.writers.export import can_write, left_out, write_array, write_sparse
 from lowrank_cli.formats.writers.sparse import SPARSE_WRITERS, SparseBands
 from lowrank_cli.results.base import Check, Result, announcing_compilation
 from lowrank_cli.results.records import ArrayDescribed, ArrayEvaluated, ArrayWritten, Record
@@ -92,6 +92,8 @@ class ArrayFile(Result):
                 size = write_sparse(output, SparseBands(shape, dtype, decoder.bands()), metadata, watcher)
             else:
                 size = write_array(output, BlockArray(shape, dtype, decoder.blocks()), metadata, watcher)
+        if lost := left_out(output, metadata):
+            watcher.note(f"The output has no place for the {lost}. -o NAME.h5 or NAME.nc keeps them.")
         json = {"input": str(self.path), "output": str(output), "shape": shape, "dtype": dtype.name}
         return ArrayWritten(json | {"rank": None, "output_bytes": size})
 

@@ -20,7 +20,7 @@ def offset_warnings(dataset: Dataset, tol: float | None, remedy: str = "") -> li
     """Without a large offset, a coarse tolerance means what it says, and earns no warning."""
     if tol is None or dataset.nonzeros is not None:
         return []
-    values = _sample(dataset.values)
+    values = sample(dataset.values)
     values = values[np.isfinite(values)]
     mean = centre(values)
     around = measure(values, np.broadcast_to(mean, values.shape), None)
@@ -36,7 +36,7 @@ def offset_warnings(dataset: Dataset, tol: float | None, remedy: str = "") -> li
     ]
 
 
-def _sample(values: object) -> Array:
+def sample(values: object) -> Array:
     """Empty where it would cost a pass over a streamed input."""
     if isinstance(values, np.ndarray):
         if values.size <= _SAMPLE:

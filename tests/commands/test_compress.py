@@ -291,3 +291,45 @@ def test_a_first_compilation_is_announced(lowrank, monkeypatch, tmp_path):
         subprocess.run([*LOWRANK, "compress", "a.npy"], capture_output=True, check=True) for _ in range(2)
     ]
     assert [run.stderr.count(b"Compiling") for run in runs] == [1, 0]
+
+
+def test_wide_integers_are_not_rounded_in_silence(lowrank):
+    wide = 2**60 + np.arange(12).reshape(4, 3)
+    with h5py.File("a.h5", "w") as file:
+        file["x"] = np.where(wide % 5, wide, -1)
+        file["x"].attrs["_FillValue"] = -1
+    assert "beyond 2⁵³" in lowrank("compress", "a.h5", "--max-error", 0, status=1).err
+    assert files() == ["a.h5"]
+    np.savetxt("b.csv", wide, "%d", ",")
+    scipy.io.mmwrite("c.mtx", sparse.coo_array(wide))
+    for name in ("b.csv", "c.mtx"):
+        assert "1.15e+18 by up to 128" in lowrank("compress", name, "--max-error", 0).err
+    np.save("d.npy", wide.astype(float))
+    assert "doubles" not in lowrank("compress", "d.npy", "--max-error", 0).err
+
+
+def test_an_output_that_loses_labels_or_gaps_says_so(lowrank):
+    Path("a.csv").write_text("id,x,y\nfirst,1.5,2.5\nsecond,3.5,4.5\n")
+    with h5py.File("b.h5", "w") as file:
+        file["x"] = np.array([[1, -9], [3, 4]], np.int16)
+        file["x"].attrs["_FillValue"] = np.int16(-9)
+    lowrank("compress", "a.csv", "b.h5")
+    assert "no place for the labels." in lowrank("decompress", "a.lrk", "-o", "c.npy").err
+    assert "the gaps, which hold -9." in lowrank("decompress", "b.lrk", "-o", "c.npy").err
+    assert "no place" not in lowrank("decompress", "a.lrk", "-o", "c.npz").err
+
+
+def test_a_default_name_is_not_taken_from_another_file_or_variable(lowrank):
+    np.savez("a.npz", u=A, v=-A)
+    np.save("a.npy", 2 * A)
+    Image.fromarray(field((20, 30), np.uint8)).save("a.png")
+    lowrank("compress", "a.npz", "--key", "u")
+    lowrank("compress", "a.npz", "--key", "u", "--max-error", 0)
+    for other in (["a.npz", "--key", "v"], ["a.npy"], ["a.png"]):
+        assert "another file or variable" in lowrank("compress", *other, status=1).err
+    assert np.array_equal(decompress(Path("a.lrk").read_bytes()), A)
+    lowrank("compress", "a.png", "--force")
+    lowrank("compress", "a.png")
+    lowrank("compress", "a.npy", status=1)
+    lowrank("compress", "a.npy", "-o", "a.lrk", "--max-error", 0)
+    assert np.array_equal(decompress(Path("a.lrk").read_bytes()), 2 * A)

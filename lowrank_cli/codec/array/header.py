@@ -37,6 +37,12 @@ class Provenance:
     metadata: Metadata = field(default_factory=Metadata)
     reading: ReadOptions = field(default_factory=ReadOptions)
 
+    def same_origin(self, other: "Provenance") -> bool:
+        """Whether both may be one variable of one file. Without a name, only the key tells."""
+        keys, name = {self.reading.key, other.reading.key}, self.metadata.name
+        alike = (self.suffix, name) == (other.suffix, other.metadata.name)
+        return alike and len(keys - {None} if name else keys) <= 1
+
 
 @dataclass(frozen=True)
 class Header:

@@ -18,6 +18,8 @@ from lowrank_cli.formats.io.rows import FlatRows, TiledRows, spans
 from lowrank_cli.formats.io.spool import Spool
 from lowrank_cli.formats.metadata import Metadata
 
+EXACT_INTEGERS = 2**53  # from here on, one double stands for several
+
 
 @dataclass(frozen=True)
 class Slab:
@@ -94,7 +96,13 @@ class Source:
         values = self._read(box) if self._dataset.streamed else self._dataset.values[*box, ...]
         if values.dtype.kind == "f" and self.dtype.kind != "f":  # integers, made floats only to hold NaN
             gaps = np.isnan(values)
-            values = np.where(gaps, 0, values).astype(self.dtype)
+            values = np.where(gaps, 0, values)
+            if self.dtype.itemsize == 8 and np.abs(values).max(initial=0) >= EXACT_INTEGERS:
+                raise InputError(
+                    "The array has integers beyond 2⁵³ and may have gaps, so it is read as doubles, "
+                    "which round them. Save the integers as .npy."
+                )
+            values = values.astype(self.dtype)
             values[gaps] = self._fill
         kept = None if self._kept is None else self._kept[box]
         return Slab.of(values.astype(self.dtype, copy=False), self._fill, kept)

@@ -77,6 +77,19 @@ def can_write(suffix: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> bool
     return suffix not in _LIBRARIES or find_spec(_LIBRARIES[suffix]) is not None
 
 
+def left_out(path: Path, metadata: Metadata) -> str:
+    """Names what this format loses of the things that give the entries their meaning."""
+    if (suffix := path.suffix.lower()) in (".nc", ".h5", ".hdf5"):
+        return ""
+    tiff = suffix in (".tif", ".tiff")
+    lost = {
+        "labels": metadata.labels and (tiff or suffix in (".npy", ".mtx")),
+        "coordinates": metadata.coordinates,
+        f"gaps, which hold {metadata.fill_value}": metadata.integer_type and not tiff,
+    }
+    return " and the ".join(name for name, is_lost in lost.items() if is_lost)
+
+
 def _holds(suffix: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> bool:
     if suffix in (".tif", ".tiff"):
         return len(shape) > 1 and all(shape) and dtype.kind != "b"
