@@ -14,4 +14,5 @@ def scattered(flat: Array, runs: int, length: int = 1) -> Array:
     edges = np.arange(runs + 1) * len(flat) // runs
     shares = np.arange(1, runs + 1) * _GOLDEN % 1
     starts = edges[:-1] + (shares * (np.diff(edges) - length + 1)).astype(np.intp)
-    return np.take(flat, np.add.outer(starts, np.arange(length))).ravel()
+    sample: Array = flat[np.add.outer(starts, np.arange(length)).ravel()]
+    return sample
