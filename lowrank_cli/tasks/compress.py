@@ -8,17 +8,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from lowrank_cli.codec.array.encode import Written, why_missed, write_array
-from lowrank_cli.codec.array.file import FileReader
 from lowrank_cli.codec.array.header import Provenance
 from lowrank_cli.codec.array.source import Source
 from lowrank_cli.codec.array.target import Target
-from lowrank_cli.codec.fields import holds_array
 from lowrank_cli.codec.image.target import DEFAULT_PSNR
 from lowrank_cli.codec.image.target import Target as PictureTarget
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.threads import limit_threads
 from lowrank_cli.engine.watcher import Watcher
-from lowrank_cli.errors import InputError, OutputError, ToleranceNotMet, UsageError
+from lowrank_cli.errors import InputError, ToleranceNotMet, UsageError
 from lowrank_cli.formats.binary.tiff import is_tiff
 from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.io.atomic import atomic_file
@@ -31,6 +29,7 @@ from lowrank_cli.results.array import figures, load_original
 from lowrank_cli.results.base import announcing_compilation
 from lowrank_cli.results.open import is_lrk
 from lowrank_cli.results.records import ArrayCompressed, Record
+from lowrank_cli.tasks.origin import check_same_origin
 from lowrank_cli.tasks.outputs import Outputs, default_output, partial_name
 from lowrank_cli.tasks.requests import Destination
 from lowrank_cli.tasks.rounding import rounding_warnings
@@ -68,7 +67,7 @@ class Compressor:
             return self._picture(source, None if is_picture(head) else dataset)
         target = self.target or Target()
         provenance = Provenance(suffix_of_format(dataset.format), dataset.metadata, self.reading)
-        self._check_same_origin(source, provenance)
+        check_same_origin(output, provenance, self.destination)
         with limit_threads(self.options.threads), announcing_compilation(self.watcher), with_filename(source):
             output, written = self._write(source, dataset, target, provenance, output)
         self._outputs.claim(output, source)
@@ -104,19 +103,6 @@ class Compressor:
     def _may_replace(self, output: Path) -> bool:
         return self.destination.force or is_lrk(output)
 
-    def _check_same_origin(self, source: Path, new: Provenance | None) -> None:
-        """a.npy, a.csv and each variable of a.nc all lead to a.lrk, which may be the only copy by now."""
-        output = default_output(source, ".lrk", self.destination.path)
-        if self.destination.file or self.destination.force or not is_lrk(output):
-            return
-        with suppress(InputError), output.open("rb") as file:  # a damaged file is no loss
-            old = FileReader(file, str(output)).header.provenance if holds_array(file.read(8)) else None
-            if not (old.same_origin(new) if old and new else old is new):
-                raise OutputError(
-                    f"{output} exists, and was made from another file or variable. "
-                    "Choose another name with -o, or replace it with --force."
-                )
-
     def _picture(self, source: Path, dataset: Dataset | None = None) -> Record:
         """`dataset` is given where the picture came out of a pipe or an archive, and is not read again."""
         from lowrank_cli.tasks.compress_image import ImageCompressor  # Pillow is loaded only for pictures
@@ -130,7 +116,6 @@ class Compressor:
             )
         else:
             target = PictureTarget(self.target.kind, self.target.value)
-        self._check_same_origin(source, None)
         task = ImageCompressor([source], target, "auto", self.options, self.destination, None, self.watcher)
         task.outputs = self._outputs
         return task(source, (_unstacked(source, dataset), dataset.log.input_bytes) if dataset else None)

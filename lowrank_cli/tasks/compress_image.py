@@ -23,6 +23,7 @@ from lowrank_cli.results.base import announcing_compilation
 from lowrank_cli.results.open import is_lrk
 from lowrank_cli.results.records import PictureCompressed, Record
 from lowrank_cli.sizes import format_size
+from lowrank_cli.tasks.origin import check_same_origin
 from lowrank_cli.tasks.outputs import Outputs, default_output, partial_name
 from lowrank_cli.tasks.requests import Destination
 
@@ -80,6 +81,7 @@ class ImageCompressor:
         start, named, force = time.perf_counter(), self.destination.file, self.destination.force
         output = named or default_output(source, ".lrk", self.destination.path)
         self.outputs.check(output, source, replaceable=bool(named) or force or is_lrk(output))
+        check_same_origin(output, None, self.destination)
         if self.preview:
             self.outputs.check(self.preview, source, replaceable=True)
         picture, input_bytes = loaded or load_picture(source, self.watcher)

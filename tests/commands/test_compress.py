@@ -327,6 +327,7 @@ def test_a_default_name_is_not_taken_from_another_file_or_variable(lowrank):
     lowrank("compress", "a.npz", "--key", "u", "--max-error", 0)
     for other in (["a.npz", "--key", "v"], ["a.npy"], ["a.png"]):
         assert "another file or variable" in lowrank("compress", *other, status=1).err
+    lowrank("compress-image", "a.png", status=1)
     assert np.array_equal(decompress(Path("a.lrk").read_bytes()), A)
     lowrank("compress", "a.png", "--force")
     lowrank("compress", "a.png")
