@@ -29,8 +29,10 @@ from lowrank_cli.results.array import figures, load_original
 from lowrank_cli.results.base import announcing_compilation
 from lowrank_cli.results.open import is_lrk
 from lowrank_cli.results.records import ArrayCompressed, Record
+from lowrank_cli.tasks.origin import check_same_origin
 from lowrank_cli.tasks.outputs import Outputs, default_output, partial_name
 from lowrank_cli.tasks.requests import Destination
+from lowrank_cli.tasks.rounding import rounding_warnings
 from lowrank_cli.tasks.spread import offset_warnings
 
 
@@ -64,8 +66,10 @@ class Compressor:
         if dataset.format == "image":
             return self._picture(source, None if is_picture(head) else dataset)
         target = self.target or Target()
+        provenance = Provenance(suffix_of_format(dataset.format), dataset.metadata, self.reading)
+        check_same_origin(output, provenance, self.destination)
         with limit_threads(self.options.threads), announcing_compilation(self.watcher), with_filename(source):
-            output, written = self._write(source, dataset, target, output)
+            output, written = self._write(source, dataset, target, provenance, output)
         self._outputs.claim(output, source)
         json = {"input": str(source), "output": str(output), **figures(written.header, written.composition)}
         json |= {
@@ -77,10 +81,12 @@ class Compressor:
         json |= {"input_bytes": dataset.log.input_bytes, "output_bytes": written.size}
         missed = None if written.met else f"{source} {why_missed(written)} The best result is in {output}."
         warnings = offset_warnings(dataset, target.tol) if written.error.squares else []
+        warnings += rounding_warnings(dataset, written.error.largest)
         return ArrayCompressed(json, written.header, warnings=warnings, missed=missed)
 
-    def _write(self, source: Path, dataset: Dataset, target: Target, output: Path) -> tuple[Path, Written]:
-        provenance = Provenance(suffix_of_format(dataset.format), dataset.metadata, self.reading)
+    def _write(
+        self, source: Path, dataset: Dataset, target: Target, provenance: Provenance, output: Path
+    ) -> tuple[Path, Written]:
         with suppress(ToleranceNotMet), atomic_file(output) as file, self.watcher.working("compressing"):
             written = write_array(
                 file, Source(dataset), target, provenance, self.options.memory, self.watcher
