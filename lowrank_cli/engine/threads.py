@@ -7,28 +7,47 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
 from queue import SimpleQueue
-from threading import Thread
+from threading import Lock, Thread
 from typing import Any, TypeVar
 
-from threadpoolctl import ThreadpoolController, threadpool_limits
+from threadpoolctl import Lock, ThreadpoolController, threadpool_limits
 
 T = TypeVar("T")
 R = TypeVar("R")
 _chosen: ContextVar[int | None] = ContextVar("threads", default=None)
+_serial_lock, _serial_users = Lock(), list[Any]()
 
 
 @contextmanager
-def limit_threads(count: int | None, *, serial_blas: bool = False) -> Iterator[None]:
-    """`serial_blas` keeps the count for `in_parallel` alone: on small products BLAS's threads only spin."""
+def limit_threads(count: int | None) -> Iterator[None]:
     if count is None:
         yield
         return
     token = _chosen.set(count)
     try:
-        with _blas().limit(limits=1) if serial_blas else threadpool_limits(count):
+        with threadpool_limits(count):
             yield
     finally:
         _chosen.reset(token)
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keep the thread count for `in_parallel` alone: on small products BLAS's own threads only spin.
+
+    The limit is the whole process's, so of several callers at once the first sets it and the last lifts it.
+    """
+    token = _chosen.set(thread_count())
+    with _serial_lock:
+        _serial_users.append(_serial_users[0] if _serial_users else _blas().limit(limits=1))
+    try:
+        yield
+    finally:
+        _chosen.reset(token)
+        with _serial_lock:
+            limit = _serial_users.pop()
+            if not _serial_users:
+                limit.restore_original_limits()
 
 
 def thread_count() -> int:

@@ -4,6 +4,7 @@ import errno
 import os
 import subprocess
 import sys
+from contextvars import copy_context
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from lowrank_cli import qb
 from lowrank_cli.engine.driver import factorize
 from lowrank_cli.engine.forms import QB
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.threads import limit_threads, thread_count
+from lowrank_cli.engine.threads import serial_blas, thread_count
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import LowrankError, OutputError
 from tests.support import Rows, planted
@@ -46,7 +47,7 @@ def test_threads_holds_for_the_run_and_no_longer():
 
 
 def test_blas_can_be_serial_while_other_work_is_shared():
-    with threadpool_limits(2), limit_threads(thread_count(), serial_blas=True):
+    with threadpool_limits(2), serial_blas():
         assert (thread_count(), min(blas_threads())) == (2, 1)
 
 
@@ -65,3 +66,14 @@ def test_a_full_scratch_disk_is_a_clear_error(monkeypatch):
     monkeypatch.setattr(os, "posix_fallocate", full, raising=False)
     with pytest.raises(OutputError, match=r"No space left on device\. Free some space, set TMPDIR"):
         qb(Rows(planted(np.ones(60), (20_000, 60)), height=5000), memory="1M")
+
+
+def test_blas_gets_its_threads_back_whichever_caller_leaves_last():
+    first, second = ((copy_context(), serial_blas()) for _ in range(2))
+    with threadpool_limits(2):
+        for context, limit in (first, second):
+            context.run(limit.__enter__)
+        first[0].run(first[1].__exit__, None, None, None)
+        assert thread_count() == 1
+        second[0].run(second[1].__exit__, None, None, None)
+        assert thread_count() == 2

@@ -1,6 +1,7 @@
 """One dense slab, lossy or lossless, and over it the patches of entries that must be exact."""
 
 import math
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import reduce
@@ -17,9 +18,11 @@ from lowrank_cli.codec.array.tiling import Shape
 from lowrank_cli.codec.slab.bound import Bound
 from lowrank_cli.codec.slab.decode import decode
 from lowrank_cli.codec.slab.encode import encode
+from lowrank_cli.engine.threads import serial_blas
 from lowrank_cli.engine.types import Array
 
 _EXACT = Bound("max", 0)
+_THREADED_ENTRIES = 1 << 22  # below this, BLAS's threads gain nothing, and lose much on a busy machine
 _TRIES = 4  # to fit a size, where patches take an unforeseen part of it
 _ROUNDING = Fraction(1, 10**11)  # two ways to add up the same squares differ by less; the target has room
 
@@ -40,7 +43,8 @@ class Coded:
 def encode_dense(slab: Slab, bound: Bound) -> Coded:
     """The best coding found, measured as it decodes. Only a bound on the size can be missed."""
     encoder = _Encoder(slab.reshaped(folded(slab.values.shape)))
-    coded = encoder.within_size(bound) if bound.kind == "size" else encoder.within_error(bound)
+    with serial_blas() if slab.values.size < _THREADED_ENTRIES else nullcontext():
+        coded = encoder.within_size(bound) if bound.kind == "size" else encoder.within_error(bound)
     return replace(coded, decoded=coded.decoded.reshape(slab.values.shape))
 
 

@@ -6,8 +6,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import copy_context
 from typing import TypeVar
 
-from lowrank_cli.codec.image.pieces import serial_blas
-from lowrank_cli.engine.threads import limit_threads
+from lowrank_cli.engine.threads import limit_threads, serial_blas
 
 T = TypeVar("T")
 R = TypeVar("R")

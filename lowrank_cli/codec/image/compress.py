@@ -6,11 +6,11 @@ from typing import TypeAlias
 
 from lowrank_cli.codec.image import lrk, whole
 from lowrank_cli.codec.image.patches import UnquantisedPatches
-from lowrank_cli.codec.image.pieces import serial_blas
 from lowrank_cli.codec.image.quality import energy, squared_distance
 from lowrank_cli.codec.image.target import Distortion, Target
 from lowrank_cli.codec.search import search
 from lowrank_cli.engine.options import Options
+from lowrank_cli.engine.threads import serial_blas
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.formats.picture.samples import Picture, stacked_shape
 

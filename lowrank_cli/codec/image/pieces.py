@@ -1,10 +1,9 @@
 """Work on a large array in pieces that stay in the cache, shared among the cores."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
-from lowrank_cli.engine.threads import in_parallel, limit_threads, thread_count
+from lowrank_cli.engine.threads import in_parallel, serial_blas, thread_count
 
 T = TypeVar("T")
 _PIECE = 1 << 17  # numbers
@@ -31,8 +30,3 @@ def in_pieces(task: Callable[[slice], T], count: int, length: int, least: int = 
     with serial_blas():
         in_parallel(work, range(threads))
     return results
-
-
-def serial_blas() -> AbstractContextManager[None]:
-    """The products here are small. BLAS's own threads would only spin, on cores that the pieces need."""
-    return limit_threads(thread_count(), serial_blas=True)

@@ -17,7 +17,7 @@ from lowrank_cli.formats.metadata import Axis, Coordinate, Metadata
 from tests.codec.array.support import field, in_slabs, taken_apart, written
 
 GOLDEN = Path(__file__).parent / "golden"
-NAMES = ("gaps", "filled", "complex", "decimals", "slabs", "symmetric", "block")
+NAMES = ("gaps", "filled", "complex", "decimals", "palette", "slabs", "symmetric", "block")
 
 
 def entries(name):
@@ -50,6 +50,7 @@ def write_golden_files():
         "filled": written(Dataset(np.where(depths, depths, np.nan), "", metadata), Target("max-error", 2.5)),
         "complex": compress(field((20, 24), np.complex64), size=300),
         "decimals": compress(np.round(field((20, 30), noise=1), 2), max_error=0),
+        "palette": compress(np.sqrt(np.rint(9 * field((40, 50), noise=1)) % 23), max_error=0),
         "symmetric": compress(thin + thin.T, 0.05),
         "block": compress(
             sparse.csr_array(np.outer(*2 * [np.arange(60) % 3 * field((60,), noise=1)])[1:]), 0.01
