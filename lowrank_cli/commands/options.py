@@ -26,8 +26,9 @@ Json: TypeAlias = Annotated[bool, Option("--json", help="Print each result as on
 Quiet: TypeAlias = Annotated[bool, Option("-q", "--quiet", help="Print only warnings and errors.")]
 Verbose: TypeAlias = Annotated[bool, Option("-v", "--verbose", help="Say what is chosen, and why.")]
 
+_METHODS = "; ".join(f"{name}: {method.summary}" for name, method in METHODS.items())
 Method: TypeAlias = Annotated[
-    str, Option(metavar="M", help=f"One of {', '.join(METHODS)}.", autocompletion=lambda: list(METHODS))
+    str, Option(metavar="M", help=f"{_METHODS}.", autocompletion=lambda: list(METHODS))
 ]
 Power: TypeAlias = Annotated[
     int | None,
