@@ -64,7 +64,8 @@ class Reconstructor:
             # Most likely it is the original, which an approximation must not take the place of.
             if os.path.lexists(output) and not self.destination.force:
                 raise OutputError(
-                    f"{output} exists. Choose another name with -o, or replace it with --force."
+                    f"{output} exists, and may be the original. Choose another name with -o; "
+                    "--force would replace it."
                 )
             self._outputs.check(output, file, replaceable=True)
         record = result.reconstruct(output, self.options.memory, self.watcher)

@@ -184,3 +184,9 @@ def test_labelled_scores_are_not_taken_for_a_list(read):
 def test_a_calendar_is_not_taken_for_a_list(read):
     months = [(year, month, 0.5) for year in range(1990, 1999) for month in range(1, 13)]
     assert "--triplets" not in str(read("year,month,rain\n" + listed("{},{},{}", months)).log.warnings)
+
+
+def test_a_last_entry_that_looks_like_a_total_gets_a_warning(read):
+    lines = ["ann,3,1\n", "bob,4,2\n", "Total,7,3\n"]
+    assert "'Total'" in read("".join(lines), triplets=True).log.warnings[0]
+    assert read("".join(lines[::-1]), triplets=True).log.warnings == []

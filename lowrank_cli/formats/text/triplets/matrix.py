@@ -15,6 +15,7 @@ from lowrank_cli.formats.metadata import Axis, Metadata
 from lowrank_cli.formats.text.table.cells import Row, column
 from lowrank_cli.formats.text.table.guesses import counts, is_unnamed
 from lowrank_cli.formats.text.table.layout import kept_columns
+from lowrank_cli.formats.text.table.parser import warn_of_totals
 from lowrank_cli.formats.text.triplets.ids import Ids
 from lowrank_cli.formats.text.triplets.signs import are_id_names
 
@@ -81,6 +82,7 @@ def listed_matrix(
     else:
         row_labels, row_of = row_ids.order(lambda: pieces(rows))
         column_labels, column_of = column_ids.order(lambda: pieces(columns))
+    warn_of_totals([row_labels[row_of(rows.read(len(rows) - 1, 1))[0]]], context)
     weights = (np.ones(len(piece)) for piece in pieces(rows)) if edges else pieces(values)
     triplets = zip(map(row_of, pieces(rows)), map(column_of, pieces(columns)), weights, strict=True)
     matrix, repeated = summed(triplets, (len(row_labels), len(column_labels)), len(rows), dtype, context)
