@@ -164,5 +164,5 @@ def _row_bytes(schema: Any) -> int:
 def _height(schema: Any, context: ReadContext) -> int:
     """The rows in a batch. Each column of each has a fixed cost, so a wide table gets larger ones."""
     work, memory = context.budget.work_bytes, context.budget.memory
-    most = 16 * work if memory is None else max(work, memory // 16)
-    return max(1, min(max(work // 2, 8 * 4096 * len(schema)), most) // _row_bytes(schema))
+    most = 32 * work if memory is None else max(work, memory // 16)
+    return max(1, min(max(work // 2, 8 * 32768 * len(schema)), most) // _row_bytes(schema))
