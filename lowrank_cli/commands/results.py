@@ -42,8 +42,9 @@ def reconstruct(
       lowrank reconstruct samples/kernel.qb.npz -o kernel-again.npy
       lowrank reconstruct samples/hills.lrk -o hills-again.png
 
-    Without -o, writes FILE's stem as the kind of file that was compressed, or else as .npy or .png,
-    and never over a file that exists. An array is written in parts, so it may be larger than memory.
+    Without -o, writes FILE's stem as the kind of file that was compressed, or else as .npy or .png.
+    If that file exists, it is replaced only with --force. An array is written in parts, so it may be
+    larger than memory.
     """
     destination = Destination(shared.output_path(output), force)
     options = Options(memory=shared.budget(memory), threads=threads)
