@@ -14,12 +14,10 @@ from lowrank_cli.wording import (
     error_against,
     error_curve,
     first_few,
-    picture_kind,
 )
 
 if TYPE_CHECKING:
     from lowrank_cli.codec.array.target import Target as ArrayTarget
-    from lowrank_cli.codec.image.target import Distortion, Target
     from lowrank_cli.formats.dataset import Dataset
     from lowrank_cli.formats.metadata import Metadata
 
@@ -81,7 +79,7 @@ def _(record: records.FactorsEvaluated) -> Facts:
     json = record.json
     told = {"rank": str(json["rank"]), "error": error_against(json["error"], json["tol"])}
     told["orthogonality"] = f"{json['orthogonality']:.1e}"
-    return told | _optimum(json, f" for this {'tolerance' if json['tol'] else 'error'}")
+    return told | optimum(json, f" for this {'tolerance' if json['tol'] else 'error'}")
 
 
 @facts.register
@@ -121,45 +119,6 @@ def _(record: records.ArrayWritten) -> Facts:
         "array": f"{dimensions(json['shape'])} {json['dtype']}",
         "size": format_size(json["output_bytes"]),
     }
-
-
-@facts.register
-def _(record: records.PictureCompressed) -> Facts:
-    json = record.json
-    told = {
-        "picture": picture_kind(json["shape"], record.picture.depth),
-        "layout": f"{json['layout']}, rank {json['rank']}, {duration(json['seconds'])}",
-        "error": _quality(record.distortion, record.target),
-        "size": f"{bytes_in_and_out(json['input_bytes'], json['output_bytes'])}, {_rate(json)}",
-    }
-    return told | ({"preview": f"{json['preview']}: error {record.preview}"} if record.preview else {})
-
-
-@facts.register
-def _(record: records.PictureDescribed) -> Facts:
-    json = record.json
-    kept = "".join(f", with {name}" for name in ("alpha", "profile") if json[name])
-    return {
-        "picture": picture_kind(json["shape"], json["depth"]) + kept,
-        "layout": f"{json['layout']}, rank {json['rank']}",
-        **({"made for": str(record.target)} if record.target else {}),
-        "size": f"{format_size(json['input_bytes'])}, format version {json['format_version']}",
-    }
-
-
-@facts.register
-def _(record: records.PictureEvaluated) -> Facts:
-    json = record.json
-    told = {"error": _quality(record.distortion, record.target), "SSIM": f"{json['ssim']:.4f}"}
-    told["size"] = f"{format_size(record.size)}, {_rate(json)}"
-    return told | _optimum(json, ", of the stacked planes")
-
-
-@facts.register
-def _(record: records.PictureWritten) -> Facts:
-    told = {"picture": picture_kind(record.json["shape"], record.picture.depth)}
-    told["size"] = format_size(record.json["output_bytes"])
-    return told | ({"added error": str(record.added)} if record.added else {})
 
 
 def _matrix(dataset: Dataset, shape: tuple[int, ...]) -> str:
@@ -207,19 +166,9 @@ def _labels(labels: dict[str, list[str]]) -> Facts:
     return {name.replace("_labels", "s"): first_few(texts) for name, texts in labels.items() if texts}
 
 
-def _optimum(json: dict[str, Any], remark: str) -> Facts:
+def optimum(json: dict[str, Any], remark: str) -> Facts:
     if "optimal_rank" not in json:
         return {}
     rank = json["optimal_rank"] if json["rank"] is None else json["rank"]
     error = f"{json['optimal_error']:.4g} at rank {rank}"
     return {"optimal rank": f"{json['optimal_rank']}{remark}", "optimal error": error}
-
-
-def _quality(distortion: Distortion, target: Target | None) -> str:
-    if target is None or not target.bounds_error:
-        return str(distortion)
-    return f"{distortion} ({'meets' if distortion.meets(target) else 'misses'} {target})"
-
-
-def _rate(json: dict[str, Any]) -> str:
-    return f"{json['bits_per_pixel']:.3g} bits a pixel"
