@@ -7,8 +7,8 @@ is for kernels. No stream can make them read or write outside the coder, or divi
 
 import numpy as np
 
-from lowrank_cli.codec.compiled import compiled, inlined
 from lowrank_cli.codec.entropy import Damaged
+from lowrank_cli.compiled import compiled, inlined
 from lowrank_cli.engine.types import Array
 
 PRECISION = 24

@@ -42,7 +42,7 @@ class Result(ABC):
 
 def announcing_compilation(watcher: Watcher) -> AbstractContextManager[None]:
     """Encloses the use of a codec. This loads Numba."""
-    from lowrank_cli.codec.compiled import announcing
+    from lowrank_cli.compiled import announcing
 
     return announcing(lambda: watcher.note("Compiling the codec for this machine. Later runs start at once."))
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from lowrank_cli.codec import range_coder
 from lowrank_cli.codec.array.tiling import Shape
-from lowrank_cli.codec.compiled import compiled
 from lowrank_cli.codec.fields import Fields, numbers
 from lowrank_cli.codec.range_coder import TOTAL, code_bit
+from lowrank_cli.compiled import compiled
 from lowrank_cli.engine.types import Array
 
 _CONTEXTS = 1 << 10

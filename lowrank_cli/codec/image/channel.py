@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lowrank_cli.codec import range_coder
-from lowrank_cli.codec.compiled import compiled
 from lowrank_cli.codec.range_coder import TOTAL, code_uniform
+from lowrank_cli.compiled import compiled
 from lowrank_cli.engine.types import Array
 
 OCTAVES = 23

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lowrank_cli.codec.compiled import compiled, inlined
 from lowrank_cli.codec.slab import neighbours
 from lowrank_cli.codec.slab.lanes import Lanes, bit_length, load, store, total, where, widen
 from lowrank_cli.codec.slab.neighbours import IN_ROW, MARGIN, TAPS, Surroundings
@@ -22,6 +21,7 @@ from lowrank_cli.codec.slab.symbols import (
     magnitude_table,
 )
 from lowrank_cli.codec.slab.trellis import AFTER_ZEROS, NEXT, point
+from lowrank_cli.compiled import compiled, inlined
 from lowrank_cli.engine.types import Array
 
 _PLACES = np.arange(SEGMENT, dtype=np.int32)

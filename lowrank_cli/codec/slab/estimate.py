@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from lowrank_cli.codec.compiled import compiled
+from lowrank_cli.compiled import compiled
 from lowrank_cli.engine.types import Array
 
 # The step that meets a bound, from a histogram of the coefficients and the energy that is truncated.

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from lowrank_cli.codec.compiled import compiled
 from lowrank_cli.codec.slab import estimate, tucker
 from lowrank_cli.codec.slab.estimate import StepRule
 from lowrank_cli.codec.slab.header import Axes
+from lowrank_cli.compiled import compiled
 from lowrank_cli.engine.types import Array
 
 # Tuning constants. The threshold falls by a constant factor each round.

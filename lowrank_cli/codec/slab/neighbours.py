@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lowrank_cli.codec.compiled import inlined
 from lowrank_cli.codec.slab.lanes import Lanes, bit_length, load, store, where
 from lowrank_cli.codec.slab.predictor import SEGMENT
+from lowrank_cli.compiled import inlined
 from lowrank_cli.engine.types import Array
 
 IN_ROW = 3  # the first taps and cues come from the segment's own row, so they are known one by one

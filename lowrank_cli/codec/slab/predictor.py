@@ -6,8 +6,8 @@
 
 import numpy as np
 
-from lowrank_cli.codec.compiled import inlined
 from lowrank_cli.codec.slab.lanes import Lanes, bit_length, load, total, where, widen
+from lowrank_cli.compiled import inlined
 from lowrank_cli.engine.types import Array
 
 SEGMENT = 16

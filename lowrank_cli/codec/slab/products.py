@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lowrank_cli.codec.compiled import compiled
 from lowrank_cli.codec.slab.lanes import load, store
+from lowrank_cli.compiled import compiled
 from lowrank_cli.engine.types import Array
 
 Multiply = Callable[[Array, Array], Array]  # `product`, or NumPy's, which is quicker

@@ -6,9 +6,9 @@ ones. Whatever numbers are stored, the vectors come back orthonormal.
 
 import numpy as np
 
-from lowrank_cli.codec.compiled import compiled, inlined
 from lowrank_cli.codec.slab import cosine, wavelet
 from lowrank_cli.codec.slab.header import Axis, FreeBasis
+from lowrank_cli.compiled import compiled, inlined
 from lowrank_cli.engine.types import Array
 
 

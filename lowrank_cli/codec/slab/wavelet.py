@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lowrank_cli.codec.compiled import compiled, inlined
 from lowrank_cli.codec.slab.header import Shape
 from lowrank_cli.codec.slab.lanes import load, store
+from lowrank_cli.compiled import compiled, inlined
 from lowrank_cli.engine.types import Array
 
 # Format constants. With this gain the transform is nearly orthonormal.
