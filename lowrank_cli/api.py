@@ -49,15 +49,24 @@ def qb(A: Any, tol: float | None = None, **keywords: Unpack[Keywords]) -> QB:
 
     Raises ToleranceNotMet, whose `result` is the best one found, or ValueError for bad input.
     """
-    return _factorize(A, QB, keywords, tol, center=False)
+    return _factorize(A, QB, keywords, tol=tol)
 
 
-def svd(A: Any, tol: float | None = None, *, center: bool = False, **keywords: Unpack[Keywords]) -> SVD:
+def svd(
+    A: Any,
+    tol: float | None = None,
+    *,
+    center: bool = False,
+    scale: bool = False,
+    **keywords: Unpack[Keywords],
+) -> SVD:
     """Like `qb`, in the form A ≈ U diag(s) Vt with `s` descending.
 
     `center` first removes the column means, which the result holds as `mean`. That is PCA.
+    `scale` divides each column by its standard deviation (n − 1), or by 1 if it is constant. The result holds
+    these as `scale`, and the tolerance is that of the scaled matrix.
     """
-    return _factorize(A, SVD, keywords, tol, center)
+    return _factorize(A, SVD, keywords, tol=tol, center=center, scale=scale)
 
 
 def compress(
@@ -131,12 +140,12 @@ def load_matrix(
     return dataset.matrix
 
 
-def _factorize(A: Any, form: type[F], keywords: Keywords, tol: float | None, center: bool) -> F:
+def _factorize(A: Any, form: type[F], keywords: Keywords, **named: Any) -> F:
     if unknown := [name for name in keywords if name not in Keywords.__annotations__]:
         raise TypeError(
             f"{form.kind}() has no keyword {unknown[0]!r}. Choose from {', '.join(Keywords.__annotations__)}."
         )
-    settings: dict[str, Any] = {**keywords, "tol": tol, "center": center}
+    settings: dict[str, Any] = {**keywords, **named}
     if (dtype := settings.get("dtype")) is not None:
         dtype = np.dtype(dtype)
         settings["dtype"] = np.finfo(dtype).dtype.name if dtype.kind == "c" else dtype.name

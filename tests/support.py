@@ -38,9 +38,12 @@ def extended_error(A, result):
 def true_error(A, result):
     arrays = result.arrays() if hasattr(result, "arrays") else result
     arrays = {
-        name: arrays[name].astype(complex) for name in arrays if name in ("Q", "B", "U", "s", "Vt", "mean")
+        name: arrays[name].astype(complex)
+        for name in arrays
+        if name in ("Q", "B", "U", "s", "Vt", "mean", "scale")
     }
     A = (A.toarray() if sparse.issparse(A) else A).astype(complex) - arrays.get("mean", 0)
+    A = A / arrays.get("scale", 1)
     product = arrays["Q"] @ arrays["B"] if "Q" in arrays else (arrays["U"] * arrays["s"]) @ arrays["Vt"]
     size = np.abs(A).max()
     return (

@@ -115,7 +115,7 @@ def _result(run: Run, form: type[F]) -> F:
     A, mean, rescaling = run.A, run.A.context.mean, run.A.context.rescaling
     if mean is not None:
         allowed = (run.options.tol or DEFAULT_TOL) * math.sqrt(A.squared_norm) / rescaling
-        check_centring(A.context.stored_dtype, mean, allowed, A.shape[0])
+        check_centring(A.context.stored_dtype, mean, allowed, A.shape[0], A.context.scale)
     factors = finish(run, form.diagonal)
     E, rank = float(factors.errors[-1]), len(factors.right)
     figures: dict[str, Any] = {
@@ -125,6 +125,8 @@ def _result(run: Run, form: type[F]) -> F:
         "method": run.method,
         "passes": A.context.passes,
     }
+    if (constant := A.context.constant) is not None:
+        figures |= {"scale": A.context.scale, "constant_columns": constant if len(constant) else None}
     columns = np.array(run.columns[:rank], np.int64) if METHODS[run.method].selects_columns else None
     return form.from_factors(factors.left, factors.s, factors.right, mean, columns, **figures)
 

@@ -41,8 +41,10 @@ def evaluate_factors(
     optimal: bool = False,
     curve: bool = False,
 ) -> Evaluation:
-    """Overwrites a dense matrix. Centred factors are judged against the matrix's true means."""
-    options = replace(options, dtype="float64", center=form.offset is not None)
+    """Overwrites a dense matrix. Factors are judged against the matrix's true means and scales."""
+    options = replace(
+        options, dtype="float64", center=form.offset is not None, scale="scale" in form.arrays()
+    )
     Q, B = form.product()
     with limit_threads(options.threads):
         A = as_operator(matrix, options, watcher, overwrite_a=True)
@@ -52,9 +54,10 @@ def evaluate_factors(
                 f"The matrix is {A.shape[0]} × {A.shape[1]}, but the factors make {len(Q)} × {B.shape[1]}. "
                 "Give the input that they were made from."
             )
-        rank, mean, rescaling = len(B), A.context.mean, A.context.rescaling
-        B = B if rescaling == 1 else B * rescaling
-        if mean is not None and (offset := (form.offset - mean) * rescaling).any():
+        rank, mean, scale = len(B), A.context.mean, A.context.scale
+        weights = A.context.rescaling / (1 if scale is None else scale)
+        B = B if np.all(weights == 1) else B * weights
+        if mean is not None and (offset := (form.offset - mean) * weights).any():
             Q, B = _with_ones(Q, A), np.vstack([B, offset])
         gram = sum((inner(*[as_double(Q[rows])] * 2) for rows in row_chunks(Q)), np.zeros((len(B), len(B))))
         E = _by_expansion(A, Q, B, gram, tol) or A.squared_residual(Q, B)

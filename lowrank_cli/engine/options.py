@@ -27,6 +27,7 @@ class Options:
     seed: int = 0
     dtype: str | None = None
     center: bool = False
+    scale: bool = False
     memory: int | None = None
     threads: int | None = None
     scheduler: str | None = None

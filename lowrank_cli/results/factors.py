@@ -26,7 +26,7 @@ from lowrank_cli.formats.writers.arrays import BlockArray
 from lowrank_cli.formats.writers.export import WRITERS, write_array
 from lowrank_cli.plots.errors import plot_errors
 from lowrank_cli.results.base import Check, Result, optimum
-from lowrank_cli.results.contents import FORMAT_VERSION, Contents
+from lowrank_cli.results.contents import FORMAT_VERSION, VERSION_1_ARRAYS, Contents
 from lowrank_cli.results.folder import read_folder, write_folder
 from lowrank_cli.results.frame import Frame
 from lowrank_cli.results.records import FactorsDescribed, FactorsEvaluated, MatrixWritten, Record
@@ -61,7 +61,9 @@ class FactorFile(Result):
 
     def write(self, folder_format: str | None = None) -> int:
         """As a folder if a format is given, else .mat by its suffix, else .npz. Returns the bytes written."""
-        version = 1 if self.frame.is_plain and not self.form.gaps else FORMAT_VERSION
+        version = (
+            1 if self.frame.is_plain and self.form.arrays().keys() <= VERSION_1_ARRAYS else FORMAT_VERSION
+        )
         meta = self.meta | self.frame.to_meta() | {"format_version": version}
         contents = Contents(self.form.arrays(), meta, self.labels)
         check_room(self.path, sum(array.nbytes for array in contents.arrays.values()))

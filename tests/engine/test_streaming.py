@@ -101,6 +101,7 @@ def test_a_cluster_gives_the_local_result_even_if_a_worker_is_killed(source, tmp
     with local_cluster() as cluster:
         assert_same(run(Watcher(), tol=1e-3, scheduler=cluster.address), run(Watcher(), tol=1e-3))
         assert_meets(A + 3, run(Watcher(), tol=1e-9, scheduler=cluster.address), 1e-9)
+        assert_meets(A + 3, run(Watcher(), tol=1e-3, scale=True, scheduler=cluster.address), 1e-3)
 
         saboteur = Watcher()
         saboteur.swept = lambda *progress: cluster.workers[0].kill()

@@ -125,14 +125,14 @@ def test_an_svd_of_version_1_stays_readable(kind):
 def test_an_unknown_array_is_refused_in_any_container(tmp_path, kind):
     path = write(tmp_path, svd(), kind)[0]
     if kind == "mat":
-        scipy.io.savemat(file := io.BytesIO(), {"scale": np.ones(3)})
+        scipy.io.savemat(file := io.BytesIO(), {"weights": np.ones(3)})
         path.write_bytes(path.read_bytes() + file.getvalue()[128:])
     else:
-        np.save(path / "scale.npy", np.ones(3))
+        np.save(path / "weights.npy", np.ones(3))
         meta = json.loads((path / "meta.json").read_text())
-        meta["files"]["scale.npy"] = {"shape": [3], "dtype": "float64"}
+        meta["files"]["weights.npy"] = {"shape": [3], "dtype": "float64"}
         (path / "meta.json").write_text(json.dumps(meta))
-    with pytest.raises(InputError, match="holds scale"):
+    with pytest.raises(InputError, match="holds weights"):
         open_result(path)
 
 
@@ -222,7 +222,7 @@ def test_an_interrupted_folder_keeps_the_older_result(tmp_path, monkeypatch, mov
         ({"B": np.ones(2)}, "not matrices"),
         ({"Q": np.full((2, 2), np.nan)}, "NaN"),
         ({"Q": np.array([[{}]])}, "never opened"),
-        ({"scale": np.ones(2)}, "holds scale, which is no part of a result"),
+        ({"weights": np.ones(2)}, "holds weights, which is no part of a result"),
         ({"mean": np.ones(2)}, "mean is no part of a result of the form qb"),
         ({"missing_rows": [2]}, "outside the matrix"),
         ({"meta": '{"format_version": 2, "array_shape": [2, 3, 1]}'}, "do not make an array of shape"),

@@ -10,7 +10,7 @@ from lowrank_cli.engine.types import Array
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SVD(Form):
-    """A ≈ U diag(s) Vt, plus `mean` on each row if A was centred."""
+    """A ≈ U diag(s) Vt, with its columns times `scale` and plus `mean` if A was scaled and centred."""
 
     kind = "svd"
     diagonal = True
@@ -19,6 +19,8 @@ class SVD(Form):
     s: Array = array("k")
     Vt: Array = array("kn")
     mean: Array | None = array("n", required=False)
+    scale: Array | None = array("n", required=False)
+    constant_columns: Array | None = array("z", required=False, indices="n")  # whose scale is taken as 1
 
     @classmethod
     def from_factors(
@@ -28,7 +30,8 @@ class SVD(Form):
         return cls(U=left, s=s, Vt=right, mean=mean, **run)
 
     def product(self) -> tuple[Array, Array]:
-        return self.U, as_double(self.s)[:, None] * self.Vt
+        right = as_double(self.s)[:, None] * self.Vt
+        return self.U, right if self.scale is None else right * self.scale
 
     def components(self) -> dict[str, list[Any]]:
         values = {"singular_values": self.s}

@@ -20,13 +20,15 @@ ALL = slice(None)
 
 @dataclass
 class Context:
-    """Shared by an operator A and those built on it. A = rescaling × (the user's matrix − 1 meanᵀ)."""
+    """Shared by A and the operators built on it. A = rescaling × (the user's matrix − 1 meanᵀ) / scale."""
 
     stored_dtype: np.dtype[Any]  # of the user's entries
     workspace_bytes: int = sys.maxsize  # for factors and sketches
     mean: Array | None = None
     rescaling: float = 1.0  # a power of two that keeps squares in range
     passes: int = 0
+    scale: Array | None = None  # the columns' standard deviations, or 1 at the positions in `constant`
+    constant: Array | None = None
 
 
 class Operator(ABC):

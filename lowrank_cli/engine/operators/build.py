@@ -7,7 +7,7 @@ import numpy as np
 
 from lowrank_cli.engine import precision
 from lowrank_cli.engine.memory import working_memory
-from lowrank_cli.engine.operators import centred
+from lowrank_cli.engine.operators import centred, scaled
 from lowrank_cli.engine.operators.base import Context, Operator
 from lowrank_cli.engine.operators.entries import check_form, in_double, is_safe, largest_entry, rescaling_for
 from lowrank_cli.engine.operators.implicit import Implicit
@@ -26,6 +26,8 @@ def as_operator(
     An Operator keeps its own precision and workspace.
     """
     if isinstance(matrix, Operator):
+        if options.scale and matrix.context.scale is None:
+            return scaled.scale(matrix, options.center)
         return centred.centre(matrix) if options.center and matrix.context.mean is None else matrix
     if isinstance(matrix, RowSource):
         return _streamed(matrix, options, watcher)
@@ -43,24 +45,26 @@ def as_operator(
 def _streamed(source: RowSource, options: Options, watcher: Watcher) -> Streamed:
     context = Context(source.dtype, working_memory(options.memory))
     if options.scheduler is None:
-        return Streamed(source, context, watcher, options.center)
+        return Streamed(source, context, watcher, options.center, options.scale)
     if not source.portable:
         raise UsageError(
             "Workers cannot read this input in parts. Save it as a plain .npy, or drop --scheduler."
         )
     from lowrank_cli.engine.operators.cluster import Cluster
 
-    return Cluster(source, context, watcher, options.center, options.scheduler)
+    return Cluster(source, context, watcher, options.center, options.scheduler, options.scale)
 
 
 def _in_memory(matrix: Block, options: Options, overwrite_a: bool, double: bool) -> Operator:
     stored_dtype, dense = matrix.dtype, isinstance(matrix, np.ndarray)
     workspace = working_memory(options.memory)  # before any copy is made
 
-    def assemble(matrix: Block, rescaling: float = 1.0) -> Operator:
+    def left_by(matrix: Block) -> int:
         held = matrix.dtype.itemsize * (matrix.size if dense else 3 * matrix.nnz)  # with indices and tiles
-        left = working_memory(options.memory, held) if options.memory else workspace
-        return centred.assemble(matrix, shift, Context(stored_dtype, left, mean, rescaling))
+        return working_memory(options.memory, held) if options.memory else workspace
+
+    def assemble(matrix: Block, rescaling: float = 1.0) -> Operator:
+        return centred.assemble(matrix, shift, Context(stored_dtype, left_by(matrix), mean, rescaling))
 
     if dense and not (matrix.flags.forc and matrix.flags.aligned):  # else BLAS copies it for each product
         matrix, overwrite_a = np.array(matrix), True
@@ -70,6 +74,9 @@ def _in_memory(matrix: Block, options: Options, overwrite_a: bool, double: bool)
         overwrite_a = overwrite_a or matrix is not original
     elif options.rank:
         overwrite_a = False  # the run may have to be repeated in double precision
+    if options.scale:
+        context = Context(stored_dtype, left_by(matrix))
+        return scaled.in_memory(matrix, options.center, options.tol, overwrite_a, context)
     with np.errstate(all="ignore"):  # NaN, overflow and underflow all show in the norm
         matrix, shift, mean = _split(matrix, options, overwrite_a) if options.center else (matrix, None, None)
         A = assemble(matrix)

@@ -32,8 +32,16 @@ _TASKS_PER_THREAD = 4
 
 
 class Cluster(Streamed):
-    def __init__(self, source: RowSource, context: Context, watcher: Watcher, center: bool, url: str) -> None:
-        super().__init__(source, context, watcher, center)
+    def __init__(
+        self,
+        source: RowSource,
+        context: Context,
+        watcher: Watcher,
+        center: bool,
+        url: str,
+        scale: bool = False,
+    ) -> None:
+        super().__init__(source, context, watcher, center, scale)
         self._dask, self._address = import_extra("distributed", "cluster", "--scheduler"), url
         for name in ("distributed", "distributed.client", "tornado"):
             logging.getLogger(name).setLevel(logging.CRITICAL)  # failures are reported below, once

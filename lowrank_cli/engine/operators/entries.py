@@ -80,11 +80,13 @@ def _refuse(block: Block, index: tuple[int, ...], first_row: int) -> None:
     )
 
 
-def check_centring(stored: np.dtype[Any], means: Array, error: float, rows: int) -> None:
+def check_centring(
+    stored: np.dtype[Any], means: Array, error: float, rows: int, scale: Array | None = None
+) -> None:
     """Refuse where rounding the entries to double precision has cost as much as the error allowed."""
-    size = float(np.abs(means).max())
-    rounded = np.finfo(stored).bits > 64 if stored.kind in "fc" else size > 2**53
-    if rounded and size * math.sqrt(rows * len(means)) * 2**-53 > 0.001 * error:
+    rounded = np.finfo(stored).bits > 64 if stored.kind in "fc" else np.abs(means) > 2**53
+    size = float((np.abs(means) * rounded / (1 if scale is None else scale)).max())
+    if size * math.sqrt(rows * len(means)) * 2**-53 > 0.001 * error:
         raise InputError(
             "The entries have more digits than double precision, and their means leave too few for the "
             "spread. Subtract the first row from every row, in their own type."

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from lowrank_cli.engine.operators import scaled
 from lowrank_cli.engine.operators.base import Context, Operator
 from lowrank_cli.engine.operators.centred import assemble, column_means, subtract_means
 from lowrank_cli.engine.operators.entries import in_double, is_safe, largest_entry, rescaling_for
@@ -18,14 +19,16 @@ BlockStep: TypeAlias = Callable[[Operator, Any], tuple[Any, Any]]
 
 @dataclass(frozen=True)
 class Tally:
-    """What a run of rows adds up to. The last three are gathered in the first pass only."""
+    """What a run of rows adds up to. All but two are gathered in the first pass only."""
 
     rows: int = 0
     term: Any = 0.0
     squared_norm: float = 0.0
     column_sums: Any = 0.0
     peak: float = 0.0  # about the largest entry, before rescaling
+    moments: Any = None  # in place of those three, if the columns are to be scaled
 
+    @np.errstate(all="ignore")  # a first pass that overflows is repeated
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(
             self.rows + other.rows,
@@ -33,6 +36,7 @@ class Tally:
             self.squared_norm + other.squared_norm,
             self.column_sums + other.column_sums,
             max(self.peak, other.peak),
+            self.moments + other.moments if self.moments else other.moments,
         )
 
 
@@ -43,13 +47,20 @@ class Reader:
     source: RowSource
     block_bytes: int
     center: bool
+    scale: bool = False
     shift: Array | None = None
+    origin: Array | None = None  # of the moments, under `scale`
+    weights: Array | None = None  # of the columns, under `scale`
     rescaling: float | None = None  # None until the first block has been seen
     first_pass: bool = True
 
     def calibrated(self, first: Block) -> "Reader":
         """The first block's means stand in for the true ones, so that little is left to cancel."""
         first = in_double(first)
+        if self.scale:
+            guess = (moments := scaled.Moments.of(first)).scaling(self.center)
+            shift = moments.origin if self.center else None
+            return replace(self, shift=shift, origin=moments.origin, weights=guess.provisional_weights)
         peak, shift = largest_entry(first), None  # NaN is reported before it spreads to the means
         if self.center:
             shift = column_means(first)
@@ -58,13 +69,17 @@ class Reader:
 
     def visit(self, step: BlockStep, block: Block, first_row: int, tall: Array | None) -> tuple[Any, Tally]:
         block, shift, rescaling = in_double(block), None, self.rescaling or 1.0
+        moments = scaled.Moments.of(block, self.origin, first_row) if self.scale and self.first_pass else None
         with np.errstate(all="ignore"):  # a rescaling that does not suit shows in `peak`
             if self.shift is not None:
                 block, shift = subtract_means(block, self.shift)
-            A = assemble(block, shift, Context(block.dtype, rescaling=rescaling))
+            if self.weights is None:
+                A = assemble(block, shift, Context(block.dtype, rescaling=rescaling))
+            else:
+                A = scaled.assemble(block, shift, self.weights, Context(block.dtype))
             rows, term = step(A, tall)
-            if not self.first_pass:
-                return rows, Tally(A.shape[0], term)
+            if moments or not self.first_pass:
+                return rows, Tally(A.shape[0], term, moments=moments)
             norm = math.sqrt(A.squared_norm)
             peak = norm if is_safe(norm) and rescaling == 1 else largest_entry(block, first_row)
             sums = A.project(np.ones((A.shape[0], 1), A.dtype))[0] if self.center else 0.0

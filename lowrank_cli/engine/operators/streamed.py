@@ -15,6 +15,7 @@ from lowrank_cli.engine.operators.base import Context, Operator
 from lowrank_cli.engine.operators.centred import centre_sketch
 from lowrank_cli.engine.operators.entries import check_form, is_safe, rescaling_for
 from lowrank_cli.engine.operators.reader import BlockStep, Reader, Tally
+from lowrank_cli.engine.operators.scaled import correct_sketch
 from lowrank_cli.engine.threads import read_ahead
 from lowrank_cli.engine.types import Array, Pair, RowSource
 from lowrank_cli.engine.watcher import Watcher
@@ -26,13 +27,15 @@ class Streamed(Operator):
 
     streamed = True
 
-    def __init__(self, source: RowSource, context: Context, watcher: Watcher, center: bool) -> None:
+    def __init__(
+        self, source: RowSource, context: Context, watcher: Watcher, center: bool, scale: bool = False
+    ) -> None:
         shape = (sys.maxsize if source.rows is None else source.rows, source.columns)
         check_form(shape, source.dtype)
         super().__init__(shape, kernels.with_precision(source.dtype, np.float64), context)
         self.rereadable, self.nonzeros, self._watcher = source.rereadable, source.nonzeros, watcher
         # Up to five blocks exist at once: read ahead, converted, centred, and a residual's two.
-        self._reader = Reader(source, min(context.workspace_bytes // 16, 32 << 20), center)
+        self._reader = Reader(source, min(context.workspace_bytes // 16, 32 << 20), center, scale)
         self._cancellation = 1.0
 
     @cached_property
@@ -54,7 +57,7 @@ class Streamed(Operator):
         return float(self._sweep(lambda A, Q_rows: (None, A.squared_residual(Q_rows, B)), Q)[1].term)
 
     def sketch(self, omega: Array, less: Pair | None = None, keep_G: bool = True) -> Pair:
-        """The one product that can share the first pass."""
+        """The one product that can share the first pass. If that finds the scale, it overwrites Ω."""
         Q, C = less or (None, None)
 
         def step(A: Operator, Q_rows: Array) -> tuple[Array | None, Array]:
@@ -62,6 +65,11 @@ class Streamed(Operator):
             return G if keep_G else None, H
 
         G, tally = self._sweep(step, Q, omega.shape[1] if keep_G else 0)
+        if tally.moments and not correct_sketch(
+            G, tally.term, omega, self._first_weights, tally.moments, self._reader.center, self.rereadable
+        ):
+            del G
+            return self.sketch(omega, less, keep_G)
         if np.ndim(tally.column_sums):  # the first pass took off a provisional shift
             centre_sketch(G, tally.term, omega, self._remaining_mean, tally.column_sums, tally.rows)
         return G, tally.term
@@ -128,6 +136,15 @@ class Streamed(Operator):
         """Record what the first sweep found. False if it must be repeated with another rescaling."""
         check_form((tally.rows, self.shape[1]), self.dtype)
         self.shape, rescaling = (tally.rows, self.shape[1]), self._reader.rescaling or 1.0
+        if tally.moments:
+            scaling = tally.moments.scaling(self._reader.center)
+            scaling.record(self.context)
+            self.squared_norm, self._cancellation = scaling.squared_norm, 4 * scaling.cancellation
+            self._first_weights = np.asarray(self._reader.weights)
+            self._reader = replace(
+                self._reader, shift=scaling.mean, weights=scaling.weights, first_pass=False
+            )
+            return True
         if tally.peak and not is_safe(tally.peak * rescaling):
             self._reader = replace(self._reader, rescaling=rescaling_for(tally.peak))
             return False
