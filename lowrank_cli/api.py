@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
@@ -10,25 +10,29 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from lowrank_cli.engine.driver import F, factorize, why_missed
-from lowrank_cli.engine.forms import QB, SVD
+from lowrank_cli.engine.forms import CUR, QB, SVD
 from lowrank_cli.engine.options import Options
-from lowrank_cli.errors import ToleranceNotMet
+from lowrank_cli.errors import ToleranceNotMet, reworded
 from lowrank_cli.formats.options import ReadOptions
+from lowrank_cli.report.keywords import in_keywords
 from lowrank_cli.sizes import parse_size
 
 
-class Keywords(TypedDict, total=False):
+class CurKeywords(TypedDict, total=False):
     rank: int | None
     max_rank: int | None
+    seed: int
+    memory: int | str | None
+    threads: int | None
+
+
+class Keywords(CurKeywords, total=False):
     method: str
     power: int | None
     block_size: int | None
     oversample: int | None
     trim: bool
-    seed: int
     dtype: DTypeLike | None
-    memory: int | str | None
-    threads: int | None
 
 
 def qb(A: Any, tol: float | None = None, **keywords: Unpack[Keywords]) -> QB:
@@ -69,6 +73,23 @@ def svd(
     return _factorize(A, SVD, keywords, tol=tol, center=center, scale=scale)
 
 
+@reworded(in_keywords)
+def cur(A: Any, tol: float | None = None, **keywords: Unpack[CurKeywords]) -> CUR:
+    """Find few `columns` and `rows` of A, and U, with ‖A − C U R‖_F ≤ tol ‖A‖_F.
+
+    C = A[:, columns] and R = A[rows] are CSR arrays if A is sparse. The keywords are `rank`, `max_rank`,
+    `seed`, `memory` and `threads`, as for `qb`. U is ill-conditioned where the singular values fall far,
+    so a tolerance below about 1e-7 may raise ToleranceNotMet.
+    """
+    from lowrank_cli.engine import cur as method
+
+    options = _options("cur", CurKeywords.__annotations__, keywords, tol=tol)
+    if not (result := method.cur(A, options)).converged:
+        raise ToleranceNotMet(method.why_missed(result, options), result)
+    return result
+
+
+@reworded(in_keywords)
 def compress(
     A: Any, tol: float | None = None, *, max_error: float | None = None, size: int | str | None = None
 ) -> bytes:
@@ -89,6 +110,7 @@ def compress(
     return to_bytes(Source.of(A), chosen(tol, max_error, size) or Target())
 
 
+@reworded(in_keywords)
 def decompress(data: bytes) -> Any:
     """The array in a .lrk file's bytes, in its own shape and dtype, or a CSR array if it was sparse.
 
@@ -108,6 +130,7 @@ def decompress(data: bytes) -> Any:
     return samples[..., 0] if samples.shape[2] == 1 else samples
 
 
+@reworded(in_keywords)
 def load_matrix(
     path: str | os.PathLike[str],
     *,
@@ -136,23 +159,25 @@ def load_matrix(
     options = ReadOptions(key=key, labels=labels, transpose=transpose, drop=drop, triplets=triplets, raw=raw)
     dataset = as_matrix(load(Path(path), options))
     for warning in dataset.log.warnings:
-        warnings.warn(warning, stacklevel=2)
+        warnings.warn(in_keywords(warning), stacklevel=3)
     return dataset.matrix
 
 
+@reworded(in_keywords)
 def _factorize(A: Any, form: type[F], keywords: Keywords, **named: Any) -> F:
-    if unknown := [name for name in keywords if name not in Keywords.__annotations__]:
-        raise TypeError(
-            f"{form.kind}() has no keyword {unknown[0]!r}. Choose from {', '.join(Keywords.__annotations__)}."
-        )
+    options = _options(form.kind, Keywords.__annotations__, keywords, **named)
+    if not (result := factorize(A, form, options)).converged:
+        raise ToleranceNotMet(why_missed(result, options), result)
+    return result
+
+
+def _options(function: str, known: Collection[str], keywords: Mapping[str, Any], **named: Any) -> Options:
+    if unknown := [name for name in keywords if name not in known]:
+        raise TypeError(f"{function}() has no keyword {unknown[0]!r}. Choose from {', '.join(known)}.")
     settings: dict[str, Any] = {**keywords, **named}
     if (dtype := settings.get("dtype")) is not None:
         dtype = np.dtype(dtype)
         settings["dtype"] = np.finfo(dtype).dtype.name if dtype.kind == "c" else dtype.name
     if settings.get("memory") is not None:
         settings["memory"] = parse_size(str(settings["memory"]), "memory")
-    options = Options(**settings)
-    result = factorize(A, form, options)
-    if not result.converged:
-        raise ToleranceNotMet(why_missed(result, options), result)
-    return result
+    return Options(**settings)

@@ -1,5 +1,7 @@
 """Failures that a user can mend. Each message gives the place, the cause and the remedy."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
@@ -49,3 +51,13 @@ def import_extra(module: str, extra: str, purpose: str) -> Any:
             f"{purpose} needs {module.partition('.')[0]}, which is not installed. "
             f"Install the '{extra}' extra: pip install '.[{extra}]' in lowrank's source folder."
         ) from error
+
+
+@contextmanager
+def reworded(change: Callable[[str], str]) -> Iterator[None]:
+    """Messages name the flags of `lowrank factor`. This puts them in the words of another caller."""
+    try:
+        yield
+    except LowrankError as error:
+        error.args = (change(str(error)), *error.args[1:])
+        raise

@@ -22,6 +22,17 @@ def main() -> None:
 
     np.save(folder / "plume.npy", plume((32, 48, 64)))
 
+    # Made-up blood tests of two groups, in units that differ a thousandfold.
+    means = {"glucose": 5.4, "insulin": 70, "albumin": 42, "platelets": 260, "crp": 3, "cortisol": 380}
+    effects = 0.08 * rng.standard_normal((2, len(means)))
+    for name, groups in (("assays", ["control"] * 12 + ["treated"] * 12), ("new-assays", ["unknown"] * 3)):
+        lines = [",".join(["sample", *means])]
+        for number, group in enumerate(groups, 1):
+            causes = rng.standard_normal(2) + np.array([3.5 * (group == "treated"), 0])
+            values = np.exp(causes @ effects + 0.04 * rng.standard_normal(len(means))) * list(means.values())
+            lines.append(",".join([f"{group}{number}", *(f"{value:.4g}" for value in values)]))
+        (folder / f"{name}.csv").write_text("\n".join(lines) + "\n")
+
     Image.fromarray(landscape(400, 600)).save(folder / "hills.png", optimize=True)
 
 

@@ -20,7 +20,9 @@ README = (ROOT / "README.md").read_text()
 @pytest.fixture
 def checkout(lowrank, tmp_path):
     shutil.copytree(
-        ROOT / "samples", tmp_path / "samples", ignore=shutil.ignore_patterns("out", "*.npz", "*.lrk")
+        ROOT / "samples",
+        tmp_path / "samples",
+        ignore=shutil.ignore_patterns("out", "*.npz", "*.lrk", "*.pca"),
     )
     return tmp_path
 

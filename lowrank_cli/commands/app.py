@@ -8,8 +8,9 @@ from lowrank_cli import __version__
 from lowrank_cli.commands.bench import bench
 from lowrank_cli.commands.compress import compress
 from lowrank_cli.commands.compress_image import compress_image
-from lowrank_cli.commands.factor import factor, svd
+from lowrank_cli.commands.factor import cur, factor, svd
 from lowrank_cli.commands.groups import with_groups
+from lowrank_cli.commands.pca import pca, project
 from lowrank_cli.commands.results import decompress, evaluate, info, reconstruct
 
 app = Typer(
@@ -39,10 +40,23 @@ def lowrank(
     Examples:
       lowrank compress samples/plume.npy --tol 0.01
       lowrank factor samples/kernel.npy --tol 1e-6
-      lowrank svd samples/terms.mtx --center --rank 10
+      lowrank pca samples/assays.csv --scale
       lowrank compress-image samples/hills.png --psnr 35
     """
 
 
-for command in (compress, decompress, factor, svd, compress_image, reconstruct, evaluate, info, bench):
+for command in (
+    compress,
+    decompress,
+    factor,
+    svd,
+    pca,
+    project,
+    cur,
+    compress_image,
+    reconstruct,
+    evaluate,
+    info,
+    bench,
+):
     app.command()(with_groups(command))

@@ -1,4 +1,4 @@
-"""`lowrank factor` and `lowrank svd`, which differ only in the form of the result and in --center."""
+"""`lowrank factor`, `svd` and `cur`, which differ mainly in the form of the result."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -13,13 +13,17 @@ from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.report.reporter import Reporter
 from lowrank_cli.tasks.requests import Destination
 
+Tol: TypeAlias = Annotated[
+    float | None, Option(metavar="T", help="The relative Frobenius error that you accept. Default: 0.1.")
+]
+Rank: TypeAlias = Annotated[int | None, Option(metavar="K", help="A fixed rank, in place of a tolerance.")]
+MaxRank: TypeAlias = Annotated[int | None, Option(metavar="K", help="A cap on the rank under --tol.")]
+
 
 def _options(
-    tol: Annotated[
-        float | None, Option(metavar="T", help="The relative Frobenius error that you accept. Default: 0.1.")
-    ] = None,
-    rank: Annotated[int | None, Option(metavar="K", help="A fixed rank, in place of a tolerance.")] = None,
-    max_rank: Annotated[int | None, Option(metavar="K", help="A cap on the rank under --tol.")] = None,
+    tol: Tol = None,
+    rank: Rank = None,
+    max_rank: MaxRank = None,
     dtype: Annotated[
         Literal["float32", "float64"] | None,
         Option(metavar="TYPE", help="float32 or float64. Default: float32 for such input, if --tol allows."),
@@ -97,27 +101,65 @@ def svd(
     source: shared.Input,
     *,
     center: Annotated[bool, Option("--center", help="Remove the column means first: PCA.")] = False,
+    scale: shared.Scale = False,
+    fill: shared.Fill = None,
     options: Engine,
     writing: Writing,
     reading: shared.Reading,
     reporter: shared.Reporting,
 ) -> None:
-    """Find the smallest A ≈ U diag(s) Vt, or do PCA.
+    """Find the smallest A ≈ U diag(s) Vt within a tolerance.
 
     \b
     Examples:
       lowrank svd samples/kernel.npy --rank 10
       lowrank svd samples/terms.mtx --center --tol 0.7 -o pca.mat
 
-    Writes U, s (descending), Vt and, with --center, mean to INPUT's stem + .svd.npz.
+    Writes U, s (descending), Vt, and mean and scale where used, to INPUT's stem + .svd.npz.
+    For a share of the variance, labelled tables and a plot, use `lowrank pca`.
     """
-    _run(source, "svd", reading, replace(options, center=center), writing, reporter)
+    _run(source, "svd", reading, replace(options, center=center, scale=scale), writing, reporter, fill)
+
+
+def cur(
+    source: shared.Input,
+    *,
+    tol: Tol = None,
+    rank: Rank = None,
+    max_rank: MaxRank = None,
+    seed: shared.Seed = 0,
+    memory: shared.Memory = None,
+    threads: shared.Threads = None,
+    writing: Writing,
+    reading: shared.Reading,
+    reporter: shared.Reporting,
+) -> None:
+    """Find A ≈ C U R, from columns and rows of A itself.
+
+    \b
+    Examples:
+      lowrank cur samples/terms.mtx --tol 0.9
+      lowrank cur samples/assays.csv --rank 3 -o cur.mat
+
+    Writes C, U, R and the positions of the rows and columns to INPUT's stem + .cur.npz. C and R
+    are sparse if INPUT is. Exit status 0 means that their product meets the tolerance as written.
+    """
+    options = Options(
+        tol=tol, rank=rank, max_rank=max_rank, seed=seed, memory=shared.budget(memory), threads=threads
+    )
+    _run(source, "cur", reading, options, writing, reporter)
 
 
 def _run(
-    source: Path, kind: str, reading: ReadOptions, options: Options, writing: Destination, reporter: Reporter
+    source: Path,
+    kind: str,
+    reading: ReadOptions,
+    options: Options,
+    writing: Destination,
+    reporter: Reporter,
+    fill: str | None = None,
 ) -> None:
     from lowrank_cli.tasks.factor import factor
 
     reporter.tol = options.tol
-    reporter.conclude(factor(source, kind, reading, options, writing, reporter))
+    reporter.conclude(factor(source, kind, reading, options, writing, reporter, fill))

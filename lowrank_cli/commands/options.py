@@ -43,6 +43,13 @@ Memory: TypeAlias = Annotated[
         metavar="SIZE", help="A budget such as 512M; larger input is streamed. Default: 80% of what is free."
     ),
 ]
+Scale: TypeAlias = Annotated[
+    bool, Option("--scale", help="Divide each column by its standard deviation, as mixed units need.")
+]
+FillMethod: TypeAlias = Literal["mean"] | None
+Fill: TypeAlias = Annotated[
+    FillMethod, Option(metavar="mean", help="Fill missing entries with their columns' means.")
+]
 Key: TypeAlias = Annotated[
     str | None, Option(metavar="NAME", help="Which array, variable or sheet of a file that holds several.")
 ]

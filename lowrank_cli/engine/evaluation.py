@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine import kernels, tuning
+from lowrank_cli.engine import tuning
 from lowrank_cli.engine.forms import Form
 from lowrank_cli.engine.indicator import squared_errors
 from lowrank_cli.engine.kernels import adjoint, as_double, inner
@@ -26,7 +26,7 @@ from lowrank_cli.sizes import format_size
 class Evaluation:
     rank: int
     error: float
-    orthogonality: float  # max |QᴴQ − I|
+    orthogonality: float | None  # max |QᴴQ − I|
     errors: Array | None  # of the leading rows alone, at each rank from 0 up
     optimal_errors: Array | None  # the same for the truncated SVD
 
@@ -59,15 +59,23 @@ def evaluate_factors(
         B = B if np.all(weights == 1) else B * weights
         if mean is not None and (offset := (form.offset - mean) * weights).any():
             Q, B = _with_ones(Q, A), np.vstack([B, offset])
-        gram = sum((inner(*[as_double(Q[rows])] * 2) for rows in row_chunks(Q)), np.zeros((len(B), len(B))))
-        E = _by_expansion(A, Q, B, gram, tol) or A.squared_residual(Q, B)
+        E = squared_error(A, Q, B, tol, gram := _gram(Q))
         return Evaluation(
             rank,
             math.sqrt(E / norm) if norm else math.inf if E else 0.0,
-            float(np.abs(gram[:rank, :rank] - np.eye(rank)).max(initial=0)),
-            np.sqrt(squared_errors(E, kernels.row_energies(B[:rank])) / (norm or 1)) if curve else None,
+            float(np.abs(gram[:rank, :rank] - np.eye(rank)).max(initial=0)) if form.orthonormal else None,
+            np.sqrt(squared_errors(E, form.energies(B[:rank])) / (norm or 1)) if curve else None,
             np.sqrt(squared_errors(0.0, _spectrum(A)) / (norm or 1)) if optimal else None,
         )
+
+
+def squared_error(A: Operator, Q: Array, B: Array, tol: float | None, gram: Array | None = None) -> float:
+    """‖A − QB‖², sharp enough to be compared with the tolerance."""
+    return _by_expansion(A, Q, B, _gram(Q) if gram is None else gram, tol) or A.squared_residual(Q, B)
+
+
+def _gram(Q: Array) -> Array:
+    return sum((inner(*[as_double(Q[rows])] * 2) for rows in row_chunks(Q)), np.zeros((Q.shape[1],) * 2))
 
 
 def _with_ones(Q: Array, A: Operator) -> Array:

@@ -7,14 +7,14 @@ import numpy as np
 
 from lowrank_cli.engine.forms import Gaps
 from lowrank_cli.engine.memory import CHUNK_BYTES, row_chunks
-from lowrank_cli.engine.types import Array, RowSource
+from lowrank_cli.engine.types import Array, Block, RowSource
 from lowrank_cli.errors import InputError
 
 
 def find_gaps(matrix: Array | RowSource) -> Gaps:
     """In one pass. Any other missing entry is refused: the indicator does not hold for matrix completion."""
     rows, columns, start = [], None, 0
-    for block in _blocks(matrix):
+    for block in blocks_of(matrix):
         missing = np.isnan(block)
         empty = np.asarray(missing.all(axis=1))
         if len(present := np.flatnonzero(~empty)):
@@ -27,7 +27,7 @@ def find_gaps(matrix: Array | RowSource) -> Gaps:
         rows.append(start + np.flatnonzero(empty))
         start += len(block)
     if columns is None:
-        raise InputError("Every entry is missing (NaN or a fill value). Check the program that wrote it.")
+        raise nothing_present()
     return Gaps(np.concatenate(rows), np.flatnonzero(columns))
 
 
@@ -49,16 +49,25 @@ def _compacted(matrix: Array, rows: Array, columns: Array) -> Array:
     return compact
 
 
-def _blocks(matrix: Array | RowSource) -> Iterable[Array]:
+def nothing_present() -> InputError:
+    return InputError("Every entry is missing (NaN or a fill value). Check the program that wrote it.")
+
+
+def blocks_of(matrix: Block | RowSource) -> Iterable[Block]:
+    """Blocks of rows. Those of an array are views."""
     if isinstance(matrix, RowSource):
         return matrix.blocks(CHUNK_BYTES)
-    return (matrix[rows] for rows in row_chunks(matrix))
+    if isinstance(matrix, np.ndarray):
+        return (matrix[rows] for rows in row_chunks(matrix))
+    height = max(1, min(matrix.shape[0] * (CHUNK_BYTES // 8) // max(1, matrix.nnz), 1 << 14))
+    return (matrix[start : start + height] for start in range(0, matrix.shape[0], height))
 
 
 def _scattered(row: Any, column: Any) -> InputError:
     return InputError(
         f"The entry at row {row + 1}, column {column + 1} (counting from 1) is missing: NaN or a fill value. "
-        "Only whole rows and columns may be. Fill it in, or remove its row or column."
+        "Only whole rows and columns may be. Fill it in, or remove its row or column. "
+        "The commands pca and svd take --fill mean."
     )
 
 

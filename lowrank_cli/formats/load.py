@@ -59,7 +59,9 @@ def load(
     return replace(dataset, context=context)
 
 
-def load_for_engine(path: Path, reading: ReadOptions, options: Options, watcher: Watcher) -> Dataset:
+def load_for_engine(
+    path: Path, reading: ReadOptions, options: Options, watcher: Watcher, keep_gaps: bool = False
+) -> Dataset:
     """The input of a run with these options: streamed if it leaves too little room for the factors."""
     if options.scheduler and (path.exists() or path == Path("-")) and not _is_shareable(path, reading):
         raise UsageError(
@@ -69,7 +71,10 @@ def load_for_engine(path: Path, reading: ReadOptions, options: Options, watcher:
         watcher.warn(f"--memory cannot be kept to: any run takes up to about {format_size(LEAST_BUDGET)}.")
     memory = 0 if options.scheduler else int(_MATRIX_SHARE * working_memory(options.memory))
     with watcher.working(f"reading {path.name}"):
-        dataset = load(path, reading, memory=memory, one_pass=options.one_pass, progress=watcher.transferred)
+        one_pass = options.one_pass and not keep_gaps  # filling them takes another
+        dataset = load(
+            path, reading, memory=memory, one_pass=one_pass, keep_gaps=keep_gaps, progress=watcher.transferred
+        )
     dataset.log.forward(watcher)
     return dataset
 
@@ -86,7 +91,7 @@ def _read_folder(folder: Path, context: ReadContext) -> Dataset:
         if reader.recognises(folder):
             context.log.input_bytes = sum(file.stat().st_size for file in folder.rglob("*") if file.is_file())
             return reader.read(folder, context)
-    if manifest.read(folder):
+    if manifest.owned_names(folder):
         raise result_error(context, "name the file of one factor")
     raise context.error("this is a folder, and neither a Zarr store nor Cell Ranger's. Name a file in it.")
 

@@ -17,7 +17,7 @@ from lowrank_cli.formats.metadata import Axis, Metadata
 from lowrank_cli.wording import dimensions
 
 
-def as_matrix(dataset: Dataset) -> Dataset:
+def as_matrix(dataset: Dataset, to_factor: bool = True) -> Dataset:
     context, shape = dataset.context, dataset.shape
     if len(shape) < 2:
         raise context.error(f"the array has shape {shape}, but a matrix has two dimensions. Reshape it.")
@@ -26,7 +26,7 @@ def as_matrix(dataset: Dataset) -> Dataset:
             f"Took the {dimensions(shape)} array as its first axis against all the others: "
             f"{dimensions(unfolded(shape))}."
         )
-        if shape[0] == 1:
+        if shape[0] == 1 and to_factor:
             context.warn(
                 "The first axis has length 1, so the matrix is a single row, which rank 1 gives exactly. "
                 "To find structure among the other axes, save the array without the first."

@@ -42,13 +42,13 @@ def _(record: records.Factored) -> Facts:
     power = "" if json["power"] is None else f", power {json['power']}"
     passes = f"{form.passes} pass" + ("" if form.passes == 1 else "es")
     told = {
-        "matrix": _matrix(record.dataset, form.shape) + (", centred" if json["center"] else ""),
+        "matrix": _matrix(record.dataset, form.shape) + preparation(json),
         "method": f"{form.method}{power}: {passes}, {duration(json['seconds'])}",
         "rank": str(form.rank),
         "error": error_against(form.error, json["tol"]),
     }
     if form.rank:
-        told |= {"curve": error_curve(form.errors.tolist())} | _components(json, record.dataset.column_labels)
+        told |= {"curve": error_curve(form.errors.tolist())} | _components(json, record.dataset.labels)
     return told | {"size": bytes_in_and_out(json["input_bytes"], json["output_bytes"])}
 
 
@@ -67,18 +67,24 @@ def _(record: records.DatasetDescribed) -> Facts:
 @facts.register
 def _(record: records.FactorsDescribed) -> Facts:
     json = record.json
-    told = {name: f"{dimensions(array.shape)} {array.dtype}" for name, array in record.form.arrays().items()}
+    told = {
+        name: f"{dimensions(array.shape)} {array.dtype}"
+        + (f", sparse with {array.nnz:,} entries" if hasattr(array, "nnz") else "")
+        for name, array in record.form.arrays().items()
+    }
     told |= {name: str(json[name]) for name in ("rank", "method", "seed") if name in json}
     if "error" in json:
         told["error"] = error_against(json["error"], json.get("tol")) + ", as recorded"
-    return told | _labels(record.labels)
+    chosen = _components(record.form.components(), record.labels) if record.form.kind == "cur" else {}
+    return told | _labels(record.labels) | chosen
 
 
 @facts.register
 def _(record: records.FactorsEvaluated) -> Facts:
     json = record.json
     told = {"rank": str(json["rank"]), "error": error_against(json["error"], json["tol"])}
-    told["orthogonality"] = f"{json['orthogonality']:.1e}"
+    if json["orthogonality"] is not None:
+        told["orthogonality"] = f"{json['orthogonality']:.1e}"
     return told | optimum(json, f" for this {'tolerance' if json['tol'] else 'error'}")
 
 
@@ -121,6 +127,11 @@ def _(record: records.ArrayWritten) -> Facts:
     }
 
 
+def preparation(json: dict[str, Any]) -> str:
+    done = [word for key, word in (("center", "centred"), ("scale", "scaled")) if json.get(key)]
+    return f", {' and '.join(done)}" if done else ""
+
+
 def _matrix(dataset: Dataset, shape: tuple[int, ...]) -> str:
     storage = "dense" if dataset.nonzeros is None else f"sparse with {dataset.nonzeros:,} entries"
     return f"{dimensions(shape)} {dataset.values.dtype}, {storage}" + (
@@ -142,11 +153,12 @@ def _errors(json: dict[str, Any], target: ArrayTarget) -> Facts:
     return {"error": error_against(json["error"], target.tol), "largest error": largest}
 
 
-def _components(json: dict[str, Any], labels: list[str] | None) -> Facts:
+def _components(json: dict[str, Any], labels: dict[str, list[str]]) -> Facts:
     told = {}
-    if "columns" in json:
-        names = first_few([labels[j] if labels else str(j) for j in json["columns"]])
-        told["columns"] = names if labels else f"{names} (counting from 0)"
+    for side, texts in (("columns", labels.get("column_labels")), ("rows", labels.get("row_labels"))):
+        if json.get(side):
+            names = first_few([texts[j] if texts else str(j) for j in json[side]])
+            told[side] = names if texts else f"{names} (counting from 0)"
     if "singular_values" in json:
         told["s"] = first_few([f"{value:.5g}" for value in json["singular_values"]])
     if shares := json.get("explained_variance_ratio"):

@@ -13,7 +13,6 @@ from lowrank_cli.formats.budget import Budget
 from lowrank_cli.formats.origin import Origin
 
 FORMAT_VERSION = 2  # version 1 is still written where it says all: for a plain matrix without gaps
-VERSION_1_ARRAYS = {"Q", "B", "columns", "U", "s", "Vt", "mean"}
 LARGEST_IN_MEMORY = 32 << 20  # bytes of a tall factor; a larger one is read into a mapped temporary file
 
 

@@ -1,7 +1,7 @@
 """A result that is factors of some form, with the figures of their run and the labels of their input."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,8 +13,10 @@ from lowrank_cli.engine.memory import working_memory
 from lowrank_cli.engine.types import Array
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, UsageError
+from lowrank_cli.formats import manifest
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.fill import fill_means
 from lowrank_cli.formats.gaps import find_gaps, without
 from lowrank_cli.formats.io.atomic import check_room
 from lowrank_cli.formats.io.source import translate_errors
@@ -25,8 +27,9 @@ from lowrank_cli.formats.picture.samples import from_stacked, is_picture_name
 from lowrank_cli.formats.writers.arrays import BlockArray
 from lowrank_cli.formats.writers.export import WRITERS, write_array
 from lowrank_cli.plots.errors import plot_errors
+from lowrank_cli.results import parts
 from lowrank_cli.results.base import Check, Result, optimum
-from lowrank_cli.results.contents import FORMAT_VERSION, VERSION_1_ARRAYS, Contents
+from lowrank_cli.results.contents import FORMAT_VERSION, Contents
 from lowrank_cli.results.folder import read_folder, write_folder
 from lowrank_cli.results.frame import Frame
 from lowrank_cli.results.records import FactorsDescribed, FactorsEvaluated, MatrixWritten, Record
@@ -46,11 +49,13 @@ class FactorFile(Result):
 
     @classmethod
     def read(cls, path: Path) -> Self:
+        if not manifest.read(path) and (path / manifest.PCA_MODEL).is_file():
+            return replace(cls.read(path / manifest.PCA_MODEL), path=path)
         context = ReadContext.of(path)
         with translate_errors(context, Malformed):
             contents = read_folder(path, context) if path.is_dir() else read_file(path, context)
-            likeliest = max(FORMS.values(), key=lambda form: len(form.slots().keys() & contents.arrays))
-            form = likeliest.from_arrays(contents.arrays)
+            arrays = parts.join(contents.arrays, context)
+            form = max(FORMS.values(), key=lambda form: len(form.slots().keys() & arrays)).from_arrays(arrays)
         for name, texts in contents.labels.items():
             if len(texts) != (count := form.shape[0 if name == "row_labels" else 1]):
                 raise context.damaged(f"it has {len(texts)} {name} where {count} belong")
@@ -62,11 +67,16 @@ class FactorFile(Result):
     def write(self, folder_format: str | None = None) -> int:
         """As a folder if a format is given, else .mat by its suffix, else .npz. Returns the bytes written."""
         version = (
-            1 if self.frame.is_plain and self.form.arrays().keys() <= VERSION_1_ARRAYS else FORMAT_VERSION
+            1
+            if self.frame.is_plain and self.form.arrays().keys() <= set(manifest.VERSION_1_ARRAYS)
+            else FORMAT_VERSION
         )
         meta = self.meta | self.frame.to_meta() | {"format_version": version}
-        contents = Contents(self.form.arrays(), meta, self.labels)
-        check_room(self.path, sum(array.nbytes for array in contents.arrays.values()))
+        dense, holds_sparse = parts.split(self.form.arrays()), self.path.suffix.lower() == ".mat"
+        contents = Contents(
+            self.form.arrays() if holds_sparse and not folder_format else dense, meta, self.labels
+        )
+        check_room(self.path, sum(array.nbytes for array in dense.values()))
         if folder_format:
             return write_folder(self.path, contents, folder_format)
         return write_file(self.path, contents)
@@ -83,11 +93,10 @@ class FactorFile(Result):
     def evaluate(self, check: Check, watcher: Watcher) -> Record:
         self._warn_of_size(check.options.memory, watcher)
         tol, source = check.tol or self.meta.get("tol"), check.source
-        dataset = as_matrix(
-            load_for_engine(source, check.reading.defaulting_to(self.meta, watcher), check.options, watcher)
-        )
+        reading, fills = check.reading.defaulting_to(self.meta, watcher), bool(self.meta.get("fill"))
+        dataset = as_matrix(load_for_engine(source, reading, check.options, watcher, keep_gaps=fills))
         with watcher.working("measuring"), with_filename(source):
-            matrix, form = self._without_gaps(dataset)
+            matrix, form = self._without_gaps(dataset, fills)
             evaluation = evaluate_factors(
                 matrix, form, tol, check.options, watcher, optimal=check.optimal, curve=bool(check.plot)
             )
@@ -117,14 +126,19 @@ class FactorFile(Result):
         json = {"input": str(self.path), "output": str(output), "shape": shape, "rank": self.form.rank}
         return MatrixWritten(json | {"output_bytes": size}, dtype.name)
 
-    def _without_gaps(self, dataset: Dataset) -> tuple[Any, Form]:
-        if not (gaps := self.form.gaps) or dataset.shape != self.form.shape:
-            return dataset.values, self.form
-        if dataset.nonzeros is not None or not all(map(np.array_equal, find_gaps(dataset.values), gaps)):
+    def _without_gaps(self, dataset: Dataset, fills: bool) -> tuple[Any, Form]:
+        matrix, gaps = dataset.values, self.form.gaps
+        if not (gaps or fills) or dataset.shape != self.form.shape:
+            return matrix, self.form
+        if fills:
+            matrix, found, _ = fill_means(matrix)
+        elif found := find_gaps(matrix) if dataset.nonzeros is None else None:
+            matrix = without(matrix, found)
+        if bool(found) != bool(gaps) or not all(map(np.array_equal, found or (), gaps or ())):
             raise InputError(
                 f"Its gaps are not those of {self.path}. Give the input that this was made from."
             )
-        return without(dataset.values, gaps), self.form.without_gaps()
+        return matrix, self.form.without_gaps() if gaps else self.form
 
     def _as_picture(self, blocks: Iterator[Array], output: Path, watcher: Watcher) -> Record:
         from lowrank_cli.results.picture import write_picture

@@ -32,16 +32,16 @@ from lowrank_cli.results.contents import LARGEST_IN_MEMORY, Contents, allocate, 
 def write_folder(path: Path, contents: Contents, suffix: str) -> int:
     # Text keeps neither a precision nor the shape of an empty matrix, so the manifest does.
     files: dict[str, Any] = {}
-    with _atomic_folder(path) as folder:
+    with atomic_folder(path) as folder:
         for name, array in contents.arrays.items():
             files[f"{name}.{suffix}"] = {"shape": array.shape, "dtype": array.dtype.name}
-            with _durable(folder / f"{name}.{suffix}") as file:
+            with durable(folder / f"{name}.{suffix}") as file:
                 _write_array(file, name, array, suffix)
         for name, texts in contents.labels.items():
             files[f"{name}.csv"] = {"shape": [len(texts)], "dtype": "str"}
-            with _durable(folder / f"{name}.csv") as file:
+            with durable(folder / f"{name}.csv") as file:
                 file.writelines(f"{label_cell(text)}\n".encode() for text in texts)
-        with _durable(folder / manifest.NAME) as file:
+        with durable(folder / manifest.NAME) as file:
             file.write(json.dumps({**contents.meta, "files": files}, indent=2).encode() + b"\n")
         return sum(file.stat().st_size for file in folder.iterdir())
 
@@ -49,14 +49,14 @@ def write_folder(path: Path, contents: Contents, suffix: str) -> int:
 def read_folder(folder: Path, context: ReadContext) -> Contents:
     if (meta := manifest.read(folder)) is None:
         raise context.error(
-            f"this folder has no {manifest.NAME} of lowrank's. Name the output of factor or svd."
+            f"this folder has no {manifest.NAME} of lowrank's. Name the output of one of its commands."
         )
     names = [Path(file).stem for file in meta["files"]]
     check_meta(meta, [name for name in names if name not in manifest.LABEL_NAMES], context)
     arrays, labels = {}, {}
     for file, entry in meta.pop("files").items():
         name = Path(file).stem
-        if file not in manifest.RESERVED_NAMES:
+        if file not in manifest.POSSIBLE_NAMES:
             raise context.damaged(f"its manifest lists {file!r}")
         if name in manifest.LABEL_NAMES:
             labels[name] = _read_labels(folder / file)
@@ -69,7 +69,7 @@ def read_folder(folder: Path, context: ReadContext) -> Contents:
 
 
 @contextmanager
-def _atomic_folder(path: Path) -> Iterator[Path]:
+def atomic_folder(path: Path) -> Iterator[Path]:
     """An empty folder whose files take the place of the result in `path`. Other files there stay."""
     with translate_write_errors(path):
         target = link_target(path)
@@ -99,7 +99,9 @@ def check_foreign(folder: Path, names: Sequence[str]) -> None:
 def _exchange(stage: Path, folder: Path) -> None:
     """Move every old file out before any new one moves in, and undo it all on failure."""
     # The manifest leaves first and arrives last, so that even a power cut leaves no readable mix.
-    new = sorted((file.name for file in stage.iterdir()), key=lambda name: name == manifest.NAME)
+    new = sorted(
+        (file.name for file in stage.iterdir()), key=lambda name: name in (manifest.NAME, manifest.PCA_MODEL)
+    )
     check_foreign(folder, new)
     attic = stage / "old"
     attic.mkdir()
@@ -116,7 +118,7 @@ def _exchange(stage: Path, folder: Path) -> None:
 
 
 @contextmanager
-def _durable(path: Path) -> Iterator[BinaryIO]:
+def durable(path: Path) -> Iterator[BinaryIO]:
     with path.open("xb") as file:
         yield file
         file.flush()

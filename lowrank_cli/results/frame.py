@@ -1,8 +1,13 @@
 """How a factored matrix stands for the user's array, so that the array can be given back."""
 
+import math
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any, Self
 
+import numpy as np
+
+from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.budget import unfolded
 from lowrank_cli.formats.metadata import Axis, Metadata
 
@@ -22,6 +27,38 @@ class Frame:
     @property
     def figures(self) -> dict[str, Any]:
         return {"array_shape": list(self.shape)} if len(self.shape) > 2 else {}
+
+    def axes(self, side: int) -> slice:
+        """Those of the array that make the matrix's rows (side 0) or columns (1)."""
+        return slice(1) if side == self.transposed else slice(1, None)
+
+    def axis_name(self, axis: int) -> str:
+        return (self.metadata.axes and self.metadata.axes[axis].name) or f"axis {axis + 1}"
+
+    def coordinate(self, axis: int) -> Array | None:
+        found = self.metadata.coordinates.get(self.axis_name(axis))
+        fits = found and found.values.shape == (self.shape[axis],) and found.values.dtype.kind in "iuf"
+        return found.values if found and fits else None
+
+    def names(self, side: int, labels: dict[str, list[str]]) -> list[str]:
+        """Of the rows or columns: their labels, or else their places on the grid, or else 1, 2, 3, ..."""
+        if (given := labels.get(_LABEL_NAMES[side])) is not None:
+            return given
+        axes, places = range(len(self.shape))[self.axes(side)], []
+        for axis in axes:
+            own = self.metadata.axes[axis].labels if self.metadata.axes else None
+            values = own or _spelt(self.coordinate(axis))
+            named = values is not None or (
+                len(axes) > 1 and self.metadata.axes and self.metadata.axes[axis].name
+            )
+            prefix = f"{self.axis_name(axis)}=" if named else ""
+            places.append(
+                [
+                    f"{prefix}{value}"
+                    for value in (range(1, self.shape[axis] + 1) if values is None else values)
+                ]
+            )
+        return places[0] if len(places) == 1 else [f"[{', '.join(place)}]" for place in product(*places)]
 
     def to_meta(self) -> dict[str, Any]:
         """The labels of the matrix are left out, since a result holds them as arrays."""
@@ -44,3 +81,14 @@ class Frame:
         for axis, name in enumerate(_LABEL_NAMES[::step][: 2 if len(shape) == 2 else 1]):
             axes[axis] = replace(axes[axis], labels=labels.get(name))
         return cls(shape, transposed, replace(metadata, axes=tuple(axes)))
+
+
+def _spelt(coordinate: Array | None) -> list[str] | None:
+    """Rounded to a tenth of the grid's step or finer, so that −4.9999924 reads as −5."""
+    if coordinate is None:
+        return None
+    step = float(np.abs(np.diff(coordinate.astype(float))).min(initial=np.inf))
+    if coordinate.dtype.kind != "f" or not 1e-9 < step < np.inf:
+        return list(map(str, coordinate))
+    decimals = max(2, math.ceil(1 - math.log10(step)))
+    return [np.format_float_positional(value, decimals, trim="-") for value in coordinate]

@@ -30,4 +30,4 @@ def is_lrk(path: Path) -> bool:
 
 def written_by_lowrank(path: Path) -> bool:
     """Whether this is a result file or folder, of any version. The factors themselves are not read."""
-    return is_lrk(path) or holds_factors(path) or manifest.read(path) is not None
+    return is_lrk(path) or holds_factors(path) or bool(manifest.owned_names(path))

@@ -18,7 +18,7 @@ from lowrank_cli.formats.io.atomic import atomic_file
 from lowrank_cli.formats.io.source import Source, open_source, translate_errors
 from lowrank_cli.formats.manifest import LABEL_NAMES
 from lowrank_cli.formats.writers.arrays import BlockArray, write_npz
-from lowrank_cli.formats.writers.matlab import check_size, write_mat
+from lowrank_cli.formats.writers.matlab import check_size, write_mat, write_sparse
 from lowrank_cli.results.contents import Contents, allocate, as_matrix, check_meta
 
 
@@ -27,6 +27,9 @@ def write_file(path: Path, contents: Contents) -> int:
     with atomic_file(path) as file:
         if path.suffix.lower() == ".mat":
             write_mat(file, {**_matlab_matrices(path, contents), "meta": meta, **contents.labels})
+            for name, array in contents.arrays.items():
+                if not isinstance(array, np.ndarray):
+                    write_sparse(file, name, array.tocsc())
         else:
             texts = {name: np.array(text, str) for name, text in {"meta": meta, **contents.labels}.items()}
             write_npz(file, {name: BlockArray.of(array) for name, array in (contents.arrays | texts).items()})
@@ -59,8 +62,9 @@ def holds_factors(path: Path) -> bool:
 def _matlab_matrices(path: Path, contents: Contents) -> dict[str, BlockArray]:
     matrices = {}
     for name, array in contents.arrays.items():
-        matrices[name] = BlockArray.of(as_matrix(name, array + 1 if SLOTS[name].indices else array))
-        check_size(path, name, matrices[name])
+        if isinstance(array, np.ndarray):
+            matrices[name] = BlockArray.of(as_matrix(name, array + 1 if SLOTS[name].indices else array))
+            check_size(path, name, matrices[name])
     return matrices
 
 
@@ -93,6 +97,8 @@ def _from_mat(variable: matlab.Variable, context: ReadContext) -> Any:
         return variable.read_text() if variable.kind == matlab.CHAR else None
     if variable.name in LABEL_NAMES:
         return variable.read_texts() if variable.kind == matlab.CELL else None
+    if variable.kind == matlab.SPARSE and SLOTS[variable.name].sparse:
+        return variable.read_sparse()
     if variable.kind not in matlab.CLASSES:
         return None
     array, slot = variable.read_dense(partial(allocate, variable.name, context.budget)), SLOTS[variable.name]

@@ -1,18 +1,21 @@
 """From an input file to a file of factors."""
 
 import time
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from lowrank_cli.engine.driver import factorize, why_missed
-from lowrank_cli.engine.forms import FORMS, Form
-from lowrank_cli.engine.methods.table import METHODS
+from lowrank_cli.engine import cur, driver
+from lowrank_cli.engine.forms import CUR, FORMS, Form
+from lowrank_cli.engine.methods.table import METHODS, Method
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, MissingEntry
+from lowrank_cli.formats.choose import listing
 from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.fill import fill_means
 from lowrank_cli.formats.gaps import find_gaps, without
+from lowrank_cli.formats.guard import note_guarded
 from lowrank_cli.formats.load import load_for_engine
 from lowrank_cli.formats.matrix import as_matrix
 from lowrank_cli.formats.options import ReadOptions
@@ -35,52 +38,110 @@ def factor(
     options: Options,
     destination: Destination,
     watcher: Watcher,
+    fill: str | None = None,
 ) -> Record:
     start = time.perf_counter()
     output = _checked_output(source, kind, destination)
     if options.max_rank:
         _checked_output(source, kind, destination, partial=True)
-    dataset = load_for_engine(source, reading, options, watcher)
-    frame, dataset = Frame(dataset.shape, reading.transpose, dataset.metadata), as_matrix(dataset)
-    if dataset.variables_in_rows and options.center and not reading.transpose:
-        watcher.warn(f"The rows of {source} are genes. For a PCA of the cells, add --transpose.")
+    frame, dataset = read_matrix(source, reading, options, watcher, fill)
     # Judged now, since the engine may overwrite the matrix.
     remedy = ", or --center" if kind == "svd" else ""
-    coarse = [] if options.center else offset_warnings(dataset, options.tol, remedy)
-    with watcher.working("factoring"), with_filename(source):
-        form = _factorize(dataset, FORMS[kind], options, watcher)
-    if not form.converged:
+    coarse = [] if options.center or options.scale else offset_warnings(dataset, options.tol, remedy)
+    result = decompose(source, frame, dataset, kind, reading, options, watcher, fill)
+    if not (form := result.form).converged:
         output = _checked_output(source, kind, destination, partial=True)
-    meta = _meta(form, options, reading, dataset) | frame.figures
+    if destination.folder_format:
+        note_guarded(result.labels.values(), watcher)
     with watcher.working(f"writing {output.name}"):
-        size = FactorFile(output, form, meta, dataset.labels, frame).write(destination.folder_format)
-    json = {"input": str(source), "output": str(output), **meta, "seconds": time.perf_counter() - start}
+        size = replace(result, path=output).write(destination.folder_format)
+    json = {
+        "input": str(source),
+        "output": str(output),
+        **result.meta,
+        "seconds": time.perf_counter() - start,
+    }
     json |= {"input_bytes": dataset.log.input_bytes, "output_bytes": size, **form.components()}
-    missed = None if form.converged else f"{why_missed(form, options)} The best result is in {output}."
+    missed = None
+    if not form.converged:
+        why = cur.why_missed(form, options) if isinstance(form, CUR) else driver.why_missed(form, options)
+        missed = f"{why} The best result is in {output}."
     return Factored(json, dataset, form, warnings=coarse + _warnings(json), missed=missed)
 
 
-def _factorize(dataset: Dataset, form: type[Form], options: Options, watcher: Watcher) -> Form:
+def read_matrix(
+    source: Path, reading: ReadOptions, options: Options, watcher: Watcher, fill: str | None
+) -> tuple[Frame, Dataset]:
+    dataset = load_for_engine(source, reading, options, watcher, keep_gaps=bool(fill))
+    frame, dataset = Frame(dataset.shape, reading.transpose, dataset.metadata), as_matrix(dataset)
+    if dataset.variables_in_rows and options.center and not reading.transpose:
+        watcher.warn(f"The rows of {source} are genes. For a PCA of the cells, add --transpose.")
+    return frame, dataset
+
+
+def decompose(
+    source: Path,
+    frame: Frame,
+    dataset: Dataset,
+    kind: str,
+    reading: ReadOptions,
+    options: Options,
+    watcher: Watcher,
+    fill: str | None,
+) -> FactorFile:
+    """The result, which has no path yet. The matrix may be overwritten."""
+    with watcher.working("factoring"), with_filename(source):
+        form, filled = _factorize(dataset, FORMS[kind], options, watcher, fill)
+    if (constant := form.arrays().get("constant_columns")) is not None:
+        names = frame.names(1, dataset.labels)
+        outcome = "have no weight" if options.center else "are not scaled"
+        watcher.note(
+            f"Constant columns {outcome} ({len(constant):,} of {len(names):,}): "
+            f"{listing([names[j] for j in constant])}."
+        )
+    meta = _meta(form, options, reading, dataset) | frame.figures
+    if kind == "svd":
+        meta |= {"scale": options.scale, "fill": fill, "filled": filled}
+    return FactorFile(Path(), form, meta, dataset.labels, frame)
+
+
+def _factorize(
+    dataset: Dataset, form: type[Form], options: Options, watcher: Watcher, fill: str | None
+) -> tuple[Form, int]:
     """Gaps are looked for only once the engine has met one, since a streamed matrix pays a pass for it."""
-    matrix = dataset.values
+
+    def run(matrix: Any) -> Form:
+        if form is CUR:
+            return cur.cur(matrix, options, watcher)
+        return driver.factorize(matrix, form, options, watcher, overwrite_a=True)
+
+    matrix, count = dataset.values, 0
     try:
-        return factorize(matrix, form, options, watcher, overwrite_a=True)
+        return run(matrix), count
     except MissingEntry as error:
-        if dataset.nonzeros is not None:
+        if dataset.nonzeros is not None and not fill:
             raise
         if dataset.streamed and not matrix.rereadable:
             raise InputError(
                 f"{error} Wholly missing rows and columns can be left out only in a second pass: "
                 "name a file, or drop --power 0."
             ) from error
-    gaps = find_gaps(matrix)
-    counts = [
-        f"{len(each):,} of {side:,} {name}"
-        for each, side, name in zip(gaps, dataset.shape, gaps._fields, strict=True)
-        if len(each)
-    ]
-    watcher.note(f"Left out {' and '.join(counts)}, which are wholly missing. The factors hold zeros there.")
-    return factorize(without(matrix, gaps), form, options, watcher, overwrite_a=True).with_gaps(gaps)
+    if fill:
+        matrix, gaps, count = fill_means(matrix)
+    else:
+        matrix = without(matrix, gaps := find_gaps(matrix))
+    if gaps:
+        counts = [
+            f"{len(each):,} of {side:,} {name}"
+            for each, side, name in zip(gaps, dataset.shape, gaps._fields, strict=True)
+            if len(each)
+        ]
+        watcher.note(
+            f"Left out {' and '.join(counts)}, which are wholly missing. The factors hold zeros there."
+        )
+    if count:
+        watcher.note(f"Filled {count:,} missing entries with their columns' means.")
+    return run(matrix).with_gaps(gaps) if gaps else run(matrix), count
 
 
 def _checked_output(source: Path, kind: str, destination: Destination, partial: bool = False) -> Path:
@@ -98,7 +159,7 @@ def _checked_output(source: Path, kind: str, destination: Destination, partial: 
 
 def _meta(form: Form, options: Options, reading: ReadOptions, dataset: Dataset) -> dict[str, Any]:
     """The settings and figures of the run. Nothing here varies from one run to the next."""
-    method = METHODS[form.method]
+    method = METHODS.get(form.method, Method("a CUR's own"))
     meta = {
         "kind": form.kind,
         "shape": list(form.shape),
@@ -126,7 +187,9 @@ def _warnings(json: dict[str, Any]) -> list[str]:
     if json["output_bytes"] <= json["input_bytes"]:
         return []
     remedy = "A larger --tol" if json["tol"] else "A smaller --rank"
-    remedy += " or --dtype float32" if json["dtype"] in ("float64", "complex128") else ""
+    remedy += (
+        " or --dtype float32" if json["dtype"] in ("float64", "complex128") and json["kind"] != "cur" else ""
+    )
     return [
         f"The factors ({format_size(json['output_bytes'])}) are larger than the input "
         f"({format_size(json['input_bytes'])}). {remedy} would shrink them. "

@@ -1,5 +1,6 @@
-"""Where the user asks for an output. Loads no NumPy, so that a slip is reported at once."""
+"""What the user asks of a task. Loads no NumPy, so that a slip is reported at once."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -24,3 +25,22 @@ class Destination:
     def check_count(self, inputs: int) -> None:
         if inputs > 1 and self.file:
             raise UsageError("-o FILE is for one input. For several, give -o a folder that exists.")
+
+
+@dataclass(frozen=True)
+class PcaRequest:
+    variance: float | None  # None where a rank is given
+    fill: str | None
+    plot: Path | None
+
+    def __post_init__(self) -> None:
+        if self.variance is not None and not 1e-9 < self.variance < 1:
+            raise UsageError(
+                f"--variance {self.variance:g} is out of range. It is a share between 0 and 1: for 80%, "
+                "write 0.8. For a number of components, use --rank."
+            )
+
+    @property
+    def tol(self) -> float | None:
+        """The variance that is left out is the squared error."""
+        return None if self.variance is None else math.sqrt(1 - self.variance)

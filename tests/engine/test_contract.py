@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import linalg, sparse
 from scipy.sparse.linalg import aslinearoperator
 
-from lowrank_cli import ToleranceNotMet, qb, svd
+from lowrank_cli import ToleranceNotMet, cur, qb, svd
 from lowrank_cli.engine.methods.table import METHODS
 from tests.support import Rows, assert_meets, optimal_rank, planted, true_error
 
@@ -34,7 +34,7 @@ def methods_on(*storages):
 
 def test_a_method_that_cannot_stream_is_refused_before_reading():
     source = Rows(np.eye(5))
-    with pytest.raises(ValueError, match="--method exact needs the whole matrix in memory"):
+    with pytest.raises(ValueError, match='method="exact" needs the whole matrix in memory'):
         qb(source, method="exact")
     assert source.sweeps == 0
 
@@ -147,7 +147,7 @@ def test_a_fixed_rank_is_delivered_with_its_true_error(method, storage, true_ran
 @methods
 def test_a_rank_cap_raises_with_the_best_result(method):
     A = planted(DECAY, (150, 90))
-    with pytest.raises(ToleranceNotMet, match="--max-rank") as missed:
+    with pytest.raises(ToleranceNotMet, match="Raise `max_rank` or `tol`") as missed:
         qb(A, tol=1e-3, max_rank=5, method=method)
     result = missed.value.result
     assert result.rank == 5
@@ -204,3 +204,102 @@ def test_constant_columns_leave_nothing_once_centred(storage):
 def test_narrow_numpy_scalars_are_as_good_as_python_numbers():
     A = planted(1e20 * DECAY, (150, 90), np.float32)
     assert_meets(A, qb(A, tol=np.float32(0.125), max_rank=np.uint8(250)), 0.125)
+
+
+def cur_error(A, result):
+    """In extended precision, of factors that are checked to be A's own columns and rows."""
+    C, R = (each.toarray() if sparse.issparse(each) else each for each in (result.C, result.R))
+    np.testing.assert_array_equal(C, A[:, result.columns].astype(C.dtype))
+    np.testing.assert_array_equal(R, A[result.rows].astype(R.dtype))
+    assert len(set(result.rows)) == len(set(result.columns)) == result.rank
+    wide = np.clongdouble if np.iscomplexobj(A) else np.longdouble
+    A, C, U, R = (each.astype(wide) for each in (A, C, result.U, R))
+    size = np.abs(A).max() or 1
+    return np.sqrt(np.square(np.abs((A - C @ U @ R) / size)).sum() / (np.square(np.abs(A / size)).sum() or 1))
+
+
+@pytest.mark.parametrize("storage", STORAGES)
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("shape", [(150, 90), (90, 150)])
+def test_cur_meets_the_tolerance_with_factors_like_the_input(storage, dtype, shape):
+    A = planted(DECAY, shape, dtype)
+    result = cur(STORAGES[storage](A), tol=0.01)
+    assert cur_error(A, result) == pytest.approx(result.error)
+    assert result.error <= 0.01
+    assert result.rank <= optimal_rank(DECAY, 0.01) + 8
+    assert sparse.issparse(result.C) == sparse.issparse(result.R) == ("sparse" in storage)
+    assert storage == "implicit" or result.C.dtype == result.R.dtype == dtype
+    np.testing.assert_array_equal(A, planted(DECAY, shape, dtype))
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_cur_of_a_hard_matrix_meets_the_tolerance_or_says_that_it_does_not(name):
+    A = HARD[name]
+    for tol, storage in [
+        (0.5, "sparse"),
+        (1e-3, "streamed"),
+        (1e-6, "dense"),
+        (1e-9, "sparse"),
+        (1e-12, "dense"),
+    ]:
+        try:
+            assert cur_error(A, cur(STORAGES[storage](A), tol=tol)) <= tol
+        except ToleranceNotMet as missed:
+            assert tol < 1e-6
+            assert "Rounding in U" in str(missed)
+            assert cur_error(A, missed.result) < 1e-6
+
+
+def test_cur_refuses_a_tolerance_that_rounding_in_u_spoils():
+    with pytest.raises(ToleranceNotMet, match="Rounding in U"):
+        cur(linalg.hilbert(100), tol=1e-11)
+
+
+@pytest.mark.parametrize("storage", STORAGES)
+@pytest.mark.parametrize("true_rank", [0, 3, 60])
+def test_cur_delivers_a_fixed_rank_with_its_true_error(storage, true_rank):
+    A = planted(DECAY[:true_rank], (100, 70))
+    result = cur(STORAGES[storage](A), rank=10)
+    assert result.U.shape == (10, 10)
+    assert result.error == pytest.approx(cur_error(A, result), abs=1e-13)
+    assert result.error < (0.4 if true_rank > 10 else 1e-13)
+
+
+def test_cur_at_too_high_a_rank_is_no_worse_than_at_the_best():
+    A = linalg.hilbert(100)
+    assert cur_error(A, cur(A, rank=40)) < 1e-7
+
+
+@pytest.mark.parametrize("storage", STORAGES)
+def test_cur_of_a_zero_matrix_has_rank_zero(storage):
+    result = cur(STORAGES[storage](np.zeros((7, 5))))
+    assert (result.C.shape, result.R.shape, result.error) == ((7, 0), (0, 5), 0)
+
+
+def test_cur_under_a_rank_cap_raises_with_the_best_result():
+    A = planted(DECAY, (150, 90))
+    with pytest.raises(ToleranceNotMet, match="Raise `max_rank`") as missed:
+        cur(A, tol=1e-3, max_rank=5)
+    assert missed.value.result.rank == 5
+    assert missed.value.result.error == pytest.approx(cur_error(A, missed.value.result))
+
+
+@settings(max_examples=100)
+@given(
+    shape=st.tuples(st.integers(1, 90), st.integers(1, 90)),
+    decay=st.floats(0.3, 1),
+    copies=st.integers(1, 40),
+    exponent=st.integers(-30, 30),
+    dtype=st.sampled_from(DTYPES),
+    digits=st.floats(0.01, 12),
+    storage=st.sampled_from(["dense", "sparse", "streamed"]),
+    seed=st.integers(0, 9),
+)
+def test_any_cur_that_is_returned_meets_its_tolerance(
+    shape, decay, copies, exponent, dtype, digits, storage, seed
+):
+    A = planted(10.0**exponent * decay ** (np.arange(min(shape)) // copies), shape, dtype, seed)
+    try:
+        assert cur_error(A, cur(STORAGES[storage](A), tol=10**-digits, seed=seed)) <= 10**-digits
+    except ToleranceNotMet:
+        assert digits > 6

@@ -52,10 +52,10 @@ def test_blas_can_be_serial_while_other_work_is_shared():
 
 
 @pytest.mark.parametrize(
-    ("options", "remedy"), [({"tol": 0.1}, "raise --tol"), ({"rank": 30}, "lower --rank")]
+    ("options", "remedy"), [({"tol": 0.1}, "raise `tol`"), ({"rank": 30}, "lower `rank`")]
 )
 def test_a_b_beyond_the_budget_is_refused_with_the_remedy(options, remedy):
-    with pytest.raises(LowrankError, match=f"B takes .* Raise --memory, or {remedy}"):
+    with pytest.raises(LowrankError, match=f"B takes .* Raise `memory`, or {remedy}"):
         qb(np.eye(30, 30_000), method="exact", memory="1M", **options)
 
 

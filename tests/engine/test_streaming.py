@@ -42,13 +42,13 @@ def test_a_pipe_of_unknown_length_is_read_once(rows, tol, size, mean):
 
 
 def test_a_pipe_with_too_narrow_a_sketch_names_the_flag_to_raise():
-    with pytest.raises(ToleranceNotMet, match="--max-rank") as missed:
+    with pytest.raises(ToleranceNotMet, match="Raise `max_rank`") as missed:
         qb(Rows(A, pipe=True), tol=0.01, power=0, max_rank=20)
     assert missed.value.result.rank == 20
 
 
 def test_a_pipe_that_outruns_the_default_sketch_is_told_to_widen_it():
-    with pytest.raises(ToleranceNotMet, match="too narrow for one pass: raise --max-rank"):
+    with pytest.raises(ToleranceNotMet, match="too narrow for one pass: raise `max_rank`"):
         qb(Rows(np.eye(300), pipe=True, height=300), tol=0.1, power=0)
 
 

@@ -83,7 +83,7 @@ def test_raw_numbers_that_begin_like_an_archive_are_numbers(read):
 def test_raw_numbers_must_fill_their_shape_exactly(read, pipe, size):
     with pytest.raises(InputError, match=f"takes 24 bytes, and the file has {size}"):
         read(bytes(size), raw="float32:2x3")
-    with pytest.raises(InputError, match="cut off" if size < 24 else "than --raw promises"):
+    with pytest.raises(InputError, match="cut off" if size < 24 else "than `raw` promises"):
         load_matrix(pipe(bytes(size)), raw="float32:2x3")
 
 

@@ -8,11 +8,13 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
+from lowrank_cli.engine.kernels import row_energies
 from lowrank_cli.engine.memory import on_disk, release, row_chunks
 from lowrank_cli.engine.types import Array
 
 # Positions along an axis, where each is to go, and the new length. Any other position is zero.
 Move: TypeAlias = tuple[Array, Array, int]
+CSR_PARTS = ("data", "indices", "indptr", "shape")
 
 
 class Malformed(ValueError):
@@ -25,6 +27,7 @@ class Slot(NamedTuple):
     axes: str  # a letter for each: A is m × n, and the rank is k
     required: bool
     indices: str  # the axis of A on which it holds positions, from 0; or empty
+    sparse: bool = False  # it may be a CSR array
 
 
 class Gaps(NamedTuple):
@@ -37,16 +40,17 @@ class Gaps(NamedTuple):
         return np.delete(np.arange(shape[0]), self.rows), np.delete(np.arange(shape[1]), self.columns)
 
 
-def array(axes: str, *, required: bool = True, indices: str = "") -> Any:
+def array(axes: str, *, required: bool = True, indices: str = "", sparse: bool = False) -> Any:
     """Declare a field of a form to be one of its arrays."""
-    slot = Slot(axes, required, indices)
+    slot = Slot(axes, required, indices, sparse)
     return field(default=MISSING if required else None, repr=False, metadata={"slot": slot})
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Form(ABC):
     kind: ClassVar[str]
-    diagonal: ClassVar[bool]  # the driver is to turn Q B into singular triplets
+    orthonormal: ClassVar[bool] = True  # the left factor
+    diagonal: ClassVar[bool] = False  # the driver is to turn Q B into singular triplets
 
     # Where A has no values at all. The factors hold zeros there.
     missing_rows: Array | None = array("r", required=False, indices="m")
@@ -60,11 +64,11 @@ class Form(ABC):
     errors: Array = field(default_factory=lambda: np.empty(0), repr=False)  # at each rank from 0 up
 
     @classmethod
-    @abstractmethod
     def from_factors(
         cls, left: Array, s: Array | None, right: Array, mean: Array | None, columns: Array | None, **run: Any
     ) -> Self:
         """From what the driver found. `run` holds the figures."""
+        raise TypeError(f"The form {cls.kind} is not made from Q and B.")
 
     @abstractmethod
     def product(self) -> tuple[Array, Array]:
@@ -73,6 +77,10 @@ class Form(ABC):
     @abstractmethod
     def components(self) -> dict[str, list[Any]]:
         """What there is to report of each component."""
+
+    def energies(self, B: Array) -> Array:
+        """What each rank takes off the squared error, given a multiple of the product's wide factor."""
+        return row_energies(B)
 
     @property
     def offset(self) -> Array | None:
@@ -86,7 +94,8 @@ class Form(ABC):
 
     @classmethod
     def is_among(cls, names: Collection[str]) -> bool:
-        return all(name in names for name, slot in cls.slots().items() if slot.required)
+        required = (name for name, slot in cls.slots().items() if slot.required)
+        return all(name in names or f"{name}_data" in names for name in required)
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> Self:
@@ -99,7 +108,10 @@ class Form(ABC):
                 _check(name, arrays[name], slot, lengths)
             elif slot.required:
                 raise Malformed(f"{name} is not in it")
-        return cls(**dict[str, Any](arrays))
+        form = cls(**dict[str, Any](arrays))
+        if form.gaps and not all(isinstance(values, np.ndarray) for values in arrays.values()):
+            raise Malformed("it lists gaps, which no sparse matrix has")
+        return form
 
     def arrays(self) -> dict[str, Array]:
         return {name: values for name in self.slots() if (values := getattr(self, name)) is not None}
@@ -197,6 +209,7 @@ def _check(name: str, values: Array, slot: Slot, lengths: dict[str, int]) -> Non
         raise Malformed(f"{name} holds {values.dtype}")
     if values.shape != (shape := tuple(map(lengths.setdefault, slot.axes, values.shape))):
         raise Malformed(f"{name} has shape {values.shape} where {shape} belongs")
+    values = values if isinstance(values, np.ndarray) else values.data
     if slot.indices and len(values) and not 0 <= values.min() <= values.max() < lengths[slot.indices]:
         raise Malformed(f"{name} lists a position outside the matrix")
     if not all(np.isfinite(values[chunk]).all() for chunk in row_chunks(values)):

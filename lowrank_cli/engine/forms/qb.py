@@ -13,7 +13,6 @@ class QB(Form):
     """A ≈ Q B, where Q has orthonormal columns."""
 
     kind = "qb"
-    diagonal = False
 
     Q: Array = array("mk")
     B: Array = array("kn")

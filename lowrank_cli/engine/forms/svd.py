@@ -1,11 +1,17 @@
 """The truncated singular value decomposition, which of a centred matrix is a PCA."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
+
 from lowrank_cli.engine.forms.base import Form, array
-from lowrank_cli.engine.kernels import as_double
-from lowrank_cli.engine.types import Array
+from lowrank_cli.engine.kernels import adjoint, as_double, squared_norm
+from lowrank_cli.engine.memory import row_chunks
+from lowrank_cli.engine.operators.entries import check_form, in_double, largest_entry
+from lowrank_cli.engine.types import Array, Block
+from lowrank_cli.errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -33,11 +39,62 @@ class SVD(Form):
         right = as_double(self.s)[:, None] * self.Vt
         return self.U, right if self.scale is None else right * self.scale
 
+    def transform(self, new_rows: Any) -> Array:
+        """The scores of rows, dense or sparse, once they are centred and scaled as those of A were."""
+        if np.ma.is_masked(new_rows):
+            raise InputError("The rows have masked entries. Fill them in.")
+        rows = new_rows if hasattr(new_rows, "tocsr") else np.asarray(new_rows)
+        if rows.ndim == 1:
+            return np.asarray(self.transform(rows.reshape(1, -1))[0])
+        check_form(rows.shape, rows.dtype)
+        if rows.shape[1] != self.shape[1]:
+            raise InputError(f"The rows have {rows.shape[1]} columns, where {self.shape[1]} belong.")
+        scores = []
+        for span in row_chunks(rows) if isinstance(rows, np.ndarray) else [slice(0, None)]:
+            largest_entry(
+                block := in_double(rows[span] if isinstance(rows, np.ndarray) else rows), span.start
+            )
+            scores.append(self._scores(*self._standardised(block)))
+        return np.vstack(scores)
+
+    def project(self, block: Block) -> tuple[Array, float, float]:
+        """The scores of finite rows in double precision, and the squared norms of both, in one unit."""
+        block, shift = self._standardised(block)
+        scores, unit = self._scores(block, shift), float(self.s.max(initial=0)) or 1.0
+        if shift is None:
+            return scores, squared_norm(scores / unit), squared_norm(block / unit)
+        absent = block.shape[0] - np.bincount(block.indices, minlength=block.shape[1])
+        parts = block.data - shift[block.indices], np.sqrt(absent) * shift
+        return scores, squared_norm(scores / unit), sum(squared_norm(part / unit) for part in parts)
+
+    def _standardised(self, block: Block) -> tuple[Block, Array | None]:
+        """A sparse block stays sparse, and comes with what is still to be taken off each row."""
+        mean = np.zeros(self.shape[1]) if self.mean is None else self.mean
+        if isinstance(block, np.ndarray):
+            return (block - mean) * self._weights, None
+        values = block.data * self._weights[block.indices]
+        return type(block)((values, block.indices, block.indptr), shape=block.shape), mean * self._weights
+
+    def _scores(self, block: Block, shift: Array | None) -> Array:
+        return np.asarray(block @ self._V - (0 if shift is None else shift @ self._V))
+
+    @cached_property
+    def _weights(self) -> Array:
+        used = np.ones(self.shape[1], bool)
+        used[self.gaps.columns if self.gaps else []] = False
+        return np.divide(1.0, 1.0 if self.scale is None else self.scale, out=np.zeros(len(used)), where=used)
+
+    @cached_property
+    def _V(self) -> Array:
+        return np.ascontiguousarray(adjoint(as_double(self.Vt)))
+
     def components(self) -> dict[str, list[Any]]:
         values = {"singular_values": self.s}
         if self.mean is not None:
             values["explained_variance"] = self.explained_variance
             values["explained_variance_ratio"] = self.explained_variance_ratio
+        if self.constant_columns is not None:
+            values["constant_columns"] = self.constant_columns
         return {name: each.tolist() for name, each in values.items()}
 
     @property

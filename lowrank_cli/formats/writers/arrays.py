@@ -12,13 +12,13 @@ import numpy as np
 from lowrank_cli.engine.memory import CHUNK_BYTES, row_chunks
 from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.budget import unfolded
+from lowrank_cli.formats.guard import guarded
 from lowrank_cli.formats.io.rows import FlatRows
 from lowrank_cli.formats.io.spool import Spool
 from lowrank_cli.formats.origin import Origin
+from lowrank_cli.formats.writers.decimals import decimal_rows
 
-_TEXT_BYTES = 1 << 20  # of numbers at a time, since their text takes many times as much
-_FORMULA = re.compile(r"\s*[-+=@]|['\t\r]")
-_PLAIN_NUMBER = re.compile(r"[-+]?\d+\.?\d*")
+_TEXT_BYTES = 1 << 17  # of numbers at a time, since their text takes many times as much
 
 
 @dataclass(frozen=True)
@@ -93,32 +93,35 @@ def write_table(
     separator: str,
     row_labels: Sequence[str] | None = None,
     column_labels: Sequence[str] | None = None,
+    *,
+    rounded: bool = False,
 ) -> None:
+    """Every value reads back exactly, unless it is `rounded`, which is far quicker."""
     if column_labels is not None:
         corner = [] if row_labels is None else [""]
         file.write((separator.join(map(label_cell, [*corner, *column_labels])) + "\n").encode())
     labels = iter(row_labels or ())
-    for row in _rows_as_text(matrix, separator):
-        label = "" if row_labels is None else label_cell(next(labels)) + separator
-        file.write(f"{label}{row}\n".encode())
+    for rows in _rows_as_text(matrix, separator, rounded):
+        if row_labels is not None:
+            rows = [(label_cell(next(labels)) + separator).encode() + row for row in rows]
+        file.write(b"\n".join([*rows, b""]))
 
 
 def label_cell(label: str) -> str:
     """A quoted cell that a spreadsheet shows as text, and never runs as a formula."""
-    guard = "'" if _FORMULA.match(label) and not _PLAIN_NUMBER.fullmatch(label) else ""
-    return '"' + guard + label.replace('"', '""') + '"'
+    return '"' + guarded(label).replace('"', '""') + '"'
 
 
-def _rows_as_text(matrix: BlockArray, separator: str) -> Iterator[str]:
+def _rows_as_text(matrix: BlockArray, separator: str, rounded: bool) -> Iterator[list[bytes]]:
     spell = _spell_complex if matrix.dtype.kind == "c" else repr
     for block in matrix.blocks:
         for rows in row_chunks(block, max_bytes=_TEXT_BYTES):
-            for row in widened(block[rows]).tolist():
-                yield separator.join(map(spell, row))
+            quick = decimal_rows(block[rows], separator) if rounded else None
+            yield quick or [separator.join(map(spell, row)).encode() for row in widened(block[rows]).tolist()]
 
 
 def _spell_complex(value: Any) -> str:
-    return f"({value.real!r}{value.imag:+}j)"
+    return f"{value.real!r}{value.imag:+}j"
 
 
 def widened(block: Array) -> Array:

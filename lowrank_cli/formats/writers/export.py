@@ -12,6 +12,7 @@ import numpy as np
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import OutputError, import_extra
 from lowrank_cli.formats.binary.tiff import GDAL_NODATA
+from lowrank_cli.formats.guard import note_guarded
 from lowrank_cli.formats.io.atomic import atomic_file, check_room
 from lowrank_cli.formats.metadata import Metadata
 from lowrank_cli.formats.suffixes import check_suffix
@@ -30,7 +31,7 @@ def _npz(file: IO[bytes], array: BlockArray, metadata: Metadata) -> None:
 
 
 def _table(separator: str, file: IO[bytes], array: BlockArray, metadata: Metadata) -> None:
-    arrays.write_table(file, array.unfolded(), separator, **metadata.labels)
+    arrays.write_table(file, array.unfolded(), separator, **metadata.labels, rounded=False)
 
 
 def _tiff(file: IO[bytes], array: BlockArray, metadata: Metadata) -> None:
@@ -64,7 +65,8 @@ WRITERS: dict[str, Writer] = {
     ".tsv": partial(_table, "\t"),
     ".txt": partial(_table, " "),
 }
-_MATRICES_ONLY = (".mtx", ".csv", ".tsv", ".txt")
+_TABLES = (".csv", ".tsv", ".txt")
+_MATRICES_ONLY = (".mtx", *_TABLES)
 _LIBRARIES = {".nc": "netCDF4", ".h5": "h5py", ".tif": "tifffile"}
 
 
@@ -123,6 +125,8 @@ def write_array(path: Path, array: BlockArray, metadata: Metadata, watcher: Watc
         watcher.note(
             f"{path} holds the first axis against all the others. A .npy, .nc or .h5 keeps the shape."
         )
+    if path.suffix.lower() in _TABLES:
+        note_guarded(metadata.labels.values(), watcher)
     with atomic_file(path) as file:
         WRITERS[path.suffix.lower()](file, array, metadata)
         return file.seek(0, 2)

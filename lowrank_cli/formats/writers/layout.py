@@ -42,13 +42,13 @@ def lay_out(shape: tuple[int, ...], metadata: Metadata) -> Layout:
     for dimension, axis in zip(dimensions, axes, strict=True):
         along = (each.values.tolist() for each in coordinates.values() if each.dimensions == (dimension,))
         if axis.labels is not None and list(axis.labels) not in along:
-            name = _unused(f"{dimension}_label", coordinates) if dimension in coordinates else dimension
+            name = unused(f"{dimension}_label", coordinates) if dimension in coordinates else dimension
             coordinates[name] = Coordinate((dimension,), np.array(axis.labels, str))
             listed += [name] if name != dimension else []
     attributes = without_coding(metadata.attributes)
     attributes["coordinates"] = " ".join(name for name in listed if name in coordinates)
     return Layout(
-        _unused(_legal(metadata.name or "A"), {*lengths, *coordinates}),
+        unused(_legal(metadata.name or "A"), {*lengths, *coordinates}),
         dimensions,
         lengths,
         _writable(attributes, coordinates),
@@ -84,7 +84,7 @@ def _dimensions(axes: tuple[Axis, ...], shape: tuple[int, ...]) -> tuple[str, ..
     defaults = ("row", "column") if len(shape) == 2 else [f"axis_{index}" for index in range(len(shape))]
     names: list[str] = []
     for axis, default in zip(axes, defaults, strict=True):
-        names.append(_unused(_legal(axis.name or default), names))  # xarray cannot have one name twice
+        names.append(unused(_legal(axis.name or default), names))  # xarray cannot have one name twice
     return tuple(names)
 
 
@@ -93,8 +93,8 @@ def _legal(name: str) -> str:
     return name.encode(errors="replace")[:_LONGEST_NAME].decode(errors="ignore")
 
 
-def _unused(name: str, taken: Collection[str]) -> str:
-    return _unused(f"{name}_", taken) if name in taken else name
+def unused(name: str, taken: Collection[str]) -> str:
+    return unused(f"{name}_", taken) if name in taken else name
 
 
 def _writable(attributes: Attributes, variables: Collection[str]) -> Attributes:

@@ -6,7 +6,7 @@ import tempfile
 import warnings
 from contextlib import suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -15,28 +15,44 @@ from lowrank_cli.formats.conventions.packing import NO_DEFAULT_FILL, default_fil
 from lowrank_cli.formats.metadata import Attributes, Coordinate, Metadata
 from lowrank_cli.formats.trees.netcdf import open_local
 from lowrank_cli.formats.writers.arrays import BlockArray
-from lowrank_cli.formats.writers.layout import fill_for, lay_out, placed_blocks
+from lowrank_cli.formats.writers.layout import Layout, fill_for, lay_out, placed_blocks
+
+
+class Variable(NamedTuple):
+    array: BlockArray
+    dimensions: tuple[str, ...]
+    attributes: Attributes
+    fill_value: float | None = None
 
 
 def write_netcdf(file: IO[bytes], array: BlockArray, metadata: Metadata) -> None:
     """Write into an empty file, and leave it at its end. Gaps hold NaN, or in integers the fill value."""
     if array.dtype.kind == "c":
         raise OutputError("NetCDF has no complex numbers. Write .h5 or .npy instead.")
+    layout = lay_out(array.shape, metadata)
+    write_variables(
+        file,
+        layout,
+        {layout.name: Variable(array, layout.dimensions, layout.attributes, metadata.fill_value)},
+    )
+
+
+def write_variables(file: IO[bytes], layout: Layout, variables: dict[str, Variable]) -> None:
+    """On the layout's dimensions, and beside its coordinates."""
     name = getattr(file, "name", None)
     if isinstance(name, str) and Path(name).is_file():  # the library writes only by name
-        _write(Path(name), array, metadata)
+        _write(Path(name), layout, variables)
         file.seek(0, os.SEEK_END)
         return
     with tempfile.TemporaryDirectory() as folder:
-        _write(path := Path(folder, "array.nc"), array, metadata)
+        _write(path := Path(folder, "array.nc"), layout, variables)
         with path.open("rb") as written:
             shutil.copyfileobj(written, file)
 
 
-def _write(path: Path, array: BlockArray, metadata: Metadata) -> None:
+def _write(path: Path, layout: Layout, variables: dict[str, Variable]) -> None:
     with warnings.catch_warnings(action="ignore"):  # of the NumPy that it was built with
         library = import_extra("netCDF4", "netcdf", "Writing NetCDF")
-    layout = lay_out(array.shape, metadata)
     try:
         with open_local(library, path, "w") as root:
             root.set_fill_off()  # every value is written, so filling would write the file twice
@@ -45,18 +61,30 @@ def _write(path: Path, array: BlockArray, metadata: Metadata) -> None:
                 root.createDimension(name, length)
             for name, coordinate in layout.coordinates.items():
                 _write_coordinate(root, name, coordinate)
-            dtype = _stored_type(array.dtype)
-            fill: Any = None if array.dtype == bool else fill_for(dtype, metadata.fill_value)
-            fill = dtype.type(np.nan) if fill is None and dtype.kind == "f" else fill
-            variable = _create(root, layout.name, array.dtype, layout.dimensions, fill, layout.attributes)
-            implied = default_fill(dtype) if fill is None else None
-            for place, values in placed_blocks(array, dtype, fill):
-                if implied is not None and (values == implied).any():
-                    variable.setncattr(NO_DEFAULT_FILL, "true")
-                    implied = None
-                variable[place] = np.where(np.isnan(values), fill, values) if dtype.kind == "f" else values
+            for name, variable in variables.items():
+                _write_variable(root, name, *variable)
     except RuntimeError as error:  # all that the library tells of a full disk
         raise OSError(f"the NetCDF library failed, as it does on a full disk ({error})") from error
+
+
+def _write_variable(
+    root: Any,
+    name: str,
+    array: BlockArray,
+    dimensions: tuple[str, ...],
+    attributes: Attributes,
+    fill_value: float | None,
+) -> None:
+    dtype = _stored_type(array.dtype)
+    fill: Any = None if array.dtype == bool else fill_for(dtype, fill_value)
+    fill = dtype.type(np.nan) if fill is None and dtype.kind == "f" else fill
+    variable = _create(root, name, array.dtype, dimensions, fill, attributes)
+    implied = default_fill(dtype) if fill is None else None
+    for place, values in placed_blocks(array, dtype, fill):
+        if implied is not None and (values == implied).any():
+            variable.setncattr(NO_DEFAULT_FILL, "true")
+            implied = None
+        variable[place] = np.where(np.isnan(values), fill, values) if dtype.kind == "f" else values
 
 
 def _write_coordinate(root: Any, name: str, coordinate: Coordinate) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from lowrank_cli.formats.choose import listing
 from lowrank_cli.formats.context import ReadContext
+from lowrank_cli.formats.guard import unguarded
 from lowrank_cli.formats.text import numbers
 from lowrank_cli.formats.text.table.cells import Row, column
 from lowrank_cli.formats.text.table.guesses import is_index_name, is_second_index
@@ -74,7 +75,7 @@ def kept_columns(names: list[str] | None, cells: range, context: ReadContext) ->
 
 
 def header_names(header: Row, body: list[Row], width: int, context: ReadContext) -> list[str]:
-    names = header.cells[: max(header.length, width)]
+    names = list(map(unguarded, header.cells[: max(header.length, width)]))
     if len(names) == width - 1:
         return ["", *names]
     if len(names) < width:

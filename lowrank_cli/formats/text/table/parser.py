@@ -8,6 +8,7 @@ import numpy as np
 from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.guard import unguarded
 from lowrank_cli.formats.metadata import Axis, Metadata
 from lowrank_cli.formats.text import numbers
 from lowrank_cli.formats.text.lines import Chunk, decode
@@ -73,6 +74,7 @@ class Parser:
     def _to_the_end(self, blocks: Iterator[Array]) -> Iterator[Array]:
         yield from blocks
         self._gaps.finish()
+        self.labels[:] = map(unguarded, self.labels)
         warn_of_totals(self.labels, self.context)
 
     def _regular(self, chunk: Chunk) -> Array | None:
@@ -121,6 +123,7 @@ class Parser:
         def refusal(number: int, place: int) -> Exception:
             row, index = rows[number], columns[place]
             cause = str(numbers.fault(row.cells[index]))
+            cause += " The commands pca and svd take --fill mean." if np.isnan(gaps[number, place]) else ""
             return self.context.error(self._place(row, index, cause, first=number == 0), row.line)
 
         np.copyto(values, gaps, where=gaps != 0)

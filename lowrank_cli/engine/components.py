@@ -1,0 +1,13 @@
+"""A PCA is read one component at a time, so it asks for more than a small error in all."""
+
+from dataclasses import replace
+
+from lowrank_cli.engine.options import Options
+
+_UNNOTICED_FLOPS = 1e10
+
+
+def exact_if_small(options: Options, shape: tuple[int, ...]) -> Options:
+    """Lanczos leaves its last components slightly mixed. For a small matrix, exactness costs little."""
+    short, long = sorted(shape)
+    return replace(options, method="exact") if short**2 * (long + 10 * short) <= _UNNOTICED_FLOPS else options

@@ -1,0 +1,172 @@
+"""A ≈ C U R, from columns and rows of A itself, with U = C⁺ A R⁺.
+
+With orthonormal bases Qc of C and Qr of Rᴴ, the product is Qc M Qrᴴ for M = Qcᴴ A Qr. So the error indicator
+holds, and the leading squares of M give the error at every rank. But U can be ill-conditioned, so the
+verdict rests on the factors as they will be written.
+"""
+
+import math
+from bisect import bisect_left
+from contextlib import closing
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lowrank_cli.engine import bounds, selection
+from lowrank_cli.engine.evaluation import squared_error
+from lowrank_cli.engine.forms.cur import CUR, dense, shell_energies
+from lowrank_cli.engine.indicator import rank_within, squared_errors
+from lowrank_cli.engine.kernels import adjoint, as_double, eps, row_energies
+from lowrank_cli.engine.operators.base import Operator
+from lowrank_cli.engine.operators.build import as_operator
+from lowrank_cli.engine.options import Options
+from lowrank_cli.engine.selection import Selection
+from lowrank_cli.engine.slices import Slices
+from lowrank_cli.engine.threads import limit_threads
+from lowrank_cli.engine.types import Array
+from lowrank_cli.engine.watcher import Watcher
+from lowrank_cli.errors import InputError, LowrankError, UsageError
+from lowrank_cli.sizes import format_size
+
+
+def cur(matrix: Any, options: Options, watcher: Watcher | None = None) -> CUR:
+    """The best found. Its `converged` says whether it meets the tolerance. The matrix is not modified."""
+    watcher = watcher or Watcher()
+    with limit_threads(options.threads), closing(as_operator(matrix, options, watcher, double=True)) as A:
+        cross = _Cross(A, Slices(matrix, A), options, watcher)
+        if options.rank and options.rank > min(A.shape):
+            raise UsageError(
+                f"--rank {options.rank} exceeds the matrix's shorter side. Use {min(A.shape)} or less."
+            )
+        allowed = aim = (options.tol or 0) * math.sqrt(A.squared_norm)
+        while aim > 0:
+            cross.grow(aim**2)
+            rank = rank_within(cross.errors, aim**2)
+            result, doubt = cross.measured(rank, allowed)
+            if result.converged or cross.errors[rank] > aim**2:
+                break
+            aim = min(aim, allowed - 2 * doubt, math.sqrt(cross.errors[rank]) * (1 - bounds.CLEARANCE))
+        if not allowed:
+            cross.grow(0.0)
+        if not allowed or not result.converged:
+            result = cross.measured(cross.best_rank(), allowed)[0]
+        return replace(result, passes=A.context.passes)
+
+
+def why_missed(result: CUR, options: Options) -> str:
+    remedy = "Rounding in U allows no better for this matrix: raise --tol, or take an SVD."
+    remedy = "Raise --max-rank or --tol." if result.rank == options.max_rank else remedy
+    verdict = "which misses" if result.error > (options.tol or 0) else "too near to be sure of"
+    return f"The error is {result.error:.4g} at rank {result.rank}, {verdict} --tol {options.tol:g}. {remedy}"
+
+
+class _Cross:
+    """The columns and rows chosen so far, and M."""
+
+    def __init__(self, A: Operator, slices: Slices, options: Options, watcher: Watcher) -> None:
+        self.errors = np.array([A.squared_norm])  # squared, at each rank from 0 up
+        self.A, self.slices, self.options, self.watcher = A, slices, options, watcher
+        (m, n), rng, self.M = A.shape, np.random.default_rng(options.seed), np.empty((0, 0), A.dtype)
+        self.columns = Selection(
+            lambda X: A @ X,
+            A.project,
+            lambda at: self._rescaled(slices.columns(at)),
+            n,
+            np.empty((m, 0), A.dtype),
+            rng,
+        )
+        self.rows = Selection(  # the columns of Aᴴ
+            lambda X: adjoint(A.project(X)),
+            lambda Y: adjoint(A @ Y),
+            lambda at: adjoint(self._rescaled(slices.rows(at))),
+            m,
+            np.empty((n, 0), A.dtype),
+            rng,
+        )
+
+    def grow(self, target: float) -> None:
+        """Until the squared error is within the target, or there is nothing more to choose."""
+        A, cap = self.A, min(self.options.rank_cap or math.inf, *self.A.shape)
+        while (rank := len(self.M)) < cap and self.errors[-1] > target:
+            goal = int(min(cap, rank + self._block_size()))
+            if not sum(side.grow(goal - len(side.chosen)) for side in (self.columns, self.rows)):
+                return
+            if (new := min(len(self.columns.chosen), len(self.rows.chosen))) == rank:
+                continue
+            Qc, Qr, self.M = self.columns.Q[:, :new], self.rows.Q[:, :new], np.pad(self.M, (0, new - rank))
+            self.M[rank:] = A.project(Qc[:, rank:]) @ Qr
+            if rank:
+                self.M[:rank, rank:] = adjoint(Qc[:, :rank]) @ (A @ Qr[:, rank:])
+            energies = shell_energies(self.M)
+            if (E := A.squared_norm - float(energies.sum())) < 1000 * A.rounding * A.squared_norm:
+                E = A.squared_residual(Qc, self.M @ adjoint(Qr))  # the indicator has run out of digits
+            self.errors = squared_errors(E, energies)
+            ahead = (E - target) / (energies[rank:].mean() or math.inf) if target else cap
+            self.watcher.grew(new, math.sqrt(E / A.squared_norm), int(min(cap, new + max(0, ahead))))
+
+    def best_rank(self) -> int:
+        """Beyond it, rounding in U costs more than another column gains."""
+        rank, errors = len(self.M), np.sqrt(self.errors)
+        if (whole := self._factors(rank)[1]) <= errors[rank]:
+            return rank
+        first = bisect_left(range(rank), True, key=lambda k: self._factors(k)[1] > errors[k])
+        costs = {k: errors[k] + self._factors(k)[1] for k in (max(0, first - 1), first)} | {
+            rank: errors[rank] + whole
+        }
+        return min(costs, key=costs.__getitem__)
+
+    def measured(self, rank: int, allowed: float) -> tuple[CUR, float]:
+        """The result, and how far its error may differ, as the product is rounded one way or another."""
+        A, (result, doubt), norm = (
+            self.A,
+            self._factors(rank, self.options.rank),
+            math.sqrt(self.A.squared_norm),
+        )
+        if not np.isfinite(result.U).all():
+            raise InputError(
+                "The entries are too small for U, which holds their inverse. Rescale the matrix."
+            )
+        (Q, B), limit = result.product(), allowed * (1 - bounds.CLEARANCE) - doubt
+        error = math.sqrt(squared_error(A, Q, B * A.context.rescaling, limit / norm if limit > 0 else None))
+        errors = np.pad(np.sqrt(self.errors[: rank + 1]), (0, result.rank - rank), "edge") / (norm or 1)
+        converged = not allowed or error <= limit
+        return replace(result, error=error / (norm or 1), errors=errors, converged=converged), doubt
+
+    def _factors(self, rank: int, size: int | None = None) -> tuple[CUR, float]:
+        """Any columns and rows will do to fill up `size`, since U gives them no weight."""
+        columns, rows = (
+            _filled_up(side.chosen[:rank], size or rank, side.width) for side in (self.columns, self.rows)
+        )
+        C, R = self.slices.columns(columns), self.slices.rows(rows)
+        left = np.triu(adjoint(self.columns.Q[:, :rank]) @ self._rescaled(C)[:, :rank])
+        right = np.triu(adjoint(self._rescaled(R)[:rank] @ self.rows.Q[:, :rank]))
+        U = adjoint(np.linalg.solve(right, adjoint(np.linalg.solve(left, self.M[:rank, :rank]))))
+        # Each term c u r of the product is rounded at its own size, however much the terms then cancel.
+        terms = np.sqrt(row_energies(left.T))[:, None] * U * np.sqrt(row_energies(right.T))
+        doubt = eps(float) * (4 + math.sqrt(rank)) * float(np.linalg.norm(terms))
+        with np.errstate(over="ignore"):
+            U = np.pad(U * self.A.context.rescaling, (0, len(rows) - rank))
+        return CUR(C=C, U=U, R=R, rows=rows, columns=columns, method="greedy"), doubt
+
+    def _block_size(self) -> int:
+        """Narrow blocks choose better, but each costs ten passes."""
+        A, rank = self.A, len(self.M)
+        per_column = sum(A.shape) * A.dtype.itemsize
+        spare = A.context.workspace_bytes // per_column - 3 * rank - 4 * selection.SAMPLES
+        if (most := spare // (3 * selection.POOL)) < 1:
+            raise LowrankError(
+                f"At rank {rank}, choosing columns and rows takes more than the "
+                f"{format_size(A.context.workspace_bytes)} that the memory budget leaves. "
+                f"Raise --memory, or {'lower --rank' if self.options.rank else 'raise --tol'}."
+            )
+        return int(min(most, max(32, rank // 2) if A.streamed else max(16, rank // 8)))
+
+    def _rescaled(self, part: Any) -> Array:
+        return np.asarray(as_double(dense(part)) * self.A.context.rescaling)
+
+
+def _filled_up(chosen: list[int], size: int, length: int) -> Array:
+    return np.concatenate([chosen, np.setdiff1d(np.arange(length), chosen)[: size - len(chosen)]]).astype(
+        np.int64
+    )

@@ -1,0 +1,83 @@
+"""Greedy column subset selection: each column is the one that takes the most off the error.
+
+A fresh sketch of the residual nominates a pool of columns, and the choice among those is exact.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from lowrank_cli.engine.kernels import adjoint, eps, gaussian, row_energies
+from lowrank_cli.engine.types import Array
+
+SAMPLES = 16  # columns of each sketch
+POOL = 4  # nominees for each column to be chosen
+# A residual far smaller than the others would make U ill-conditioned, so this share of the largest
+# squared norm is added to each.
+_DAMPING = 1e-4
+_GRAM_DIGITS = 1e-8  # a round ends once the pool's squared residuals have fallen by this much
+
+
+@dataclass
+class Selection:
+    """Of the columns of a matrix A that is known by three functions."""
+
+    times: Callable[[Array], Array]  # A X
+    project: Callable[[Array], Array]  # Yᴴ A
+    take: Callable[[Array], Array]  # A[:, positions]
+    width: int
+    Q: Array  # orthonormal; its first k columns span the first k that were chosen
+    rng: np.random.Generator
+    chosen: list[int] = field(default_factory=list)
+
+    def grow(self, count: int) -> int:
+        """Choose up to `count` more, and say how many. None once the rest lie in the span."""
+        if count <= 0:
+            return 0
+        pool = self._nominees(POOL * count)
+        columns = self.take(pool)
+        X = self._residual(self._residual(columns))
+        X[:, row_energies(X.T) <= (32 * eps(float)) ** 2 * row_energies(columns.T)] = 0
+        X /= np.abs(X).max() or 1
+        Z = self.project(X)
+        if picked := _best(adjoint(X) @ X, Z @ adjoint(Z), count):
+            Q_i = np.linalg.qr(self._residual(np.linalg.qr(X[:, picked])[0]))[0]
+            self.Q, self.chosen = np.hstack([self.Q, Q_i]), self.chosen + pool[picked].tolist()
+        return len(picked)
+
+    def _nominees(self, count: int) -> Array:
+        """Half for their estimated gain. Those may be all alike, so half are drawn by their residuals."""
+        free, dtype = np.setdiff1d(np.arange(self.width), self.chosen), self.Q.dtype
+        if len(free) <= count:
+            return free
+        Y = (
+            gaussian(self.rng, len(self.Q), SAMPLES, dtype),
+            self.times(gaussian(self.rng, self.width, SAMPLES, dtype)),
+        )
+        sketch = self.project(self._residual(self._residual(np.hstack(Y))))[:, free]
+        norms, pulls = row_energies(sketch[:SAMPLES].T), row_energies(sketch[SAMPLES:].T)
+        best = np.argsort(-_gains(pulls, norms), kind="stable")[: count // 2]
+        lots = norms / self.rng.exponential(size=len(free))
+        lots[best] = np.inf
+        return np.asarray(free[np.argsort(-lots, kind="stable")[:count]])
+
+    def _residual(self, Y: Array) -> Array:
+        return np.asarray(Y - self.Q @ (adjoint(self.Q) @ Y))
+
+
+def _gains(pulls: Array, norms: Array) -> Array:
+    """A residual x takes ‖xᴴA‖² / ‖x‖² off the squared error."""
+    return np.asarray(pulls / (norms + (_DAMPING * norms.max() or 1)))
+
+
+def _best(G: Array, H: Array, count: int) -> list[int]:
+    """From G = XᴴX and H = XᴴA AᴴX, which follow X as each choice is projected out of it."""
+    picked, floor = list[int](), _GRAM_DIGITS * G.diagonal().real.max()
+    while len(picked) < count and (usable := (norms := G.diagonal().real) > floor).any():
+        j = int(np.where(usable, _gains(H.diagonal().real, norms), -np.inf).argmax())
+        along = G[j] / norms[j]
+        G, H = G - np.outer(G[:, j], along), H - np.outer(H[:, j], along)
+        H -= np.outer(along.conj(), H[j])
+        picked.append(j)
+    return picked
