@@ -63,6 +63,32 @@ def term_document(terms: int, documents: int, density: float, seed: int = 0) -> 
     return A
 
 
+def cell_counts(cells: int, genes: int, density: float = 0.04, seed: int = 0) -> Any:
+    """Molecules counted in single cells of thirty types, as float32. Genes and cells differ in abundance."""
+    rng, types = np.random.default_rng(seed), 30
+    abundance = rng.lognormal(0, 1, genes)
+    markers = rng.lognormal(0, 1.2 * (rng.random((types, genes)) < 0.1))
+    molecules = (1.08 * density * genes * rng.lognormal(0, 0.3, cells)).astype(int)
+    blocks = []
+    for marker, totals in zip(markers, np.array_split(molecules, types), strict=True):
+        weights = abundance * marker
+        gene = rng.choice(genes, totals.sum(), p=weights / weights.sum()).astype(np.int32)
+        cell = np.repeat(np.arange(len(totals), dtype=np.int32), totals)
+        blocks.append(sparse.csr_array((np.ones(len(cell), np.float32), (cell, gene)), (len(totals), genes)))
+    return sparse.vstack(blocks, format="csr")[rng.permutation(cells)]
+
+
+def measurements(observations: int, variables: int, seed: int = 0) -> Array:
+    """A tall table of correlated variables with means of their own. Variances fall as j to the −1.2."""
+    rng = np.random.default_rng(seed)
+    mixing = (
+        np.arange(1, variables + 1)[:, None] ** -0.6 * np.linalg.qr(rng.standard_normal((variables,) * 2))[0]
+    )
+    table: Array = rng.standard_normal((observations, variables)) @ mixing
+    table += rng.uniform(-0.3, 0.3, variables)
+    return table
+
+
 def landscape(height: int, width: int, seed: int = 0) -> Array:
     """An RGB picture of ridges under a clouded sky, with edges and texture at every scale."""
     rng = np.random.default_rng(seed)

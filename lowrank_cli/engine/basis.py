@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lowrank_cli.engine.kernels import adjoint, copy, inner, subtract
+from lowrank_cli.engine.kernels import copy, inner, product, subtract
 from lowrank_cli.engine.memory import on_disk
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.types import Array
@@ -22,12 +22,23 @@ class Columns:
             except MemoryError:  # address space is limited, as by ulimit -v
                 capacity //= 4
         self._most, self._count = most, 0
+        self._only: Array | None = None  # a first block, which is copied only if a second follows
 
     @property
     def filled(self) -> Array:
-        return self._store[:, : self._count]
+        return self._store[:, : self._count] if self._only is None else self._only
+
+    def adopt(self, block: Array) -> None:
+        """Like `append`, for a block that its owner gives up."""
+        if self.filled.size or block.shape[1] > self._store.shape[1]:
+            self.append(block)
+        else:
+            self._only = block
 
     def append(self, block: Array) -> None:
+        if (first := self._only) is not None:
+            self._only = None
+            self.append(first)
         end = self._count + block.shape[1]
         if end > self._store.shape[1]:
             larger = on_disk((len(block), max(end, min(self._most, 2 * end))), self._store.dtype)
@@ -60,19 +71,21 @@ class Basis:
     def B(self) -> Array:
         return self._Bt.filled.T
 
-    def append(self, Q_i: Array, B_i: Array) -> None:
-        self._Q.append(Q_i)
+    def append(self, Q_i: Array, B_i: Array, adopt: bool = False) -> None:
+        (self._Q.adopt if adopt else self._Q.append)(Q_i)
         self._Bt.append(B_i.T)
 
     def residual_times(self, X: Array) -> Array:
         """(A − QB) X."""
         Y = self._A @ X
-        subtract(Y, self.Q, self.B @ X)
+        subtract(Y, self.Q, product(self.B, X))
         return Y
 
     def residual_adjoint_times(self, Y: Array) -> Array:
         """(A − QB)ᴴ Y."""
-        return adjoint(self._A.project(Y) - adjoint(inner(self.Q, Y)) @ self.B)
+        X = self._A.project(Y).T
+        subtract(X, self.B.T, inner(self.Q, Y).conj())
+        return X.conj()
 
 
 def most_rows(A: Operator) -> int:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from lowrank_cli.engine import vector
 from lowrank_cli.engine.kernels import eps
 from lowrank_cli.engine.types import Array
 
@@ -16,7 +17,19 @@ CHOLESKY_GROWTH = 4.0
 # The share of the target that a measured ‖A − QB‖² must leave spare. Its entries have cancelled to tol of
 # their size, so it is off by 2 (eps/4) / tol of itself: this much at the smallest tolerance, 1e-12.
 CLEARANCE = 1e-4
-BLAS_RUN = 384  # BLAS is taken to sum in runs of 256 to 384 terms, and then to add up the runs
+BLAS_RUN = 384
+
+
+def dense_sum(terms: int) -> float:
+    """The most additions in a row. BLAS is taken to sum runs of 256 to 384 terms, and then the runs.
+
+    The vector kernels make fewer.
+    """
+    return min(terms, BLAS_RUN) + terms / 256
+
+
+def vector_sum(terms: int) -> float:
+    return vector.RUN + vector.CHUNK / vector.RUN + terms / vector.CHUNK
 
 
 def projection(dtype: Any, longest_sum: float) -> float:
@@ -26,6 +39,11 @@ def projection(dtype: Any, longest_sum: float) -> float:
     average half the total: L eps/8. Squaring doubles both.
     """
     return eps(dtype) * (2 * CHOLESKY_GROWTH**2 + longest_sum / 4)
+
+
+def single_projection(longest_sum: float) -> float:
+    """The same where Q is orthonormal in double precision, and it and A are rounded to single for the sum."""
+    return eps(np.float32) * (2 + longest_sum / 4)
 
 
 def output_rounding(dtype: Any, result_dtype: Any, squared_norm: float, E: float) -> float:

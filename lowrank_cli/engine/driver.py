@@ -1,7 +1,8 @@
 """The paper's Algorithm 1: add blocks until the error indicator meets the tolerance, then finish."""
 
 import math
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
@@ -9,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from lowrank_cli.engine import precision, tuning
+from lowrank_cli.engine import precision, tuning, vector
 from lowrank_cli.engine.finish import finish
 from lowrank_cli.engine.forms import Form
 from lowrank_cli.engine.kernels import row_energies
@@ -20,7 +21,7 @@ from lowrank_cli.engine.operators.entries import check_centring
 from lowrank_cli.engine.options import DEFAULT_TOL, SMALLEST_ONE_PASS_TOL, Options
 from lowrank_cli.engine.orthogonal import orth
 from lowrank_cli.engine.run import Choice, Run, Step, Steps
-from lowrank_cli.engine.threads import limit_threads
+from lowrank_cli.engine.threads import limit_threads, sharing_products
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import LowrankError, UsageError
 from lowrank_cli.sizes import format_size
@@ -34,17 +35,42 @@ def factorize(
     """The best approximation found. Its `converged` says whether it meets the tolerance."""
     watcher = watcher or Watcher()
     options = replace(options, trim=options.trim and METHODS[options.method].trims)
-    with limit_threads(options.threads):
+    with _resources(matrix, options):
         double = isinstance(matrix, Operator)  # whose precision cannot be raised
         while True:
             with closing(as_operator(matrix, options, watcher, overwrite_a=overwrite_a, double=double)) as A:
                 _check_request(A, options)
-                run = Run(A, options, watcher)
+                run = Run(A, options, watcher, form.diagonal)
                 _grow(run)
                 if double or not precision.needs_double(A, options.rank, partial(run.ritz_values, run.rank)):
-                    return _result(run, form)
+                    result = _result(run, form)
+                    watcher.explain(f"products: {_kernels_used(A)}")
+                    return result
             watcher.explain("the smallest singular values are lost in float32; starting again in float64")
             double = True
+
+
+@contextmanager
+def _resources(matrix: Any, options: Options) -> Iterator[None]:
+    """A LinearOperator's products are its own affair, and need BLAS's threads."""
+    ours = not (hasattr(matrix, "rmatmat") or isinstance(matrix, Operator))
+    room = (options.memory or math.inf) >= tuning.VECTOR_LEAST_BUDGET
+    with (
+        limit_threads(options.threads),
+        sharing_products() if ours else nullcontext(),
+        vector.allowed(ours and room),
+    ):
+        yield
+
+
+def _kernels_used(A: Operator) -> str:
+    if vector.is_on():
+        from lowrank_cli.engine.vector.llvm import processor
+
+        name, _, vector_bytes, _ = processor()
+        return f"vector kernels ({name}, {8 * vector_bytes} bits), and BLAS for wide blocks"
+    libraries = "BLAS" if A.nonzeros is None else "SciPy and BLAS"
+    return f"{libraries}; vector kernels are for large jobs on real entries, with --memory 300M or more"
 
 
 def _grow(run: Run) -> None:
@@ -79,8 +105,8 @@ def _record(run: Run, step: Step) -> None:
             f"With {rank} rows, B takes {format_size(size)}, more than the memory "
             f"budget leaves for it. Raise --memory, or {less}."
         )
-    run.basis.append(step.Q, step.B)
-    indicator.add(row_energies(step.B), step.error_bound)
+    run.basis.append(step.Q, step.B, adopt=step.singular)
+    indicator.add(row_energies(step.B), step.error_bound, step.rounding)
     run.columns += step.columns
     if step.singular:
         run.singular_rank = rank
@@ -116,7 +142,7 @@ def _result(run: Run, form: type[F]) -> F:
     if mean is not None:
         allowed = (run.options.tol or DEFAULT_TOL) * math.sqrt(A.squared_norm) / rescaling
         check_centring(A.context.stored_dtype, mean, allowed, A.shape[0], A.context.scale)
-    factors = finish(run, form.diagonal)
+    factors = finish(run)
     E, rank = float(factors.errors[-1]), len(factors.right)
     figures: dict[str, Any] = {
         "error": run.indicator.relative(E),

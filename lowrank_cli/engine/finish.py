@@ -7,11 +7,12 @@ import numpy as np
 
 from lowrank_cli.engine import bounds, kernels, precision, tuning
 from lowrank_cli.engine.indicator import rank_within, squared_errors
-from lowrank_cli.engine.kernels import adjoint, as_double
+from lowrank_cli.engine.kernels import as_double
 from lowrank_cli.engine.memory import row_chunks
 from lowrank_cli.engine.operators.base import Operator
-from lowrank_cli.engine.orthogonal import orthonormalise
+from lowrank_cli.engine.orthogonal import singular_vectors
 from lowrank_cli.engine.run import Run
+from lowrank_cli.engine.threads import in_parallel, shares_of
 from lowrank_cli.engine.types import Array
 
 
@@ -34,14 +35,14 @@ class Finished:
         return A.squared_residual(self.left[:, :rank], weights * as_double(self.right[:rank]))
 
 
-def finish(run: Run, as_svd: bool) -> Finished:
+def finish(run: Run) -> Finished:
     A, rescaling = run.A, run.A.context.rescaling
     Q, B, errors, bound = _trim(run)
     s = None
-    if as_svd and len(B):
+    if run.diagonal and len(B):
         s = _diagonalise(Q, B)
         errors = squared_errors(errors[-1], np.square(s))
-    elif as_svd:
+    elif run.diagonal:
         s = np.empty(0)
     _fix_signs(Q, B)
     dtype = precision.storable_dtype(A, run.options)
@@ -73,31 +74,36 @@ def _trim(run: Run) -> tuple[Array, Array, Array, float]:
     Q, B = run.Q[:, :rank], run.basis.B[:rank]
     if U is not None:
         Q = kernels.multiply(run.Q, U[:, :rank], out=A.allocate_tall(rank))
-        B = adjoint(U[:, :rank]).astype(A.dtype) @ run.basis.B
+        B = np.empty((rank, A.shape[1]), A.dtype)
+        kernels.multiply(run.basis.B.T, U[:, :rank].conj(), out=B.T)
     run.release()
     return Q, B, errors[: rank + 1], bound
 
 
 def _diagonalise(Q: Array, B: Array) -> Array:
     """Overwrite Q with U and B with Vᴴ, and return the singular values."""
-    nonzero = B.any(axis=1)
-    R = orthonormalise(B.T)[1] * nonzero  # the old B is Rᵀ times the new, whose rows are orthonormal
-    U, s, Vh = kernels.svd(R.T)
-    kernels.multiply(Q, U, out=Q)
-    kernels.multiply(B.T, Vh.T, out=B.T)
+    s, Z = singular_vectors(B.T)
+    if Z is not None:
+        kernels.multiply(Q, Z.conj(), out=Q)
     return s
 
 
 def _fix_signs(Q: Array, B: Array) -> None:
     """Make the entry of largest magnitude in each column of Q real and positive."""
-    each, peaks = np.arange(len(B)), np.zeros(len(B), Q.dtype)
-    for rows in row_chunks(Q):
-        candidates = Q[rows][np.abs(Q[rows]).argmax(axis=0), each]
-        peaks = np.where(np.abs(candidates) > np.abs(peaks), candidates, peaks)
-    phases = peaks / np.abs(peaks)
-    for rows in row_chunks(Q):
-        Q[rows] *= phases.conj()
-    B *= phases[:, None]
+
+    def peaks_of(share: slice) -> Array:
+        part = Q[share]
+        return _peaks(np.array([_peaks(part[rows]) for rows in row_chunks(part, max_bytes=1 << 20)]))
+
+    if len(B):
+        peaks = _peaks(np.array(in_parallel(peaks_of, shares_of(len(Q), 100 * Q.size))))
+        phases = peaks / np.abs(peaks)
+        kernels.scale_columns(Q, phases.conj())
+        B *= phases[:, None]
+
+
+def _peaks(X: Array) -> Array:
+    return np.asarray(X[np.abs(X).argmax(axis=0), np.arange(X.shape[1])])
 
 
 def _verify_residual(finished: Finished, run: Run) -> None:
@@ -105,7 +111,9 @@ def _verify_residual(finished: Finished, run: Run) -> None:
     A, tol, target, errors, bound = run.A, run.options.tol, run.stop.target, finished.errors, finished.bound
     certain = len(errors) - 1
     rank = rank_within(errors, target) if tol else certain
-    if certain - rank <= tuning.RANK_WORTH_MEASURING * rank or bound < 1e-9 * target:
+    # A measurement would cost more than rows in single precision have saved.
+    worth = max(tuning.RANK_WORTH_MEASURING * rank, run.indicator.coarse and rank >= 100)
+    if certain - rank <= worth or bound < 1e-9 * target:
         rank = certain  # too little to gain
     E = float(errors[rank])
     undecided = bool(tol) and E - bound <= target < E + bound

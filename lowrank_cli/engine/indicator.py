@@ -15,15 +15,24 @@ class Indicator:
         self._A, self.rigorous = A, rigorous
         self.energies = np.empty(0)  # ‖B[j]‖² for each row
         self._accumulated_error = 0.0  # from rows of B that were not computed as QᴴA
+        self._coarse_rounding = self._coarse_energy = 0.0  # of rows computed in a lower precision than A's
         self._start = 0  # the rank at which E was last measured
         self._measured: float | None = None
 
-    def add(self, energies: Array, error_bound: float = 0.0) -> None:
+    def add(self, energies: Array, error_bound: float = 0.0, rounding: float = 0.0) -> None:
+        if rounding:
+            self._coarse_rounding = max(self._coarse_rounding, rounding)
+            self._coarse_energy += float(energies.sum())
         self.energies = np.append(self.energies, energies)
         self._accumulated_error += error_bound
 
     def restart(self, measured: float) -> None:
         self._start, self._measured, self._accumulated_error = len(self.energies), measured, 0.0
+        self._coarse_energy = 0.0
+
+    @property
+    def coarse(self) -> bool:
+        return self._coarse_rounding > 0
 
     @property
     def E(self) -> float:
@@ -34,13 +43,18 @@ class Indicator:
     def error_bound(self) -> float:
         if not self.rigorous:
             return 0.0
-        bound = self.bound_for(float(self.energies[self._start :].sum())) + self._accumulated_error
+        bound = self._bound(self._A.rounding, float(self.energies[self._start :].sum()))
+        bound += self._bound(self._coarse_rounding, self._coarse_energy) + self._accumulated_error
         # An E below −bound is impossible, and must never pass for a small error.
         return bound if -bound <= self.E else self._A.squared_norm - self.E
 
     def bound_for(self, energy: float) -> float:
-        """For rows with this much energy. They round at the size of A, and Cauchy–Schwarz gives the rest."""
-        return self._A.rounding * math.sqrt(self._A.squared_norm) * math.sqrt(energy)
+        """For any rows with this much energy."""
+        return self._bound(max(self._A.rounding, self._coarse_rounding), energy)
+
+    def _bound(self, rounding: float, energy: float) -> float:
+        """Rows round at the size of A, and Cauchy–Schwarz gives the rest."""
+        return rounding * math.sqrt(self._A.squared_norm) * math.sqrt(energy)
 
     def relative(self, E: float) -> float:
         return math.sqrt(max(E, 0) / self._A.squared_norm) if self._A.squared_norm else 0.0

@@ -1,18 +1,22 @@
-"""Dense building blocks. All run on NumPy's BLAS alone, since a second thread pool fights the first.
+"""Dense building blocks, on NumPy's BLAS and the vector kernels.
 
 Tall arrays are walked in chunks of rows, so that they may live on disk.
 """
 
-from functools import partial
+from collections.abc import Callable
+from functools import partial, reduce
+from operator import iadd
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from lowrank_cli.engine import tuning, vector
 from lowrank_cli.engine.memory import row_chunks
-from lowrank_cli.engine.threads import in_parallel, thread_count
+from lowrank_cli.engine.threads import in_parallel, shares_of, thread_count, threaded_lapack
 from lowrank_cli.engine.types import Array
 
+_STRIP = 2048  # rows of a product that stay in cache while they are summed
 _long_chunks = partial(row_chunks, max_bytes=16 << 20)  # long enough for BLAS to reach its full rate
 
 
@@ -39,7 +43,45 @@ def gaussian(rng: np.random.Generator, height: int, width: int, dtype: DTypeLike
 
 
 def product(X: Array, Y: Array) -> Array:
-    """X Y, in the orientation that BLAS runs faster: with a wide result."""
+    """X Y, where X is the larger, on all threads. Vector kernels work in the precision of Y."""
+    (m, n), width = X.shape, Y.shape[1]
+    shares = shares_of(max(m, n), 2 * m * n * max(width, 16))  # a narrower block waits for memory
+    by_vectors = _by_vectors(X[: m // len(shares)] if m >= n else X[:, : n // len(shares)], Y)
+    times = by_vectors or _by_blas
+    if m < n or (len(shares) == 1 and m <= 2 * _STRIP):
+        return reduce(
+            iadd, in_parallel(lambda part: times(X[:, part], Y[part]), shares if m < n else [slice(n)])
+        )
+    out = (
+        np.empty((m, width), Y.dtype) if by_vectors else np.empty((m, width), np.result_type(X, Y), order="F")
+    )
+
+    def of_rows(share: slice) -> None:
+        if not by_vectors:
+            np.matmul(Y.T, X[share].T, out=out[share].T)
+            return
+        count = max(1, (share.stop - share.start) // _STRIP)
+        for rows, target in zip(
+            np.array_split(X[share], count), np.array_split(out[share], count), strict=True
+        ):
+            target[:] = times(rows, Y)
+
+    in_parallel(of_rows, shares)
+    return out
+
+
+def _by_vectors(X: Array, Y: Array) -> Callable[[Array, Array], Array] | None:
+    """The compiled product, if it is on and the quicker. BLAS would convert X if its type differed."""
+    if not (vector.reads(X) and X.size and Y.size and Y.dtype.char in "fd"):
+        return None
+    from lowrank_cli.engine.vector import dense
+
+    narrow = Y[0].nbytes <= tuning.VECTOR_BYTES and X.size >= tuning.VECTOR_ENTRIES
+    return dense.product if (narrow or X.dtype != Y.dtype) and dense.suits(X) else None
+
+
+def _by_blas(X: Array, Y: Array) -> Array:
+    """In the orientation that runs faster: with a wide result."""
     result: Array = (Y.T @ X.T).T if X.shape[0] > Y.shape[1] else X @ Y
     return result
 
@@ -48,29 +90,60 @@ def inner(X: Array, Y: Array) -> Array:
     """Xᴴ Y. Only Y is conjugated, so let it be the narrower."""
     total = np.zeros((X.shape[1], Y.shape[1]), np.result_type(X, Y))
     for rows in _long_chunks(X, Y):
-        total += product(X[rows].T, Y[rows].conj()).conj()
+        total += product(X[rows].T, Y[rows].conj().astype(total.dtype, copy=False)).conj()
     return total
+
+
+def gram(X: Array) -> Array:
+    """Xᴴ X, in double precision. BLAS computes only half of it."""
+
+    def of_rows(share: slice) -> Array:
+        total = np.zeros((X.shape[1],) * 2, with_precision(X.dtype, np.float64))
+        for rows in _long_chunks(part := X[share]):
+            total += adjoint(part[rows]) @ part[rows]
+        return total
+
+    return reduce(iadd, in_parallel(of_rows, shares_of(len(X), X.size * max(X.shape[1], 32))))
 
 
 def subtract(Y: Array, X: Array, C: Array) -> None:
     """Y ← Y − X C."""
     if C.size:
+        C = C.astype(np.result_type(X, C), copy=False)
         for rows in _long_chunks(Y, X):
             Y[rows] -= product(X[rows], C)
 
 
 def multiply(X: Array, C: Array, out: Array) -> Array:
     """out ← X C, where `out` may be X itself."""
+
+    def of_rows(share: slice) -> None:
+        source, target = X[share], out[share]
+        for rows in row_chunks(target, source, max_bytes=max(1 << 19, 1024 * X[:1].nbytes)):
+            np.matmul(source[rows], C, out=target[rows])
+
     C = C.astype(X.dtype, copy=False)
-    for rows in _long_chunks(out, X):
-        out[rows] = product(X[rows], C)
+    in_parallel(of_rows, shares_of(len(X), 2 * X.size * max(C.shape[1], 32)))
     return out
 
 
+def scale_columns(X: Array, factors: Array) -> None:
+    def of_rows(share: slice) -> None:
+        for rows in _long_chunks(part := X[share]):
+            part[rows] *= factors
+
+    factors = factors.astype(X.dtype)
+    in_parallel(of_rows, shares_of(len(X), 32 * X.size))
+
+
 def copy(X: Array, out: Array) -> Array:
-    # In pieces that stay in cache, as the two layouts may differ.
-    for rows in row_chunks(out, X, max_bytes=max(1 << 18, 64 * out[:1].nbytes)):
-        out[rows] = X[rows]
+    def of_rows(share: slice) -> None:
+        source, target = X[share], out[share]
+        # In pieces that stay in cache, as the two layouts may differ.
+        for rows in row_chunks(target, source, max_bytes=max(1 << 18, 256 * out[:1].nbytes)):
+            target[rows] = source[rows]
+
+    in_parallel(of_rows, shares_of(len(X), 64 * X.size))
     return out
 
 
@@ -104,7 +177,8 @@ def row_energies(B: Array) -> Array:
 def svd(X: Array) -> tuple[Array, Array, Array]:
     """The thin SVD, by LAPACK's slower driver if the fast one does not converge."""
     try:
-        U, s, Vh = np.linalg.svd(X, full_matrices=False)
+        with threaded_lapack(min(X.shape)):
+            U, s, Vh = np.linalg.svd(X, full_matrices=False)
     except np.linalg.LinAlgError:
         import scipy.linalg
 
@@ -112,18 +186,28 @@ def svd(X: Array) -> tuple[Array, Array, Array]:
     return U, s, Vh
 
 
-def eigenpairs(gram: Array) -> tuple[Array, Array]:
+def eigenpairs(gram: Array, single: bool = False) -> tuple[Array, Array]:
     """The eigenvalues of a Gram matrix, largest first, and its eigenvectors."""
+    solve: Any = np.linalg.eigh
+    unit = 1.0
+    if single:  # NumPy would compute in double precision all the same
+        import scipy.linalg
+
+        unit = float(gram.diagonal().real.max()) or 1.0
+        gram = (gram / unit).astype(with_precision(gram.dtype, np.float32))
+        solve = partial(scipy.linalg.eigh, driver="evd", check_finite=False)
     try:
-        values, vectors = np.linalg.eigh(gram)
+        with threaded_lapack(len(gram)):
+            values, vectors = solve(gram)
     except np.linalg.LinAlgError:
         vectors, values, _ = svd(gram)
-        return values, vectors
-    return values[::-1].clip(min=0), vectors[:, ::-1]
+        return unit * as_double(values), vectors
+    return unit * as_double(values[::-1]).clip(min=0), vectors[:, ::-1]
 
 
 def eigenvalues(gram: Array) -> Array:
     try:
-        return np.linalg.eigvalsh(gram)[::-1].clip(min=0)
+        with threaded_lapack(len(gram)):
+            return np.linalg.eigvalsh(gram)[::-1].clip(min=0)
     except np.linalg.LinAlgError:
         return svd(gram)[1]

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from lowrank_cli.engine import bounds
+from lowrank_cli.engine import bounds, kernels
 from lowrank_cli.engine.kernels import adjoint, as_double, eps, inner, multiply, subtract
 from lowrank_cli.engine.memory import row_chunks
+from lowrank_cli.engine.threads import threaded_lapack
 from lowrank_cli.engine.types import Array
 
 _MOST_ROUNDS = 30
@@ -21,7 +22,7 @@ def orthonormalise(Y: Array, Q: Array | None = None) -> tuple[Array, Array]:
     for round_number in range(_MOST_ROUNDS):
         overlap = inner(Q, Y)
         subtract(Y, Q, overlap)
-        gram = as_double(inner(Y, Y))
+        gram = kernels.gram(Y)
         lengths = np.sqrt(gram.diagonal().real + np.square(np.abs(as_double(overlap))).sum(axis=0))
         factors = _cholesky(gram, lengths, eps(Y.dtype))
         triangle, inverse = factors or _shifted_cholesky_qr(Y, lengths, seed=(round_number, Q.shape[1]))
@@ -43,6 +44,29 @@ def orth(Y: Array, Q: Array | None = None) -> Array:
     return Y
 
 
+def singular_vectors(Y: Array) -> tuple[Array, Array | None]:
+    """Overwrite Y with its left singular vectors, and return s and Z with old Y = new Y diag(s) Zᴴ.
+
+    Y's columns are as a rule nearly orthogonal already. Then one product does, or none: Z is absent.
+    """
+    gram, unit = kernels.gram(Y), eps(Y.dtype)
+    lengths = np.sqrt(gram.diagonal().real)
+    if lengths.min() > np.finfo(Y.dtype).tiny ** 0.25 and (np.diff(lengths) <= 0).all():
+        cosines = gram / np.outer(lengths, lengths) - np.eye(len(gram))
+        if np.abs(cosines).max() <= bounds.CHOLESKY_GROWTH**2 * unit:
+            kernels.scale_columns(Y, 1 / lengths)
+            return lengths, None
+    factors = _cholesky(gram, lengths, unit)
+    if factors and _growth(factors[1], lengths) < bounds.CHOLESKY_GROWTH / 2:
+        R, inverse = factors
+    else:
+        nonzero = Y.any(axis=0)
+        R, inverse = orthonormalise(Y)[1] * nonzero, np.eye(len(gram))
+    U, s, Zh = kernels.svd(R)
+    multiply(Y, inverse @ U, out=Y)
+    return s, adjoint(Zh)
+
+
 def _growth(inverse: Array, lengths: Array) -> float:
     """How far multiplying by R⁻¹ stretches a column, and its rounding errors with it."""
     with np.errstate(over="ignore"):
@@ -52,8 +76,9 @@ def _growth(inverse: Array, lengths: Array) -> float:
 def _cholesky(gram: Array, lengths: Array, unit: float) -> tuple[Array, Array] | None:
     """R with RᴴR = gram, and its inverse; None where squaring has cost too many digits."""
     try:
-        triangle = adjoint(np.linalg.cholesky(gram))
-        inverse = np.linalg.inv(triangle)
+        with threaded_lapack(len(gram)):
+            triangle = adjoint(np.linalg.cholesky(gram))
+            inverse = np.linalg.inv(triangle)
     except np.linalg.LinAlgError:
         return None
     return (triangle, inverse) if _growth(inverse, lengths) < 0.1 / np.sqrt(unit) else None
@@ -69,7 +94,7 @@ def _shifted_cholesky_qr(Y: Array, lengths: Array, seed: tuple[int, int]) -> tup
     size = np.maximum(unit * lengths, floor) / np.sqrt(len(Y))
     for rows in row_chunks(Y):
         Y[rows] += rng.standard_normal(Y[rows].shape) * size
-    gram = as_double(inner(Y, Y))
+    gram = kernels.gram(Y)
     shift = 4 * unit * len(gram)
     while True:
         try:

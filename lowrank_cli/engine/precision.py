@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine.kernels import eps, squared_norm, with_precision
+from lowrank_cli.engine import bounds, tuning, vector
+from lowrank_cli.engine.kernels import eps, with_precision
 from lowrank_cli.engine.methods.table import METHODS
 from lowrank_cli.engine.operators.base import Operator
-from lowrank_cli.engine.operators.centred import centred_squared_norm
-from lowrank_cli.engine.operators.entries import largest_entry
+from lowrank_cli.engine.operators.single import Single
 from lowrank_cli.engine.options import SMALLEST_FLOAT32_TOL, Options
 from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import InputError
@@ -24,9 +24,7 @@ def computes_in_single(matrix: Array, options: Options) -> bool:
     if matrix.dtype not in (np.float32, np.complex64) or options.dtype == "float64":
         return False
     squares, tol = METHODS[options.method].squares, options.tol
-    loose = (tol or 0) >= _SINGLE_SQUARED_TOL if squares else (tol or 1) >= _SINGLE_TOL
-    # Centring might take very large or small entries out of float32's range.
-    return loose and (not options.center or 1e-20 < largest_entry(matrix) < 1e30)
+    return (tol or 0) >= _SINGLE_SQUARED_TOL if squares else (tol or 1) >= _SINGLE_TOL
 
 
 def in_single_range(squared_norm: float) -> bool:
@@ -34,9 +32,64 @@ def in_single_range(squared_norm: float) -> bool:
     return 2.0**-16 < squared_norm < 2.0**50
 
 
-def samples_in_single(options: Options) -> bool:
-    """Whether the search for Q's directions may use float32. B = QᴴA is computed in full precision."""
-    return options.trim and (options.tol or 0) >= _SINGLE_SQUARED_TOL
+def for_power_steps(A: Operator, options: Options) -> Operator:
+    """A, or a multiple of it in float32 if that finds Q's directions as well, and sooner."""
+    least = _SINGLE_TOL if A.nonzeros is None else _SINGLE_SQUARED_TOL
+    return (options.trim and (options.tol or 0) >= least and _single(A)) or A
+
+
+def for_lanczos(A: Operator, options: Options) -> Single | None:
+    """For a dense A ω, until rounding hides a direction. That shows as a deflation."""
+    loose = options.trim and (options.tol or 0) >= SMALLEST_FLOAT32_TOL
+    return _single(A) if loose and A.nonzeros is None else None
+
+
+def for_short_side(A: Operator, options: Options) -> Operator:
+    """Where only B Bᴴ is kept. A large job at a fixed rank tries float32, until it `outgrows` that."""
+    loose = options.tol >= _SINGLE_SQUARED_TOL if options.tol else vector.is_on()
+    return (loose and _single(A)) or A
+
+
+def outgrows(A: Operator, options: Options, E: float) -> bool:
+    return isinstance(A, Single) and not options.tol and _SINGLE_SQUARED_TOL**2 * A.squared_norm > E
+
+
+def rounding_of_rows(single: Single, E: float, target: float) -> float | None:
+    """Like `A.rounding`, for rows of B computed in float32; None if that might take too much of the target.
+
+    The rows to come hold at most the energy E, so often only the leading ones need double precision.
+    """
+    A = single.base
+    cancellation = A.rounding / bounds.projection(A.dtype, A.longest_sum)
+    longest_sum = A.longest_sum if A.context.stored_dtype == np.float32 else bounds.vector_sum(A.shape[0])
+    rounding = cancellation * bounds.single_projection(longest_sum)
+    affordable = rounding * math.sqrt(A.squared_norm * max(E, target)) <= tuning.SINGLE_SHARE * target
+    return rounding if affordable else None
+
+
+def gram_in_single(A: Operator) -> bool:
+    """Whether to try float32 for the Gram matrix of float32 input. Then ask `resolved_in_single`."""
+    return np.finfo(A.dtype).bits == 32 and vector.is_on() and A.shape[0] > A.shape[1]
+
+
+def diagonalises_in_single(A: Operator, options: Options, size: int) -> bool:
+    """Likewise for the eigenvectors of a Gram matrix, if that is large enough to repay importing SciPy."""
+    loose = np.finfo(A.dtype).bits == 32 or (options.tol or 0) >= _SINGLE_SQUARED_TOL
+    return loose and size >= (
+        tuning.SINGLE_EIGENPROBLEM if A.nonzeros is None else tuning.SINGLE_EIGENPROBLEM // 4
+    )
+
+
+def resolved_in_single(spectrum: Array) -> bool:
+    """Whether a Gram matrix in float32 has three digits of the last of these eigenvalues."""
+    return bool(spectrum[-1] > 1000 * eps(np.float32) * spectrum[0])
+
+
+def _single(A: Operator) -> Single | None:
+    if not (A.narrows and np.finfo(A.dtype).bits > 32 and 1e-40 < A.squared_norm < 1e40):
+        return None
+    exponent = 0 if in_single_range(A.squared_norm) else math.frexp(math.sqrt(A.squared_norm))[1]
+    return Single(A, 2.0**-exponent)
 
 
 def needs_double(A: Operator, rank: int | None, spectrum: Callable[[], Array]) -> bool:
@@ -46,11 +99,12 @@ def needs_double(A: Operator, rank: int | None, spectrum: Callable[[], Array]) -
     return bool(spectrum()[rank - 1] < _SINGLE_TOL**2 * A.squared_norm)
 
 
-def may_centre_implicitly(matrix: Array, mean: Array, options: Options) -> bool:
-    """Whether the tolerance leaves five digits to spare, and products with the raw entries lose only one."""
-    if (options.tol or 1) <= 1e5 * eps(matrix.dtype):
-        return False
-    return len(matrix) * squared_norm(mean) < 100 * centred_squared_norm(matrix, mean) < math.inf
+def may_centre_implicitly(norm: float, raw_norm: float, dtype: np.dtype[Any], options: Options) -> bool:
+    """Whether the tolerance leaves five digits to spare, and products with the raw entries lose only one.
+
+    The norms are squared: that of the centred matrix, and that of the raw.
+    """
+    return (options.tol or 1) > 1e5 * eps(dtype) and raw_norm < 100 * norm < math.inf
 
 
 def result_dtype(A: Operator, options: Options) -> np.dtype[Any]:

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from lowrank_cli.engine import bounds, kernels, spectrum, tuning
+from lowrank_cli.engine import bounds, cost, kernels, spectrum, tuning, vector
 from lowrank_cli.engine.basis import Basis
 from lowrank_cli.engine.indicator import Indicator
 from lowrank_cli.engine.operators.base import Operator
@@ -22,6 +22,7 @@ class Step(NamedTuple):
     error_bound: float = 0.0  # of ‖B‖², if B was not computed as that product
     columns: Sequence[int] = ()  # of A, if Q spans them
     singular: bool = False  # Q holds the next singular vectors, so that no rotation is needed
+    rounding: float = 0.0  # like the operator's, if B was computed in a lower precision
 
 
 class Choice(NamedTuple):
@@ -69,13 +70,17 @@ class State(ABC):
         return max(1, (entries - 2 * self.rank * n) // per_column)
 
     def report(self) -> None:
+        rank = self.rank + self.stop.rows_to_go()
+        if not (vector.is_on() or self.A.streamed):  # an early forecast can be far too high
+            cost.consider_vectors(self.A.shape, self.A.nonzeros, self.A.dtype, min(rank, 4 * self.rank))
         error = self.indicator.relative(self.indicator.E)
-        self.watcher.grew(self.rank, error, self.rank + self.stop.rows_to_go())
+        self.watcher.grew(self.rank, error, rank)
 
 
 class Run(State):
-    def __init__(self, A: Operator, options: Options, watcher: Watcher) -> None:
+    def __init__(self, A: Operator, options: Options, watcher: Watcher, diagonal: bool = False) -> None:
         super().__init__(A, options, watcher)
+        self.diagonal = diagonal  # the result is to be an SVD
         self.start(options.method)
 
     def start(self, method: str) -> None:

@@ -1,6 +1,7 @@
 """B's squared singular values, which are the Ritz values of A Aᴴ on Q, and its left singular vectors."""
 
 from functools import reduce
+from operator import iadd
 
 import numpy as np
 
@@ -16,7 +17,9 @@ def extend_gram(gram: Array, B: Array) -> Array:
     if (known := len(gram)) == len(B):
         return gram
     parts = (as_double(B[:, part]) for part in row_chunks(B.T))
-    new_rows = reduce(np.add, (part[known:] @ adjoint(part) for part in parts))
+    if not known:
+        return reduce(iadd, (kernels.gram(adjoint(part)) for part in parts))
+    new_rows = adjoint(reduce(iadd, (kernels.product(part, adjoint(part[known:])) for part in parts)))
     whole = np.empty((len(B), len(B)), new_rows.dtype)
     whole[:known, :known], whole[:, known:], whole[known:] = gram, adjoint(new_rows), new_rows
     return whole

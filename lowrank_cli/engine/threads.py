@@ -1,9 +1,10 @@
-"""One thread count, for BLAS and for sparse products alike."""
+"""One thread count, for BLAS and for our own kernels alike."""
 
 import os
+import sys
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cache
 from queue import SimpleQueue
@@ -14,7 +15,10 @@ from threadpoolctl import ThreadpoolController, threadpool_limits
 
 T = TypeVar("T")
 R = TypeVar("R")
+_FLOPS_PER_THREAD = 1e7  # with less, waking a thread takes as long as its work
+_THREADED_LAPACK_SIZE = 500
 _chosen: ContextVar[int | None] = ContextVar("threads", default=None)
+_sharing: ContextVar[int] = ContextVar("threads that share a product", default=0)
 _serial_lock, _serial_users = Lock(), list[Any]()
 
 
@@ -50,14 +54,46 @@ def serial_blas() -> Iterator[None]:
                 limit.restore_original_limits()
 
 
+@contextmanager
+def sharing_products() -> Iterator[None]:
+    """Our own threads share each large product, BLAS's too. Its idle threads would spin, and slow ours."""
+    with serial_blas():
+        token = _sharing.set(thread_count())
+        try:
+            yield
+        finally:
+            _sharing.reset(token)
+
+
+def shares_of(length: int, flops: float) -> list[slice]:
+    """Consecutive slices, one for each thread that this much dense work can keep busy."""
+    count = max(1, min(_sharing.get(), int(flops // _FLOPS_PER_THREAD), length // 64))
+    return [slice(length * share // count, length * (share + 1) // count) for share in range(count)]
+
+
+@contextmanager
+def threaded_lapack(size: int) -> Iterator[None]:
+    """A large factorization cannot be shared out, so BLAS has its threads back for as long as that takes."""
+    with (
+        _blas().limit(limits=_chosen.get())
+        if size >= _THREADED_LAPACK_SIZE and _sharing.get()
+        else nullcontext()
+    ):
+        yield
+
+
 def thread_count() -> int:
     """Following BLAS honours OMP_NUM_THREADS, the process's CPU affinity and a caller's limits."""
     counts = (library.get_num_threads() for library in _blas().lib_controllers)
     return _chosen.get() or int(min(counts, default=os.cpu_count() or 1))
 
 
-@cache
 def _blas() -> Any:
+    return _controller("scipy.linalg" in sys.modules)  # which brings a BLAS of its own
+
+
+@cache
+def _controller(with_scipy: bool) -> Any:
     """Finding the libraries takes milliseconds; asking one for its count, a microsecond."""
     import numpy  # noqa: F401  (loads BLAS)
 

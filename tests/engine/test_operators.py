@@ -7,9 +7,9 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from lowrank_cli import qb, svd
 from lowrank_cli.engine import memory, tuning
-from lowrank_cli.engine.operators import sparse as tiled
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.operators.build import as_operator
+from lowrank_cli.engine.operators.sparse import Sparse
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.threads import limit_threads
 from lowrank_cli.engine.watcher import Watcher
@@ -63,23 +63,18 @@ def test_every_operator_acts_as_its_matrix(storage, dtype, center):
 
 
 @pytest.mark.parametrize("threads", [1, 2, 3])
-@pytest.mark.parametrize("width", [1, 20, 100])
-@pytest.mark.parametrize("own_kernel", [True, False])
-def test_tiles_and_threads_leave_sparse_products_unchanged(monkeypatch, threads, width, own_kernel):
-    monkeypatch.setattr(tuning, "TILE_COLUMNS", 50)
+@pytest.mark.parametrize("shape", [(200, 300), (60, 900), (900, 60)])
+def test_threads_leave_scipys_sparse_products_unchanged(monkeypatch, threads, shape):
     monkeypatch.setattr(tuning, "ENTRIES_PER_THREAD", 100)
-    if not own_kernel:
-        monkeypatch.setattr(tiled, "_KERNELS", "absent")
-    public_products = spy(monkeypatch, sparse.csr_array, "__matmul__")
-    public_adjoints = spy(monkeypatch, sparse.csc_array, "__matmul__")
+    calls = [spy(monkeypatch, kind, "__matmul__") for kind in (sparse.csr_array, sparse.csc_array)]
     rng = np.random.default_rng(0)
-    matrix = sparse.csr_array(rng.random((200, 300)) * (rng.random((200, 300)) < np.linspace(0, 0.6, 300)))
-    X, Y = rng.random((300, width)), rng.random((200, width))
+    matrix = rng.random(shape) * (rng.random(shape) < np.linspace(0, 0.8, shape[1]))
+    X, Y = rng.random((shape[1], 20)), rng.random((shape[0], 20))
     with limit_threads(threads):
-        A = tiled.Sparse(matrix)
-        np.testing.assert_allclose(A @ X, matrix.toarray() @ X)
-        np.testing.assert_allclose(A.project(Y), Y.T @ matrix.toarray())
-    assert bool(public_products) == bool(public_adjoints) == (not own_kernel)
+        A = Sparse(sparse.csr_array(matrix))
+        np.testing.assert_allclose(A @ X, matrix @ X)
+        np.testing.assert_allclose(A.project(Y), Y.T @ matrix)
+    assert [len(each) for each in calls] == [threads, threads]
 
 
 @pytest.mark.parametrize("layout", ["coo", "csr", "csc"])

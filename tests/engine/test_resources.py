@@ -8,6 +8,7 @@ from contextvars import copy_context
 
 import numpy as np
 import pytest
+from scipy.sparse.linalg import aslinearoperator
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from lowrank_cli import qb
@@ -27,6 +28,7 @@ def blas_threads():
 def test_the_thread_count_follows_a_callers_limit_from_the_first_call_on():
     script = """
 import numpy
+from scipy.sparse.linalg import aslinearoperator
 from threadpoolctl import threadpool_limits
 from lowrank_cli.engine.threads import thread_count
 for limit in (1, 2, 1):
@@ -37,13 +39,14 @@ for limit in (1, 2, 1):
     assert run.stdout.split() == ["1", "2", "1"]
 
 
-def test_threads_holds_for_the_run_and_no_longer():
+@pytest.mark.parametrize(("storage", "of_blas"), [(np.asarray, 1), (aslinearoperator, 2)])
+def test_threads_holds_for_the_run_and_no_longer(storage, of_blas):
     watcher, seen = Watcher(), []
     watcher.grew = lambda *progress: seen.append((thread_count(), blas_threads()))
     with threadpool_limits(1):
-        factorize(np.eye(3), QB, Options(threads=2), watcher)
+        factorize(storage(np.eye(3)), QB, Options(threads=2), watcher)
         assert (thread_count(), blas_threads()) == (1, {1})
-    assert seen == [(2, {2})]
+    assert seen == [(2, {of_blas})]
 
 
 def test_blas_can_be_serial_while_other_work_is_shared():

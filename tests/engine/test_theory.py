@@ -169,7 +169,7 @@ def test_auto_chooses_from_shape_and_decay_and_says_why(shape, spectrum, options
     watcher, said = Watcher(), []
     watcher.explain = said.append
     assert factorize(with_spectrum(spectrum, shape), QB, Options(**options), watcher).method == method
-    assert said[-1].startswith(f"auto chose {method}: ")
+    assert said[-2].startswith(f"auto chose {method}: ")
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,6 @@
-"""The default: block Lanczos, unless the storage, the options or the cost point to another method.
+"""The default: block Lanczos, unless the storage, the options or the cost point to another method."""
 
-Costs are counted in flops at the full rate of a matrix product, with slower kinds of work weighted up.
-"""
-
-from lowrank_cli.engine import tuning
+from lowrank_cli.engine import cost, tuning
 from lowrank_cli.engine.methods.exact import gram_resolves
 from lowrank_cli.engine.methods.krylov import krylov
 from lowrank_cli.engine.operators.base import Operator
@@ -27,17 +24,18 @@ def _at_the_outset(run: Run) -> Choice | None:
 
 def _exact_if_cheaper(state: State) -> Choice | None:
     A, (short, long) = state.A, sorted(state.A.shape)
-    spent = _krylov_cost(A, state.rank)
+    spent = _growth_cost(A, state.rank)
     # An early forecast can be far too high, so it counts only once Lanczos has had a fair trial.
     trusted = spent > tuning.FAIR_TRIAL * _exact_cost(state, state.rank)
     rank = min(short, state.options.rank or state.rank + _rows_to_go(state, trusted))
-    columns = tuning.COLUMNS_PER_RANK * rank + tuning.SPARE_COLUMNS
-    # Past the tolerance or the usual size of basis there is no forecast: expect half as much work again.
-    refining = state.stop.met or state.rank >= columns
-    ahead = spent / 2 if refining else _krylov_cost(A, min(short, columns)) - spent
-    # The eigensolver holds about five copies of the Gram matrix. A matrix-free A is written out.
+    columns = cost.lanczos_columns(rank)
+    # Past the tolerance or the usual size of basis there is no forecast: expect a quarter as many again.
+    columns = min(short, 1.25 * state.rank if state.stop.met or state.rank >= columns else columns)
+    ahead = _growth_cost(A, columns) - spent + _eigenproblems_cost(A, columns)
+    # An eigensolver holds about five copies of its matrix. A matrix-free A is written out.
     entries = 5 * short**2 + (short * long if A.matrix_free else 0)
-    allowed = min(tuning.EXACT_SPARE_BYTES + 2 * (short + long) * rank * 8, A.context.workspace_bytes)
+    lanczos_entries = 2 * (short + long) * rank + 5 * columns**2
+    allowed = min(tuning.EXACT_SPARE_BYTES + 8 * lanczos_entries, A.context.workspace_bytes)
     if 8 * entries > allowed or _exact_cost(state, rank) >= ahead:
         return None
     seen = f"after {state.rank} columns, the decay points to about {rank}, and " if state.rank else ""
@@ -53,21 +51,23 @@ def _rows_to_go(state: State, trust_forecast: bool) -> int:
     return int(min(forecast, max(at_this_pace, state.rank if trust_forecast else 0)))
 
 
-def _product_cost(A: Operator) -> float:
-    """Of one product of A with one column."""
-    return 2 * (A.shape[0] * A.shape[1] if A.nonzeros is None else tuning.SPARSE_FLOP * A.nonzeros)
-
-
-def _krylov_cost(A: Operator, columns: float) -> float:
+def _growth_cost(A: Operator, columns: float) -> float:
     m, n = A.shape
-    orthogonalising = 4 * min(m, n) if A.nonzeros is not None else 8 * m + 4 * n
-    per_column = 3 * _product_cost(A) + tuning.COLUMN_FLOPS_PER_ROW * (m + n) + tuning.COLUMN_FLOPS
-    return columns * per_column + columns**2 * orthogonalising + 2.5 * tuning.EIGENPROBLEM * columns**3
+    orthogonalising = 2 * min(m, n) if A.nonzeros is not None else 6 * m + 2 * n
+    overhead = tuning.COLUMN_FLOPS_PER_ROW * (m + n) + tuning.COLUMN_FLOPS
+    return columns * (2.5 * cost.product(A.shape, A.nonzeros) + overhead) + columns**2 * orthogonalising
+
+
+def _eigenproblems_cost(A: Operator, columns: float) -> float:
+    """The last, and those of the convergence test, which are banded if A is sparse."""
+    return (2.5 if A.nonzeros is None else 1.3) * tuning.EIGENPROBLEM * columns**3
 
 
 def _exact_cost(state: State, rank: int) -> float:
     A, (m, n), (short, long) = state.A, state.A.shape, sorted(state.A.shape)
-    finish = rank * _product_cost(A) * (2 if m > n else 1) + 4 * m * rank**2
+    product = cost.product(A.shape, A.nonzeros)
+    # Lanczos on a sparse matrix ends in the same way, and on a dense one with a rotation.
+    finish = rank * product * (2 if m > n else 1) if A.nonzeros is None else 0
     if not gram_resolves(A, (state.options.tol or 1) ** 2):
         return finish + 10 * (long - short) * short**2 + tuning.SVD * short**3
-    return finish + short * _product_cost(A) / 2 + tuning.EIGENPROBLEM * short**3
+    return finish + short * product / 2 + tuning.EIGENPROBLEM * short**3

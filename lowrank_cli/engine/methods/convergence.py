@@ -45,7 +45,10 @@ class Convergence:
             return False
         if not state.options.trim or state.rank >= self.final_size:
             return True
-        if self.final_size < math.inf or not (due or 0.01 * state.stop.target > state.indicator.E):
+        promising = 0.01 * state.stop.target > state.indicator.E or self._is_rest_at(
+            state.indicator.energies[-1]
+        )
+        if self.final_size < math.inf or not (due or promising):
             return False
         if self._cluster and len(self._starts) <= self._cluster.until + 1:
             self._checkpoints = [state.rank]  # the history restarts, as new members may yet appear
@@ -86,8 +89,15 @@ class Convergence:
             return True  # all that is left is rounding error
         if not state.options.tol or k == state.options.max_rank:
             return bool(state.indicator.E + state.indicator.error_bound <= 1e-3 * spectrum[k - 1])
+        if self._is_rest_at(spectrum[-1]) and spectrum[k // 2] <= 1.001 * spectrum[-1]:
+            return True  # on a flat tail any direction is as good as another
         # A's singular values are at least B's, so B's own tail bounds the optimal rank from below.
         return k <= tuning.PROVEN_RANK * max(1, rank_within(squared_errors(0.0, spectrum), state.stop.target))
+
+    def _is_rest_at(self, level: float) -> bool:
+        """Whether E is what it would be if every value outside the basis were at this level."""
+        state = self._state
+        return bool(abs(state.indicator.E - (min(state.A.shape) - state.rank) * level) < 0.3 * level)
 
     def _forecast(self, k: int, allowed: float) -> float:
         """The size of basis at which no more than `allowed` is left to gain; infinite if that is far off.

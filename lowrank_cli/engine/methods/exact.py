@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine import bounds, kernels
-from lowrank_cli.engine.methods.subspace import from_singular_vectors, vectors_needed
+from lowrank_cli.engine import bounds, kernels, precision
+from lowrank_cli.engine.methods.subspace import from_singular_vectors, leading_pairs, vectors_needed
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.run import Run, Steps
+from lowrank_cli.engine.threads import threaded_lapack
 from lowrank_cli.engine.types import Array
 
 
@@ -18,9 +19,13 @@ def exact(run: Run) -> Steps:
 def _leading_vectors(run: Run) -> Array:
     tol, A = run.options.tol, run.A
     if tol is None or gram_resolves(A, tol**2):
-        spectrum, W = kernels.eigenpairs(A.gram())
+        if precision.gram_in_single(A):
+            spectrum, W = leading_pairs(run, A.gram(single=True), 0.0)
+            if precision.resolved_in_single(spectrum[: W.shape[1]]):
+                return W
+        spectrum, W = leading_pairs(run, A.gram(), 0.0)
         if tol or gram_resolves(A, spectrum[: run.options.rank][-1] / A.squared_norm):
-            return W[:, : vectors_needed(run, 0.0, spectrum)]
+            return W
     spectrum, W = singular_pairs(A)
     return W[:, : vectors_needed(run, 0.0, spectrum)]
 
@@ -36,6 +41,7 @@ def singular_pairs(A: Operator) -> tuple[Array, Array]:
     for slab in A.slabs():
         R = np.vstack([R, slab])
         if len(R) > R.shape[1]:
-            R = np.linalg.qr(R, mode="r")
+            with threaded_lapack(R.shape[1]):
+                R = np.linalg.qr(R, mode="r")
     _, s, Wh = kernels.svd(R)
     return np.square(s), kernels.adjoint(Wh)

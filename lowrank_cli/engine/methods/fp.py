@@ -7,10 +7,14 @@ Departures:
   and a sketch is dropped at the column where it begins to matter.
 """
 
+import math
+
 import numpy as np
 
 from lowrank_cli.engine import bounds, kernels, tuning
-from lowrank_cli.engine.kernels import adjoint, as_double, eps, gaussian, inner, subtract
+from lowrank_cli.engine.indicator import rank_within, squared_errors
+from lowrank_cli.engine.kernels import adjoint, as_double, eps, gaussian, inner, product, subtract
+from lowrank_cli.engine.methods.residual import Residual
 from lowrank_cli.engine.orthogonal import orth, orthonormalise
 from lowrank_cli.engine.run import Run, Step, Steps
 from lowrank_cli.engine.types import Array
@@ -34,9 +38,9 @@ def _sketch(run: Run) -> tuple[Array, Array, Array]:
         if A.streamed and not run.rank:
             omega = orth(A.sketch(omega, keep_G=False)[1])
         else:
-            omega = orth(run.basis.residual_adjoint_times(orth(run.basis.residual_times(omega))))
+            omega = Residual(run).power_step(omega).astype(A.dtype, copy=False)
     # A later sketch is of the residual, so that its rounding is as small as the residual is.
-    return omega, *A.sketch(omega, (run.Q, run.basis.B @ omega) if run.rank else None)
+    return omega, *A.sketch(omega, (run.Q, product(run.basis.B, omega)) if run.rank else None)
 
 
 def _width(run: Run) -> int:
@@ -46,11 +50,22 @@ def _width(run: Run) -> int:
         width = run.stop.rows_allowed
     elif run.rank:
         width = min(int(tuning.FP_FORECAST_MARGIN * run.stop.rows_to_go()) + 32, 4 * run.rank + 32)
+    elif A.streamed and (rank := _pilot_rank(run)):
+        width = 16 * math.ceil((tuning.FP_PILOT_MARGIN * rank + 8) / 16)
     elif options.max_rank:
         width = tuning.FP_CAPPED_SKETCH
     else:
         width = tuning.FP_STREAMED_SKETCH if A.streamed else tuning.FP_SKETCH
     return min(width, run.widest_block, run.stop.rows_allowed, A.shape[1])
+
+
+def _pilot_rank(run: Run) -> int | None:
+    """That of a sample of the rows, unless the sample is too small to show it."""
+    if not run.options.power_steps or (spectrum := run.A.pilot_spectrum()) is None:
+        return None
+    errors, tol = squared_errors(0.0, spectrum), run.options.tol or 0.0
+    rank = rank_within(errors, tol**2 * errors[0])
+    return rank if rank <= len(spectrum) // 4 and tol**2 > bounds.gram(len(spectrum)) else None
 
 
 def _blocks(run: Run, omega: Array, G: Array, H: Array, errors: list[float]) -> Steps:
@@ -65,7 +80,7 @@ def _blocks(run: Run, omega: Array, G: Array, H: Array, errors: list[float]) -> 
     while done < end:
         i = slice(done, min(done + (run.options.block_size or tuning.FP_BLOCK), end))
         Q, B = run.Q, run.basis.B
-        B_omega = B @ omega[:, i]
+        B_omega = product(B, omega[:, i])
         B_omega[:start] = 0  # G is a sketch of the residual that these rows left
         Y = kernels.copy(G[:, i], out=A.allocate_tall(i.stop - done))
         H_errors[i] = bounds.sketch(unit, np.sqrt(inner(Y, Y).diagonal().real))
@@ -78,7 +93,9 @@ def _blocks(run: Run, omega: Array, G: Array, H: Array, errors: list[float]) -> 
             W[i, i] = R_inverse
             W[:done, i] = -W[:done, :done] @ (QhG[start:] @ R_inverse)
             row_errors = np.linalg.norm(H_errors[: i.stop, None] * W[: i.stop, i], axis=0)
-            B_i = adjoint(R_inverse.astype(A.dtype)) @ (adjoint(H[:, i]) - adjoint(QhG) @ B)  # step 16
+            B_i = adjoint(R_inverse.astype(A.dtype)) @ (
+                adjoint(H[:, i]) - product(B.T, QhG.conj()).T
+            )  # step 16
             norms = np.sqrt(kernels.row_energies(B_i))
             accurate = (row_errors < 0.1 * norms) & (row_errors < allowed)  # a digit, for first order to hold
         if kept := len(B_i) if accurate.all() else int(accurate.argmin()):

@@ -6,11 +6,12 @@ shorter side, in single precision where the tolerance allows, and keeps B Bᴴ i
 
 import numpy as np
 
-from lowrank_cli.engine import kernels, precision, tuning
+from lowrank_cli.engine import kernels, tuning
 from lowrank_cli.engine.basis import reserve_Q
 from lowrank_cli.engine.indicator import Indicator
-from lowrank_cli.engine.kernels import adjoint, as_double
-from lowrank_cli.engine.methods.subspace import vectors_needed
+from lowrank_cli.engine.kernels import adjoint
+from lowrank_cli.engine.methods.subspace import leading_pairs
+from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.operators.transposed import Transposed
 from lowrank_cli.engine.run import Run, State, Step
 from lowrank_cli.engine.stop import Stop
@@ -25,8 +26,8 @@ class ShortSide(State):
         loose = (run.options.tol or 1) >= tuning.SHORT_SIDE_SMALLEST_TOL
         return run.A.nonzeros is not None and not run.A.streamed and run.options.trim and loose
 
-    def __init__(self, run: Run) -> None:
-        A = run.A.in_single_precision() if precision.samples_in_single(run.options) else run.A
+    def __init__(self, run: Run, A: Operator) -> None:
+        """A is the run's operator, or a multiple of it in single precision."""
         self._transposed = A.shape[0] > A.shape[1]
         super().__init__(Transposed(A) if self._transposed else A, run.options, run.watcher)
         self.indicator = Indicator(self.A, rigorous=False)
@@ -41,8 +42,8 @@ class ShortSide(State):
     def record(self, step: Step) -> None:
         """Lanczos makes B Bᴴ block tridiagonal, so each block need meet only the one before."""
         self._Q.append(step.Q)
-        own = as_double(step.B @ adjoint(step.B))
-        self._bands.append(np.hstack([step.B @ adjoint(self._last), own]))
+        own = kernels.gram(adjoint(step.B))
+        self._bands.append(np.hstack([kernels.product(step.B, adjoint(self._last)), own]))
         self._last = step.B
         self.indicator.add(own.diagonal().real)
         self.report()
@@ -64,15 +65,14 @@ class ShortSide(State):
         for offset, diagonal in enumerate(band):
             diagonal[: rank - offset] = gram.diagonal(-offset)
         matters = (abs(band) > 1000 * kernels.eps(self.A.dtype) * band[0].real).any(axis=1)
-        values = eigvals_banded(band[: np.flatnonzero(matters).max(initial=0) + 1], lower=True)
-        return np.asarray(values[::-1].clip(min=0))
+        if (width := np.flatnonzero(matters).max(initial=0) + 1) > tuning.WIDEST_BAND:
+            return kernels.eigenvalues(gram)
+        return np.asarray(eigvals_banded(band[:width], lower=True, check_finite=False)[::-1].clip(min=0))
 
     def singular_vectors(self) -> Array | None:
         """The leading vectors of the shorter side; None if B Bᴴ cannot resolve the rank asked for."""
-        spectrum, U = kernels.eigenpairs(self._gram())
-        rank = self.options.rank
+        (spectrum, U), rank = leading_pairs(self, self._gram(), self.indicator.E), self.options.rank
         if rank and (rank > self.rank or spectrum[rank - 1] < 1000 * self.gram_bound):
             return None
-        U = U[:, : vectors_needed(self, self.indicator.E, spectrum)]
-        W = kernels.product(self.Q, U.astype(self.A.dtype))
+        W = kernels.multiply(self.Q, U, out=np.empty((len(self.Q), U.shape[1]), self.A.dtype, order="F"))
         return W.conj() if self._transposed else W

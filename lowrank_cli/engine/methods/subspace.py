@@ -1,9 +1,13 @@
 """Blocks from singular vectors of A's shorter side."""
 
+import numpy as np
+
+from lowrank_cli.engine import kernels, precision
 from lowrank_cli.engine.indicator import rank_within, squared_errors
+from lowrank_cli.engine.kernels import adjoint
 from lowrank_cli.engine.memory import spans
 from lowrank_cli.engine.methods.ei import ei
-from lowrank_cli.engine.orthogonal import orth
+from lowrank_cli.engine.orthogonal import orth, singular_vectors
 from lowrank_cli.engine.run import Run, State, Step, Steps
 from lowrank_cli.engine.types import Array
 
@@ -15,17 +19,44 @@ def vectors_needed(state: State, E: float, spectrum: Array) -> int:
     return min(rank + 2 + rank // 500, len(spectrum))
 
 
+def leading_pairs(state: State, gram: Array, E: float) -> tuple[Array, Array]:
+    """All the eigenvalues of a Gram matrix that leaves a squared error E, and the eigenvectors needed."""
+    if precision.diagonalises_in_single(state.A, state.options, len(gram)):
+        spectrum, U = kernels.eigenpairs(gram, single=True)
+        needed = vectors_needed(state, E, spectrum)
+        if precision.resolved_in_single(spectrum[:needed]):
+            return spectrum, U[:, :needed]
+    spectrum, U = kernels.eigenpairs(gram)
+    return spectrum, U[:, : vectors_needed(state, E, spectrum)]
+
+
 def from_singular_vectors(run: Run, W: Array) -> Steps:
     """W holds right singular vectors if A is tall, else left ones, leading first.
 
     B is computed afresh in A's own precision, so the indicator owes nothing to W's accuracy.
     """
-    A = run.A
+    A, tall = run.A, run.A.shape[0] > run.A.shape[1]
     W = W.astype(A.dtype, order="F")
-    if A.shape[0] <= A.shape[1]:
-        W = orth(W)
-    for block in spans(W.shape[1], max(A.shape), least=128 if A.nonzeros is not None else 512):
-        Q_i = orth(A @ W[:, block], run.Q) if A.shape[0] > A.shape[1] else W[:, block]
-        yield Step(Q_i, A.project(Q_i), singular=True)
+    if tall and run.diagonal and W.shape[1] <= run.widest_block:
+        step, complete = _triplets(run, orth(W))
+        yield step
+        if complete:
+            return
+    else:
+        for block in spans(W.shape[1], max(A.shape), least=128 if A.nonzeros is not None else 512):
+            Q_i = orth(A @ W[:, block] if tall else W[:, block], run.Q)
+            yield Step(Q_i, A.project(Q_i), singular=True)
     if run.rank < (run.options.rank_cap or A.shape[0]):
         yield from ei(run)  # only if W fell short
+
+
+def _triplets(run: Run, W: Array) -> tuple[Step, bool]:
+    """The SVD of A W Wᴴ, which spares a product: Theorem 1 holds for Aᴴ as well. And whether it suffices."""
+    A, cap = run.A, run.options.rank_cap
+    U = A @ W
+    s, Z = singular_vectors(U)
+    margin = run.stop.error_bound + 2 * run.indicator.bound_for(A.squared_norm)
+    if (cap and len(s) >= cap) or A.squared_norm - np.square(s).sum() + margin <= run.stop.target:
+        B = s[:, None] * adjoint(W if Z is None else W @ Z)
+        return Step(U, B.astype(A.dtype), singular=True), True
+    return Step(U, A.project(U), singular=True), False

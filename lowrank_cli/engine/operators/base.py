@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from lowrank_cli.engine import bounds
-from lowrank_cli.engine.kernels import adjoint, as_double, squared_norm, subtract
+from lowrank_cli.engine.kernels import adjoint, as_double, gram, product, squared_norm, subtract
 from lowrank_cli.engine.memory import spans, tall_array
 from lowrank_cli.engine.types import Array, Pair
 
@@ -62,12 +62,15 @@ class Operator(ABC):
     def __matmul__(self, X: Array) -> Array:
         """A X."""
         self._count_pass()
-        return self._times(X)
+        return self._times(self._widened(X))
 
     def project(self, Y: Array) -> Array:
         """Yᴴ A."""
         self._count_pass()
-        return self._project(Y)
+        return self._project(self._widened(Y))
+
+    def _widened(self, X: Array) -> Array:
+        return X.astype(np.result_type(X, self.dtype), copy=False)
 
     def sketch(self, omega: Array, less: Pair | None = None, keep_G: bool = True) -> Pair:
         """G = A Ω, less the product of `less`, and H = Aᴴ G, from one visit to each row (Remark 4.2)."""
@@ -84,7 +87,7 @@ class Operator(ABC):
     def _squared_residual(self, Q: Array, B: Array) -> float:
         total = 0.0
         for rows, columns in self._pieces():
-            total += squared_norm(as_double(Q[rows]) @ B[:, columns] - self.part(rows, columns))
+            total += squared_norm(product(B[:, columns].T, as_double(Q[rows]).T).T - self.part(rows, columns))
         return total
 
     def _pieces(self) -> Iterator[tuple[slice, slice]]:
@@ -101,13 +104,18 @@ class Operator(ABC):
         for span in [ALL] if self.matrix_free else spans(max(m, n), min(m, n), least=min(m, n, 2048)):
             yield as_double(self.part(span, ALL) if m > n else adjoint(self.part(ALL, span)))
 
-    def gram(self) -> Array:
-        """Aᴴ A if A is tall, else A Aᴴ."""
-        return np.asarray(reduce(iadd, (adjoint(slab) @ slab for slab in self.slabs())))
+    def gram(self, single: bool = False) -> Array:
+        """Aᴴ A if A is tall, else A Aᴴ. `single` allows products in float32."""
+        return np.asarray(reduce(iadd, map(gram, self.slabs())))
 
-    def in_single_precision(self) -> "Operator":
-        """A multiple of A in float32, if that is quicker to apply. For stored entries it is A / ‖A‖."""
-        return self
+    def pilot_spectrum(self) -> Array | None:
+        """The squared singular values of a sample of the rows, if those can be had without a pass."""
+        return None
+
+    @property
+    def narrows(self) -> bool:
+        """Whether the private products take a float32 block in single precision, and so sooner."""
+        return False
 
     def allocate_tall(self, width: int, dtype: np.dtype[Any] | None = None) -> Array:
         """An unset array as high as A, on disk if the budget requires."""
@@ -118,8 +126,8 @@ class Operator(ABC):
 
     @property
     def longest_sum(self) -> float:
-        """The most terms added one after another in an entry of YᴴA."""
-        return min(self.shape[0], bounds.BLAS_RUN) + self.shape[0] / 256
+        """The most terms added one after another in an entry of YᴴA; or of A X, if A is tall."""
+        return bounds.dense_sum(self.shape[0])
 
     @property
     def rounding(self) -> float:

@@ -5,15 +5,26 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine import precision
+from lowrank_cli.engine import cost, precision, vector
+from lowrank_cli.engine.kernels import squared_norm, with_precision
 from lowrank_cli.engine.memory import working_memory
 from lowrank_cli.engine.operators import centred, scaled
 from lowrank_cli.engine.operators.base import Context, Operator
-from lowrank_cli.engine.operators.entries import check_form, in_double, is_safe, largest_entry, rescaling_for
+from lowrank_cli.engine.operators.dense import Dense
+from lowrank_cli.engine.operators.entries import (
+    as_stored,
+    check_form,
+    in_double,
+    is_safe,
+    largest_entry,
+    rescaling_for,
+)
 from lowrank_cli.engine.operators.implicit import Implicit
+from lowrank_cli.engine.operators.moments import Moments
+from lowrank_cli.engine.operators.sparse import Sparse
 from lowrank_cli.engine.operators.streamed import Streamed
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.types import Array, Block, RowSource
+from lowrank_cli.engine.types import Block, RowSource
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, UsageError
 
@@ -43,7 +54,11 @@ def as_operator(
 
 
 def _streamed(source: RowSource, options: Options, watcher: Watcher) -> Streamed:
-    context = Context(source.dtype, working_memory(options.memory))
+    # A pipe's height is unknown, and its sketch is too wide for the vector kernels.
+    cost.consider_vectors(
+        (source.rows or 0, source.columns), source.nonzeros, source.dtype, options.rank or 0
+    )
+    context = Context(source.dtype, working_memory(options.memory, vector.RESIDENT_BYTES * vector.is_on()))
     if options.scheduler is None:
         return Streamed(source, context, watcher, options.center, options.scale)
     if not source.portable:
@@ -56,43 +71,65 @@ def _streamed(source: RowSource, options: Options, watcher: Watcher) -> Streamed
 
 
 def _in_memory(matrix: Block, options: Options, overwrite_a: bool, double: bool) -> Operator:
-    stored_dtype, dense = matrix.dtype, isinstance(matrix, np.ndarray)
+    stored_dtype, dense, original = matrix.dtype, isinstance(matrix, np.ndarray), matrix
     workspace = working_memory(options.memory)  # before any copy is made
-
-    def left_by(matrix: Block) -> int:
-        held = matrix.dtype.itemsize * (matrix.size if dense else 3 * matrix.nnz)  # with indices and tiles
-        return working_memory(options.memory, held) if options.memory else workspace
-
-    def assemble(matrix: Block, rescaling: float = 1.0) -> Operator:
-        return centred.assemble(matrix, shift, Context(stored_dtype, left_by(matrix), mean, rescaling))
-
+    cost.consider_vectors(matrix.shape, None if dense else matrix.nnz, matrix.dtype, options.rank or 0)
     if dense and not (matrix.flags.forc and matrix.flags.aligned):  # else BLAS copies it for each product
-        matrix, overwrite_a = np.array(matrix), True
+        matrix = np.array(matrix)
     single = dense and not double and precision.computes_in_single(matrix, options)
-    if not single:
-        matrix, original = in_double(matrix), matrix
-        overwrite_a = overwrite_a or matrix is not original
-    elif options.rank:
-        overwrite_a = False  # the run may have to be repeated in double precision
-    if options.scale:
-        context = Context(stored_dtype, left_by(matrix))
-        return scaled.in_memory(matrix, options.center, options.tol, overwrite_a, context)
+    dtype = matrix.dtype if single else with_precision(matrix.dtype, np.float64)
+    matrix = matrix if single else as_stored(matrix)
+    # At a fixed rank a run in single precision may have to be repeated in double.
+    overwrite = matrix is not original or (overwrite_a and not (single and options.rank))
+    overwrite = overwrite and dense and matrix.flags.writeable and matrix.dtype == dtype
     with np.errstate(all="ignore"):  # NaN, overflow and underflow all show in the norm
-        matrix, shift, mean = _split(matrix, options, overwrite_a) if options.center else (matrix, None, None)
-        A = assemble(matrix)
-        if single and not precision.in_single_range(A.squared_norm):
-            A = assemble(matrix := in_double(matrix))
-        if not is_safe(math.sqrt(A.squared_norm)):
-            A = assemble(matrix, rescaling_for(largest_entry(matrix)))
+        build = _scaled if options.scale else _unscaled
+        A, matrix = build(matrix, dtype, options, overwrite, Context(stored_dtype))
+    held = matrix.nbytes if dense else 3 * 8 * matrix.nnz  # with indices, and a transposed or narrower copy
+    held += vector.RESIDENT_BYTES * vector.is_on()
+    A.context.workspace_bytes = working_memory(options.memory, held) if options.memory else workspace
     return A
 
 
-def _split(matrix: Block, options: Options, overwrite_a: bool) -> tuple[Block, Array | None, Array]:
-    """The matrix with some means subtracted, the means that are left implicit, and all the means."""
-    mean, dense = centred.column_means(matrix), isinstance(matrix, np.ndarray)
-    if not np.isfinite(mean).all():
-        largest_entry(matrix)  # reports the entry at fault
-    overwrite = dense and overwrite_a and matrix.flags.writeable
-    if dense and not overwrite and precision.may_centre_implicitly(matrix, mean, options):
-        return matrix, mean, mean
-    return *centred.subtract_means(matrix, mean, overwrite), mean
+def _unscaled(
+    matrix: Block, dtype: np.dtype[Any], options: Options, overwrite: bool, context: Context
+) -> tuple[Operator, Block]:
+    shift = norm = None
+    if options.center:
+        moments = Moments.of(matrix)
+        context.mean = shift = moments.mean
+        norm = squared_norm(moments.centred_norms)
+        raw = norm + moments.rows * squared_norm(shift)
+        if not precision.in_single_range(norm) and np.finfo(dtype).bits == 32:
+            matrix, dtype, overwrite = in_double(matrix), with_precision(dtype, np.float64), True
+        if overwrite or not precision.may_centre_implicitly(norm, raw, dtype, options):
+            (matrix, shift), norm = centred.subtract_means(matrix, shift, dtype, overwrite), None
+    A = centred.assemble(matrix, shift, context, dtype, norm)
+    if np.finfo(dtype).bits == 32 and not precision.in_single_range(A.squared_norm):
+        A = centred.assemble(matrix := in_double(matrix), shift, context, norm=norm)
+    if not is_safe(math.sqrt(A.squared_norm)):
+        context.rescaling = rescaling_for(largest_entry(matrix := in_double(matrix)))
+        A = centred.assemble(matrix, shift, context)
+    return A, matrix
+
+
+def _scaled(
+    matrix: Block, dtype: np.dtype[Any], options: Options, overwrite: bool, context: Context
+) -> tuple[Operator, Block]:
+    scaling = scaled.Scaling.of(Moments.of(matrix), options.center)
+    context, mean, weights, shift = scaling.record(context), scaling.mean, scaling.weights, None
+    norm, raw = scaling.squared_norm, scaling.uncentred_squared_norm
+    if not (scaled.in_range(weights, dtype) and precision.in_single_range(norm)):
+        matrix, dtype = in_double(matrix), with_precision(dtype, np.float64)
+    implicit = not overwrite and precision.may_centre_implicitly(norm, raw, dtype, options)
+    # A constant column has no weight, and so no part in `raw`, but it must not overflow.
+    if mean is not None and implicit and scaled.in_range(weights, dtype) and np.abs(mean).max() < 1e15:
+        base = (Dense if isinstance(matrix, np.ndarray) else Sparse)(matrix, context, dtype)
+        A: Operator = scaled.Scaled(scaling.less_mean(base, mean, context), weights, context)
+    else:
+        if mean is not None:
+            matrix, shift = centred.subtract_means(matrix, mean, dtype, overwrite)
+        A = scaled.assemble(matrix, shift, weights, context, dtype)
+    if isinstance(A, scaled.Scaled):
+        A.squared_norm = norm
+    return A, matrix

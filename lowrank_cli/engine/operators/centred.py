@@ -3,13 +3,14 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from lowrank_cli.engine.kernels import as_double, squared_norm, subtract, with_precision
-from lowrank_cli.engine.memory import row_chunks
 from lowrank_cli.engine.operators.base import ALL, Context, Operator
 from lowrank_cli.engine.operators.dense import Dense
+from lowrank_cli.engine.operators.moments import centred_squared_norm, column_counts
 from lowrank_cli.engine.operators.sparse import Sparse
 from lowrank_cli.engine.types import Array, Block
 
@@ -24,12 +25,13 @@ class Centred(Operator):
 
     def _times(self, X: Array) -> Array:
         Y = self.base._times(X)
-        Y -= self.shift @ X
+        Y -= (self.shift @ X).astype(Y.dtype)
         return Y
 
     def _project(self, Y: Array) -> Array:
         B = self.base._project(Y)
-        B -= np.outer(as_double(Y).sum(axis=0).conj().astype(B.dtype), self.shift.astype(B.dtype))
+        sums = (np.ones(len(Y)) @ as_double(Y)).conj().astype(B.dtype)
+        B.T[...] -= np.outer(self.shift.astype(B.dtype), sums)
         return B
 
     def part(self, rows: slice, columns: slice) -> Array:
@@ -40,27 +42,42 @@ class Centred(Operator):
             return super()._squared_residual(Q, B)
         return self.base._squared_residual(np.column_stack([Q, np.ones(len(Q))]), np.vstack([B, self.shift]))
 
-    def in_single_precision(self) -> Operator:
-        if (base := self.base.in_single_precision()) is self.base:
-            return self
-        factor = 1 / math.sqrt(self.base.squared_norm)
-        shift = (self.shift * factor).astype(base.dtype)
-        return Centred(base, shift, self.squared_norm * factor**2, self._cancellation, self.context)
+    def gram(self, single: bool = False) -> Array:
+        if isinstance(self.base, Dense) and self.shape[0] > self.shape[1]:
+            return self.base.gram(single, self.shift)
+        return super().gram()
+
+    @property
+    def narrows(self) -> bool:
+        return self.base.narrows
 
     @property
     def rounding(self) -> float:
         return self.base.rounding * self._cancellation
 
 
-def assemble(matrix: Block, shift: Array | None, context: Context) -> Operator:
-    """rescaling × (matrix − 1 shiftᵀ), where `shift` is the part of the mean that the entries still hold."""
+def assemble(
+    matrix: Block,
+    shift: Array | None,
+    context: Context,
+    dtype: np.dtype[Any] | None = None,
+    norm: float | None = None,
+) -> Operator:
+    """rescaling × (matrix − 1 shiftᵀ), where `shift` is the part of the mean that the entries still hold.
+
+    `dtype` is that of the arithmetic, if not the entries' own. `norm` is the result's, squared, if known.
+    """
     if (factor := context.rescaling) != 1:
         matrix, shift = matrix * factor, None if shift is None else shift * factor
-    A = (Dense if isinstance(matrix, np.ndarray) else Sparse)(matrix, context)
+    A = (Dense if isinstance(matrix, np.ndarray) else Sparse)(matrix, context, dtype)
     if shift is None:
         return A
-    norm = centred_squared_norm(matrix, shift)
-    return Centred(A, shift, norm, 2 * math.sqrt(A.squared_norm / (norm or math.inf)), context)
+    if norm is None:
+        norm = centred_squared_norm(matrix, shift)
+        raw = A.squared_norm
+    else:  # the shift is the columns' own mean
+        raw = norm + A.shape[0] * squared_norm(shift)
+    return Centred(A, shift, norm, 2 * math.sqrt(raw / (norm or math.inf)), context)
 
 
 def centre(A: Operator) -> Operator:
@@ -88,39 +105,18 @@ def centre_sketch(G: Array, H: Array, omega: Array, shift: Array, column_sums: A
         subtract(G, np.broadcast_to(1.0, (rows, 1)), along[None])
 
 
-def column_means(matrix: Block) -> Array:
-    """In double precision, and refined once, so that a constant column's mean is that constant."""
-    m, n = matrix.shape
-    if isinstance(matrix, np.ndarray):
-        weights = np.full(m, 1 / m)  # divided first, since a sum might overflow
-        first = sum(weights[rows] @ matrix[rows] for rows in row_chunks(matrix))
-        return np.asarray(first + sum(weights[rows] @ (matrix[rows] - first) for rows in row_chunks(matrix)))
-    first = np.full(m, 1 / m) @ matrix
-    deviations = type(matrix)((matrix.data - first[matrix.indices], matrix.indices, matrix.indptr), (m, n))
-    return np.asarray(first + (np.full(m, 1 / m) @ deviations - _absent(matrix) / m * first))
-
-
-def centred_squared_norm(matrix: Block, shift: Array) -> float:
-    """Summed from the centred entries: ‖A‖² − m‖μ‖² cancels when the means dwarf the spread."""
-    if isinstance(matrix, np.ndarray):
-        return sum(squared_norm(matrix[rows] - shift) for rows in row_chunks(matrix, max_bytes=1 << 20))
-    return squared_norm(matrix.data - shift[matrix.indices]) + squared_norm(np.sqrt(_absent(matrix)) * shift)
-
-
-def subtract_means(matrix: Block, mean: Array, overwrite: bool = False) -> tuple[Block, Array | None]:
+def subtract_means(
+    matrix: Block, mean: Array, dtype: np.dtype[Any] | None = None, overwrite: bool = False
+) -> tuple[Block, Array | None]:
     """The matrix with those means taken off that could dwarf its spread, and the means that remain.
 
     In a sparse matrix only a column that is mostly full has such a mean.
     """
     m, n = matrix.shape
     if isinstance(matrix, np.ndarray):
-        return np.subtract(matrix, mean, out=matrix if overwrite else np.empty_like(matrix)), None
-    full, shift = np.flatnonzero(2 * _absent(matrix) < m), mean.copy()
+        return np.subtract(matrix, mean, out=matrix if overwrite else np.empty_like(matrix, dtype)), None
+    full, shift = np.flatnonzero(2 * column_counts(matrix) > m), mean.copy()
     if full.size:
         means = (np.tile(mean[full], m), np.tile(full, m), np.arange(m + 1) * full.size)
         matrix, shift[full] = matrix - type(matrix)(means, (m, n)), 0
     return matrix, shift
-
-
-def _absent(matrix: Block) -> Array:
-    return np.asarray(matrix.shape[0] - np.bincount(matrix.indices, minlength=matrix.shape[1]))

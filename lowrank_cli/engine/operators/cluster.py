@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 
+from lowrank_cli.engine import vector
 from lowrank_cli.engine.memory import release
 from lowrank_cli.engine.operators.base import Context
 from lowrank_cli.engine.operators.reader import BlockStep, Reader, Tally
@@ -152,9 +153,11 @@ def _visit_rows(
     job: tuple[Reader, BlockStep], start: int, stop: int, tall: Array | None
 ) -> tuple[Any, Tally]:
     (reader, step), total, pieces = job, Tally(), []
-    for block in reader.source.blocks(reader.block_bytes, start, stop):
-        beside = None if tall is None else tall[total.rows : total.rows + len(block)]
-        rows, tally = reader.visit(step, block, start + total.rows, beside)
-        pieces.append(rows)
-        total += tally
+    with vector.allowed(reader.by_vectors):
+        vector.switch_on()
+        for block in reader.source.blocks(reader.block_bytes, start, stop):
+            beside = None if tall is None else tall[total.rows : total.rows + len(block)]
+            rows, tally = reader.visit(step, block, start + total.rows, beside)
+            pieces.append(rows)
+            total += tally
     return None if pieces[0] is None else np.vstack(pieces), total

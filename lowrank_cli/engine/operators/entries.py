@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from lowrank_cli.engine import vector
 from lowrank_cli.engine.kernels import with_precision
 from lowrank_cli.engine.memory import row_chunks
 from lowrank_cli.engine.types import Array, Block
@@ -51,6 +52,20 @@ def in_double(block: Block) -> Block:
         matrix = matrix.copy()
         matrix.sum_duplicates()
     return matrix
+
+
+def as_stored(block: Block) -> Block:
+    """Like `in_double`, but entries that the vector kernels can read keep their type."""
+    if isinstance(block, np.ndarray):
+        return block if vector.reads_dense(block) else in_double(block)
+    # Integers that are listed twice might wrap in their sum, and float32 would round.
+    if block.format in ("csr", "csc") and vector.reads_sparse(block) and block.has_canonical_format:
+        from scipy.sparse import csr_array
+
+        matrix = csr_array(block)
+        matrix.has_canonical_format = True
+        return matrix
+    return in_double(block)
 
 
 def values(block: Block) -> Any:

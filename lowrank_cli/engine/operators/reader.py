@@ -9,8 +9,9 @@ import numpy as np
 
 from lowrank_cli.engine.operators import scaled
 from lowrank_cli.engine.operators.base import Context, Operator
-from lowrank_cli.engine.operators.centred import assemble, column_means, subtract_means
+from lowrank_cli.engine.operators.centred import assemble, subtract_means
 from lowrank_cli.engine.operators.entries import in_double, is_safe, largest_entry, rescaling_for
+from lowrank_cli.engine.operators.moments import Moments, column_means
 from lowrank_cli.engine.types import Array, Block, RowSource
 
 # Given a block and the same rows of a tall array: rows to stack, and a term to sum. Either may be absent.
@@ -48,6 +49,7 @@ class Reader:
     block_bytes: int
     center: bool
     scale: bool = False
+    by_vectors: bool = False  # for a worker, which has no other way to know
     shift: Array | None = None
     origin: Array | None = None  # of the moments, under `scale`
     weights: Array | None = None  # of the columns, under `scale`
@@ -58,7 +60,7 @@ class Reader:
         """The first block's means stand in for the true ones, so that little is left to cancel."""
         first = in_double(first)
         if self.scale:
-            guess = (moments := scaled.Moments.of(first)).scaling(self.center)
+            guess = scaled.Scaling.of(moments := Moments.of(first), self.center)
             shift = moments.origin if self.center else None
             return replace(self, shift=shift, origin=moments.origin, weights=guess.provisional_weights)
         peak, shift = largest_entry(first), None  # NaN is reported before it spreads to the means
@@ -69,14 +71,14 @@ class Reader:
 
     def visit(self, step: BlockStep, block: Block, first_row: int, tall: Array | None) -> tuple[Any, Tally]:
         block, shift, rescaling = in_double(block), None, self.rescaling or 1.0
-        moments = scaled.Moments.of(block, self.origin, first_row) if self.scale and self.first_pass else None
+        moments = Moments.of(block, self.origin, first_row) if self.scale and self.first_pass else None
         with np.errstate(all="ignore"):  # a rescaling that does not suit shows in `peak`
             if self.shift is not None:
                 block, shift = subtract_means(block, self.shift)
             if self.weights is None:
                 A = assemble(block, shift, Context(block.dtype, rescaling=rescaling))
             else:
-                A = scaled.assemble(block, shift, self.weights, Context(block.dtype))
+                A = scaled.assemble(block, shift, self.weights, Context(block.dtype), block.dtype)
             rows, term = step(A, tall)
             if moments or not self.first_pass:
                 return rows, Tally(A.shape[0], term, moments=moments)

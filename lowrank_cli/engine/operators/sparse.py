@@ -1,133 +1,127 @@
-"""A sparse matrix, cut into tiles so that products run on several threads and stay in cache."""
+"""A CSR matrix, whose rows the threads share. The vector kernels read it in the type that it came in."""
 
-import math
-import sys
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from itertools import pairwise
-from typing import TypeAlias
+from operator import iadd
+from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine import kernels, tuning
+from lowrank_cli.engine import kernels, tuning, vector
 from lowrank_cli.engine.kernels import as_double
 from lowrank_cli.engine.operators.base import Context, Operator
+from lowrank_cli.engine.operators.moments import column_counts
 from lowrank_cli.engine.threads import in_parallel, thread_count
 from lowrank_cli.engine.types import Array, Block
 
-_KERNELS = "scipy.sparse._sparsetools"
-
-# One thread's work: tiles, each with the rows of X that it reads and the rows of the result that it adds to.
-Share: TypeAlias = list[tuple[Block, slice, slice]]
-
 
 class Sparse(Operator):
-    def __init__(self, matrix: Block, context: Context | None = None) -> None:
-        super().__init__(matrix.shape, matrix.dtype, context)
+    def __init__(self, matrix: Block, context: Context | None = None, dtype: np.dtype[Any] | None = None):
+        super().__init__(matrix.shape, dtype or matrix.dtype, context)
         self.matrix, self.nonzeros = matrix, matrix.nnz
-        self._threads = max(1, min(thread_count(), 8, matrix.nnz // tuning.ENTRIES_PER_THREAD))
+        # Each thread sums its own Aᴴ Y. Beside short columns those sums would cost more than the product.
+        self._transposed = self.shape[1] > max(self.shape[0], matrix.nnz / tuning.SHORT_COLUMN)
 
     @cached_property
     def squared_norm(self) -> float:
         return kernels.squared_norm(self.matrix.data)
 
+    @property
+    def narrows(self) -> bool:
+        return True
+
     @cached_property
     def _column_counts(self) -> Array:
-        return np.bincount(self.matrix.indices, minlength=self.shape[1])
+        return column_counts(self.matrix)
 
     @cached_property
-    def _tiles(self) -> list[list[tuple[slice, slice, Block]]]:
-        """For each thread's band of rows, its tiles from left to right."""
-        m, n = self.shape
-        tiles = min(n / tuning.TILE_COLUMNS, self.matrix.nnz / (tuning.ENTRIES_PER_TILE_ROW * m))
-        bands = _even_cuts(np.diff(self.matrix.indptr), self._threads)
-        strips = _even_cuts(self._column_counts, self._threads * max(1, round(tiles / self._threads)))
-        if len(bands) == len(strips) == 1:
-            return [[(bands[0], strips[0], self.matrix)]]
-        return [[(rows, columns, self.matrix[rows, columns]) for columns in strips] for rows in bands]
+    def _rows(self) -> "_Rows":
+        return _Rows(self.matrix.T.tocsr() if self._transposed else self.matrix)
 
     def _times(self, X: Array) -> Array:
-        X = X.astype(np.result_type(X, self.dtype), copy=False)
-        shares = [[(tile, columns, rows) for rows, columns, tile in band] for band in self._tiles]
-        return _tiled_product(shares, X, self.shape[0])
-
-    @cached_property
-    def _transposed_shares(self) -> list[Share]:
-        """A tile's transpose is a view, so one copy of the matrix serves both products."""
-        bands, step = self._tiles, self._threads
-        strips = ([tile for band in bands for tile in band[first::step]] for first in range(step))
-        return [[(tile.T, rows, columns) for rows, columns, tile in strip] for strip in strips]
+        return self._rows.transpose_times(X) if self._transposed else self._rows.times(X)
 
     def _project(self, Y: Array) -> Array:
-        return _tiled_product(self._transposed_shares, Y.conj(), self.shape[1]).T
+        Y = Y.conj()
+        return (self._rows.times(Y) if self._transposed else self._rows.transpose_times(Y)).T
 
     def part(self, rows: slice, columns: slice) -> Array:
-        return np.asarray(self.matrix[rows, columns].toarray())
+        return np.asarray(self.matrix[rows, columns].toarray(), self.dtype)
 
-    def gram(self) -> Array:
+    def gram(self, single: bool = False) -> Array:
         m, n = self.shape
         terms = np.square(np.diff(self.matrix.indptr) if m > n else self._column_counts, dtype=float).sum()
         if 200 * terms > m * n * min(m, n):  # so full that BLAS on dense slabs is quicker
             return super().gram()
         self._count_pass()
-        A, Ah = self.matrix, self.matrix.conj().T
-        return np.asarray((Ah @ A if m > n else A @ Ah).toarray())
+        A = self.matrix.astype(self.dtype, copy=False)
+        return np.asarray((A.conj().T @ A if m > n else A @ A.conj().T).toarray())
 
     def _squared_residual(self, Q: Array, B: Array) -> float:
         """Where a row or column of A is empty the residual is just QB, whose norm is quick to find."""
         rows, columns = np.diff(self.matrix.indptr) > 0, self._column_counts > 0
         if rows.mean() * columns.mean() > 0.5:
             return super()._squared_residual(Q, B)
-        core = Sparse(self.matrix[rows][:, columns])
+        core = Sparse(self.matrix[rows][:, columns], dtype=self.dtype)
         outside = _squared_product_norm(Q[~rows], B) + _squared_product_norm(Q[rows], B[:, ~columns])
         return outside + Operator._squared_residual(core, Q[rows], B[:, columns])
 
-    def in_single_precision(self) -> "Sparse":
-        factor = 1 / math.sqrt(self.squared_norm)
-        data = (self.matrix.data * factor).astype(kernels.with_precision(self.dtype, np.float32))
-        single = type(self.matrix)((data, self.matrix.indices, self.matrix.indptr), shape=self.shape)
-        return Sparse(single, self.context)
-
     @cached_property
     def longest_sum(self) -> float:
-        return float(self._column_counts.max())
+        along_rows = np.diff(self.matrix.indptr).max() if self.shape[0] > self.shape[1] else 0
+        return float(max(self._column_counts.max(), along_rows))
 
 
-def _even_cuts(counts: Array, pieces: int) -> list[slice]:
-    """Consecutive slices with about equal totals."""
-    inside = np.searchsorted(np.cumsum(counts), np.arange(1, pieces) * counts.sum() / pieces)
-    return [slice(start, stop) for start, stop in pairwise(sorted({0, *inside.tolist(), len(counts)}))]
+class _Rows:
+    """A CSR matrix in bands with equal numbers of entries. Products are in the block's type."""
 
+    def __init__(self, matrix: Block) -> None:
+        # A band of fewer entries would not repay its thread, nor its own sum of the transpose's product.
+        count = min(thread_count(), matrix.nnz // max(tuning.ENTRIES_PER_THREAD, 4 * matrix.shape[1]))
+        inside = np.searchsorted(matrix.indptr, np.arange(1, count) * matrix.nnz / max(1, count))
+        self._bands = [slice(*ends) for ends in pairwise(sorted({0, *inside.tolist(), matrix.shape[0]}))]
+        self._matrix, self._converted = matrix, dict[Any, list[tuple[slice, Block]]]()
 
-def _tiled_product(shares: list[Share], X: Array, height: int) -> Array:
-    """Sum tile @ X[source] into result[destination], a panel of X's columns at a time."""
-    count = round(X[0].nbytes / tuning.PANEL_BYTES)
-    if count <= 1:
-        return _panel_product(shares, X, height)
-    result = np.empty((height, X.shape[1]), X.dtype, order="F")
-    for panel in _even_cuts(np.ones(X.shape[1]), count):
-        kernels.copy(_panel_product(shares, X[:, panel], height), out=result[:, panel])
-    return result
+    def times(self, X: Array) -> Array:
+        if not self._by_vectors(X):
+            X = np.ascontiguousarray(X)
+            parts = in_parallel(lambda band: band[1] @ X, self._for_scipy(X.dtype))
+            return np.asarray(np.concatenate(parts) if len(parts) > 1 else parts[0])
+        from lowrank_cli.engine.vector import blocks, sparse
 
+        Y = blocks.blank(self._matrix.shape[0], (panels := blocks.panels(X, sparse.PANEL))[-1].stop, X.dtype)
+        for panel in panels:
+            X_panel = blocks.packed(X[:, panel], panel.stop - panel.start)
+            in_parallel(partial(sparse.gather, self._matrix, X_panel, Y[:, panel]), self._bands)
+        return Y[:, : X.shape[1]]
 
-def _panel_product(shares: list[Share], X: Array, height: int) -> Array:
-    X = X if X.flags.c_contiguous else kernels.copy(X, out=np.empty(X.shape, X.dtype))
-    result = np.zeros((height, X.shape[1]), X.dtype)
+    def transpose_times(self, Y: Array) -> Array:
+        if not self._by_vectors(Y):
+            parts = in_parallel(lambda band: band[1].T @ Y[band[0]], self._for_scipy(Y.dtype))
+            return np.asarray(reduce(iadd, parts))
+        from lowrank_cli.engine.vector import blocks, sparse
 
-    def accumulate(share: Share) -> None:  # no two shares have a destination in common
-        for tile, source, destination in share:
-            _add_product(tile, X[source], result[destination])
+        sums = []
+        for panel in blocks.panels(Y, sparse.PANEL):
+            Y_panel = blocks.packed(Y[:, panel], panel.stop - panel.start)
+            sums.append(
+                reduce(iadd, in_parallel(partial(sparse.scatter, self._matrix, Y_panel), self._bands))
+            )
+        return (np.hstack(sums) if len(sums) > 1 else sums[0])[:, : Y.shape[1]]
 
-    in_parallel(accumulate, shares)
-    return result
+    def _by_vectors(self, X: Array) -> bool:
+        return vector.reads_sparse(self._matrix) and X.dtype.char in "fd" and X.size > 0
 
-
-def _add_product(tile: Block, X: Array, out: Array) -> None:
-    """out += tile @ X, without the GIL. SciPy's own kernel, where it can be reached, spares a temporary."""
-    kernel = getattr(sys.modules.get(_KERNELS), f"{tile.format}_matvecs", None)
-    if kernel and tile.dtype == X.dtype:
-        kernel(*tile.shape, X.shape[1], tile.indptr, tile.indices, tile.data, X.ravel(), out.ravel())
-    else:
-        out += tile @ X
+    def _for_scipy(self, dtype: np.dtype[Any]) -> list[tuple[slice, Block]]:
+        if dtype not in self._converted:
+            A, bands = self._matrix, []
+            for rows in self._bands:
+                pointers = A.indptr[rows.start : rows.stop + 1]
+                entries = slice(pointers[0], pointers[-1])
+                parts = A.data[entries].astype(dtype, copy=False), A.indices[entries], pointers - pointers[0]
+                bands.append((rows, type(A)(parts, shape=(len(pointers) - 1, A.shape[1]))))
+            self._converted[dtype] = bands
+        return self._converted[dtype]
 
 
 def _squared_product_norm(Q: Array, B: Array) -> float:

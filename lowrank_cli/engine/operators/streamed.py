@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine import bounds, kernels
+from lowrank_cli.engine import bounds, kernels, tuning, vector
 from lowrank_cli.engine.memory import release, stack_on_disk
 from lowrank_cli.engine.operators.base import Context, Operator
 from lowrank_cli.engine.operators.centred import centre_sketch
 from lowrank_cli.engine.operators.entries import check_form, is_safe, rescaling_for
 from lowrank_cli.engine.operators.reader import BlockStep, Reader, Tally
-from lowrank_cli.engine.operators.scaled import correct_sketch
+from lowrank_cli.engine.operators.scaled import Scaling, correct_sketch
 from lowrank_cli.engine.threads import read_ahead
 from lowrank_cli.engine.types import Array, Pair, RowSource
 from lowrank_cli.engine.watcher import Watcher
@@ -35,7 +35,9 @@ class Streamed(Operator):
         super().__init__(shape, kernels.with_precision(source.dtype, np.float64), context)
         self.rereadable, self.nonzeros, self._watcher = source.rereadable, source.nonzeros, watcher
         # Up to five blocks exist at once: read ahead, converted, centred, and a residual's two.
-        self._reader = Reader(source, min(context.workspace_bytes // 16, 32 << 20), center, scale)
+        self._reader = Reader(
+            source, min(context.workspace_bytes // 16, 32 << 20), center, scale, vector.is_on()
+        )
         self._cancellation = 1.0
 
     @cached_property
@@ -73,6 +75,21 @@ class Streamed(Operator):
         if np.ndim(tally.column_sums):  # the first pass took off a provisional shift
             centre_sketch(G, tally.term, omega, self._remaining_mean, tally.column_sums, tally.rows)
         return G, tally.term
+
+    def pilot_spectrum(self) -> Array | None:
+        (m, n), reader = self.shape, self._reader
+        rows = min(tuning.PILOT_ROWS, 4 * reader.block_bytes // (8 * n))
+        if not reader.source.portable or self.nonzeros is not None or not 256 <= rows <= m // 16:
+            return None
+        height = rows // tuning.PILOT_PLACES
+        starts = range(0, m - height, m // tuning.PILOT_PLACES)
+        sample = np.vstack(
+            [part for i in starts for part in reader.source.blocks(reader.block_bytes, i, i + height)]
+        )
+        if not np.isfinite(sample).all():
+            return None  # the first pass will say where
+        gram = reader.calibrated(sample).visit(lambda A, _: (None, A.gram()), sample, 0, None)[1].term
+        return kernels.eigenvalues(gram) if np.isfinite(gram).all() else None
 
     def part(self, rows: slice, columns: slice) -> Array:
         raise UsageError("A direct factorization needs the whole matrix in memory. Raise --memory.")
@@ -137,7 +154,7 @@ class Streamed(Operator):
         check_form((tally.rows, self.shape[1]), self.dtype)
         self.shape, rescaling = (tally.rows, self.shape[1]), self._reader.rescaling or 1.0
         if tally.moments:
-            scaling = tally.moments.scaling(self._reader.center)
+            scaling = Scaling.of(tally.moments, self._reader.center)
             scaling.record(self.context)
             self.squared_norm, self._cancellation = scaling.squared_norm, 4 * scaling.cancellation
             self._first_weights = np.asarray(self._reader.weights)

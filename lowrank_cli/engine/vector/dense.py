@@ -1,0 +1,94 @@
+"""A dense matrix times a narrow block, straight from the matrix's own entries, of any real type.
+
+BLAS first copies the matrix into a layout of its own, which a narrow block never repays. Here a few
+rows of the result are summed in registers, while the entries that come next are fetched from memory.
+"""
+
+import numpy as np
+
+from lowrank_cli.engine.types import Array
+from lowrank_cli.engine.vector import CHUNK, RUN, blocks
+from lowrank_cli.engine.vector.llvm import Pointer, Sum, Value, kernel, loop, processor
+
+_PANEL = 256  # bytes of a row of the block; a wider one falls out of the cache
+_STAGE = 8  # entries of a row that are converted together
+_MOST_ROWS = 8  # more would collide in the L1 cache, where the rows are a power of two apart
+
+
+def suits(A: Array) -> bool:
+    """It must lie by rows or by columns, and be no smaller than the piece that a kernel takes at once."""
+    if not A.flags.aligned or len(A) < _MOST_ROWS:
+        return False
+    return A.strides[0] == A.itemsize or (A.strides[1] == A.itemsize and A.shape[1] >= _STAGE)
+
+
+def product(A: Array, X: Array) -> Array:
+    """A X, in the precision of X."""
+    if X[0].nbytes > _PANEL:
+        return np.hstack([product(A, X[:, panel]) for panel in blocks.panels(X, _PANEL)])
+    (m, n), (_, _, vector_bytes, registers) = A.shape, processor()
+    rows, lanes = (_MOST_ROWS if registers > 16 else 6), vector_bytes // X.itemsize
+    width = blocks.rounded_up(X.shape[1], lanes)
+    lanes *= 1 if width // lanes % 2 else 2
+    by_columns = A.strides[0] == A.itemsize
+    stride, staged = A.strides[by_columns] // A.itemsize, blocks.blank(rows, _STAGE, X.dtype)
+    ahead = 128 if n > 1024 else rows * stride  # along a long row, or else in the next strip
+    Y = None
+    for start in range(0, n, CHUNK):
+        X_part = blocks.packed(X[start : start + CHUNK], width)
+        Y_part = blocks.zeros(blocks.rounded_up(m, rows), width, X.dtype)
+        arguments = (A[:, start:], stride, m, len(X_part), X_part, Y_part, width)
+        if by_columns:
+            _by_columns(*arguments, rows=rows, lanes=lanes)
+        else:
+            _by_rows(*arguments, staged, ahead, rows=rows, lanes=lanes)
+        Y = Y_part if Y is None else np.add(Y, Y_part, out=Y)
+    assert Y is not None
+    Y[m - m % rows : m] = Y[len(Y) - m % rows :]  # the last rows were taken with some before them
+    return Y[:m, : X.shape[1]]
+
+
+@kernel
+def _by_rows(
+    A: Pointer, stride: Value, m: Value, n: Value, X: Pointer, Y: Pointer, width: Value, staged: Pointer,
+    ahead: Value, *, rows: int, lanes: int,
+) -> None:  # fmt: skip
+    for i in loop(0, m, rows):
+        strip = A + i.at_most(m - rows) * stride
+        for run in loop(0, n, RUN):
+            for column in loop(0, width, lanes):
+                sums = [Sum(X.dtype, lanes) for _ in range(rows)]
+                for start in loop(run, n.at_most(run + RUN), _STAGE):
+                    first = start.at_most(n - _STAGE)  # a last stage reaches back, to stay inside the row
+                    for r in range(rows):
+                        entries = strip + (stride * r + first)
+                        (staged + r * _STAGE).store(entries.load(_STAGE, X.dtype))
+                        (entries + ahead).prefetch()
+                    for j in loop(start - first, _STAGE):
+                        x = (X + ((first + j) * width + column)).load(lanes)
+                        for r in range(rows):
+                            sums[r] += (staged + j)[r * _STAGE] * x
+                for r in range(rows):
+                    (Y + ((i + r) * width + column)).add(sums[r])
+
+
+@kernel
+def _by_columns(
+    A: Pointer, stride: Value, m: Value, n: Value, X: Pointer, Y: Pointer, width: Value,
+    *, rows: int, lanes: int,
+) -> None:  # fmt: skip
+    for top in loop(0, m, RUN * rows):
+        for run in loop(0, n, RUN):
+            for column in loop(0, width, lanes):
+                for i in loop(top, m.at_most(top + RUN * rows), rows):
+                    strip = A + (run * stride + i.at_most(m - rows))
+                    # While this tile is read across, the next is fetched in the order in which it lies.
+                    ahead = A + ((run + RUN + (i - top) // rows) * stride + top)
+                    sums = [Sum(X.dtype, lanes) for _ in range(rows)]
+                    for j in loop(0, (n - run).at_most(RUN)):
+                        (ahead + j * rows).prefetch()
+                        x = (X + ((run + j) * width + column)).load(lanes)
+                        for r in range(rows):
+                            sums[r] += (strip + j * stride + r).load(1, X.dtype) * x
+                    for r in range(rows):
+                        (Y + ((i + r) * width + column)).add(sums[r])
