@@ -11,7 +11,7 @@ SUITES ?= fixed-precision speed accuracy single-pass indicator plain-ei peers gr
 .NOTPARALLEL:
 
 all: results bench
-results: out/plume.json out/kernel.json out/terms.json out/hills.json
+results: out/new-scores.csv out/plume.json out/kernel.json out/terms.json out/hills.json
 bench: $(SUITES:%=out/bench-%.csv)
 
 out/plume.lrk: plume.npy | out
@@ -22,6 +22,12 @@ out/kernel.qb.npz: kernel.npy | out
 
 out/terms.svd.npz: terms.mtx | out
 	$(LOWRANK) svd $< --center --tol 0.9 --dtype float32 -o $@
+
+out/assays.pca/model.npz: assays.csv | out
+	$(LOWRANK) pca $< --scale -o $(@D)
+
+out/new-scores.csv: out/assays.pca/model.npz new-assays.csv
+	$(LOWRANK) project $^ -o $@
 
 out/hills.lrk: hills.png | out
 	$(LOWRANK) compress-image $< --psnr 35 -o $@

@@ -37,7 +37,7 @@ class Selection:
             return 0
         pool = self._nominees(POOL * count)
         columns = self.take(pool)
-        X = self._residual(self._residual(columns))
+        X = self._residual(columns)
         X[:, row_energies(X.T) <= (32 * eps(float)) ** 2 * row_energies(columns.T)] = 0
         X /= np.abs(X).max() or 1
         Z = self.project(X)
@@ -55,7 +55,7 @@ class Selection:
             gaussian(self.rng, len(self.Q), SAMPLES, dtype),
             self.times(gaussian(self.rng, self.width, SAMPLES, dtype)),
         )
-        sketch = self.project(self._residual(self._residual(np.hstack(Y))))[:, free]
+        sketch = self.project(self._residual(np.hstack(Y)))[:, free]
         norms, pulls = row_energies(sketch[:SAMPLES].T), row_energies(sketch[SAMPLES:].T)
         best = np.argsort(-_gains(pulls, norms), kind="stable")[: count // 2]
         lots = norms / self.rng.exponential(size=len(free))
@@ -63,7 +63,11 @@ class Selection:
         return np.asarray(free[np.argsort(-lots, kind="stable")[:count]])
 
     def _residual(self, Y: Array) -> Array:
-        return np.asarray(Y - self.Q @ (adjoint(self.Q) @ Y))
+        """Taken again where so much has cancelled that the rounding left in Q's span would matter."""
+        X: Array = Y - self.Q @ (adjoint(self.Q) @ Y)
+        if len(again := np.flatnonzero(row_energies(X.T) < 1e-6 * row_energies(Y.T))):
+            X[:, again] -= self.Q @ (adjoint(self.Q) @ X[:, again])
+        return X
 
 
 def _gains(pulls: Array, norms: Array) -> Array:

@@ -23,7 +23,7 @@ def find_gaps(matrix: Array | RowSource) -> Gaps:
             # Where two rows differ, one has a value in a column that the other lacks.
             if (differs := (missing != columns) & ~empty[:, None]).any():
                 row, column = np.unravel_index(differs.argmax(), differs.shape)
-                raise _scattered(first if columns[column] else start + row, column)
+                raise fillable(_scattered(first if columns[column] else start + row, column))
         rows.append(start + np.flatnonzero(empty))
         start += len(block)
     if columns is None:
@@ -49,6 +49,11 @@ def _compacted(matrix: Array, rows: Array, columns: Array) -> Array:
     return compact
 
 
+def fillable(refusal: Exception) -> Exception:
+    refusal.args = (f"{refusal} The commands pca and svd take --fill mean.",)
+    return refusal
+
+
 def nothing_present() -> InputError:
     return InputError("Every entry is missing (NaN or a fill value). Check the program that wrote it.")
 
@@ -66,8 +71,7 @@ def blocks_of(matrix: Block | RowSource) -> Iterable[Block]:
 def _scattered(row: Any, column: Any) -> InputError:
     return InputError(
         f"The entry at row {row + 1}, column {column + 1} (counting from 1) is missing: NaN or a fill value. "
-        "Only whole rows and columns may be. Fill it in, or remove its row or column. "
-        "The commands pca and svd take --fill mean."
+        "Only whole rows and columns may be. Fill it in, or remove its row or column."
     )
 
 

@@ -11,8 +11,7 @@ from lowrank_cli.plots.figure import drawing
 from lowrank_cli.wording import printable
 
 MOST_MAPS = 4
-MOST_LABELS = 100
-_MOST_BARS = 100
+_MOST_LABELS, _MOST_GROUPS, _MOST_BARS = 100, 10, 100
 
 
 class Maps(NamedTuple):
@@ -33,13 +32,16 @@ def plot_pca(
         top, bottom = figure.subfigures(2, height_ratios=[4.8, rows * height]) if maps else (figure, None)
         left, right = top.subplots(1, 2, width_ratios=[2, 3])
         _scree(left, shares)
-        points = _scatter(right, scores.real, names)
+        distinct = list(dict.fromkeys(labels or ()))
+        groups = labels if 1 < len(distinct) <= min(_MOST_GROUPS, len(scores) // 2) else None
+        points = _scatter(right, scores.real, names, groups)
         if maps and bottom:
+            bottom.suptitle(printable(maps.remark), size=10, parse_math=False)
             for index, pattern in enumerate(maps.patterns.real):
                 _map(bottom.add_subplot(rows, columns, index + 1), pattern, maps, names[index])
-        if labels:
+        if len(scores) <= _MOST_LABELS and not groups:
             figure.draw_without_rendering()
-            _label(right, points, labels)
+            _label(right, points, labels or [str(row + 1) for row in range(len(scores))])
 
 
 def _scree(axes: Any, shares: Array) -> None:
@@ -59,15 +61,24 @@ def _scree(axes: Any, shares: Array) -> None:
     axes.set_title(f"{len(shares)} component{'s hold' if len(shares) > 1 else ' holds'} {percent.sum():.1f}%")
 
 
-def _scatter(axes: Any, scores: Array, names: list[str]) -> Array:
+def _scatter(axes: Any, scores: Array, names: list[str], groups: Sequence[str] | None) -> Array:
+    """Labels that repeat, as those of species do, are `groups`, and each gets a colour."""
     if scores.shape[1] == 1:
         scores, names = np.column_stack([np.arange(1, len(scores) + 1), scores]), ["observation", names[0]]
         axes.xaxis.get_major_locator().set_params(integer=True)
     else:
         axes.axvline(0, color="0.85", linewidth=1)
     axes.axhline(0, color="0.85", linewidth=1)
-    size, many = float(np.clip(80 / np.sqrt(len(scores)), 1, 5)), len(scores) > 5000
-    axes.plot(*scores.T, "o", ms=size, markeredgewidth=0, alpha=0.3 if many else 0.8, rasterized=many)
+    size, many = float(np.clip(80 / np.sqrt(len(scores)), 2, 5)), len(scores) > 5000
+    style = {"ms": size, "markeredgewidth": 0, "alpha": 0.3 if many else 0.8, "rasterized": many}
+    members = {name: [each == name for each in groups or ()] for name in dict.fromkeys(groups or ())}
+    lines = [axes.plot(*scores[rows].T, "o", **style)[0] for rows in members.values() or [slice(None)]]
+    if groups:
+        legend = axes.legend(
+            lines, map(_short, members), loc="upper left", bbox_to_anchor=(1, 1), markerscale=6 / size
+        )
+        for text in legend.get_texts():
+            text.set_parse_math(False)
     axes.set(xlabel=names[0], ylabel=names[1], title="scores")
     axes.margins(0.08)
     return scores
@@ -84,8 +95,7 @@ def _label(axes: Any, points: Array, labels: Sequence[str]) -> None:
     for index in sorted(
         present, key=lambda index: -np.linalg.norm(pixels[index] - pixels[present].mean(axis=0))
     ):
-        name = printable(labels[int(index)])
-        name = name if len(name) <= 24 else name[:23] + "…"
+        name = _short(labels[int(index)])
         text = axes.annotate(
             name, points[index], (0, 0), textcoords="offset points", size=8, parse_math=False
         )
@@ -102,6 +112,10 @@ def _label(axes: Any, points: Array, labels: Sequence[str]) -> None:
                 break
         else:
             text.remove()
+
+
+def _short(label: str) -> str:
+    return printable(label if len(label) <= 24 else label[:23] + "…")
 
 
 def _arrangement(maps: Maps) -> tuple[int, int, float]:
@@ -124,7 +138,7 @@ def _map(axes: Any, pattern: Array, maps: Maps, name: str) -> None:
     if max(pattern.shape) <= 4 * min(pattern.shape):
         axes.set_box_aspect(pattern.shape[0] / pattern.shape[1])
     axes.set_facecolor("0.7")
-    axes.set_title(printable(name + maps.remark), size=10, parse_math=False)
+    axes.set_title(name, size=10)
     axes.set_xlabel(printable(across), parse_math=False)
     axes.set_ylabel(printable(down), parse_math=False)
     axes.figure.colorbar(mesh, ax=axes, pad=0.02, aspect=8 if pattern.shape[1] > 4 * len(pattern) else 20)

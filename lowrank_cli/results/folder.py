@@ -96,6 +96,14 @@ def check_foreign(folder: Path, names: Sequence[str]) -> None:
             )
 
 
+def check_same_kind(folder: Path, pca: bool) -> None:
+    """A PCA and a folder of factors share no file, so neither is taken to replace the other."""
+    if (owned := manifest.owned_names(folder)) and (manifest.PCA_MODEL in owned) != pca:
+        raise OutputError(
+            f"{folder} holds {'factors' if pca else 'a PCA'} already. Choose another folder with -o."
+        )
+
+
 def _exchange(stage: Path, folder: Path) -> None:
     """Move every old file out before any new one moves in, and undo it all on failure."""
     # The manifest leaves first and arrives last, so that even a power cut leaves no readable mix.

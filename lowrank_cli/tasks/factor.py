@@ -14,7 +14,7 @@ from lowrank_cli.errors import InputError, MissingEntry
 from lowrank_cli.formats.choose import listing
 from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.fill import fill_means
-from lowrank_cli.formats.gaps import find_gaps, without
+from lowrank_cli.formats.gaps import fillable, find_gaps, without
 from lowrank_cli.formats.guard import note_guarded
 from lowrank_cli.formats.load import load_for_engine
 from lowrank_cli.formats.matrix import as_matrix
@@ -22,6 +22,7 @@ from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.formats.origin import with_filename
 from lowrank_cli.formats.suffixes import check_suffix
 from lowrank_cli.results.factors import FactorFile
+from lowrank_cli.results.folder import check_same_kind
 from lowrank_cli.results.frame import Frame
 from lowrank_cli.results.open import written_by_lowrank
 from lowrank_cli.results.records import Factored, Record
@@ -120,7 +121,7 @@ def _factorize(
         return run(matrix), count
     except MissingEntry as error:
         if dataset.nonzeros is not None and not fill:
-            raise
+            raise fillable(error) from None
         if dataset.streamed and not matrix.rereadable:
             raise InputError(
                 f"{error} Wholly missing rows and columns can be left out only in a second pass: "
@@ -154,6 +155,8 @@ def _checked_output(source: Path, kind: str, destination: Destination, partial: 
     path = partial_name(path) if partial else path
     replaceable = destination.force or named or written_by_lowrank(path)
     check_output(path, inputs=[source], replaceable=replaceable, folder=folder)
+    if folder:
+        check_same_kind(path, pca=False)
     return path
 
 

@@ -22,7 +22,7 @@ from lowrank_cli.formats.suffixes import check_suffix
 from lowrank_cli.formats.writers.anndata import can_extend
 from lowrank_cli.plots import pca as plots
 from lowrank_cli.results.analyses import Analysed
-from lowrank_cli.results.folder import check_foreign
+from lowrank_cli.results.folder import check_foreign, check_same_kind
 from lowrank_cli.results.pca import Analysis
 from lowrank_cli.tasks.factor import decompose, read_matrix
 from lowrank_cli.tasks.outputs import check_output, check_plot, default_output, partial_name
@@ -61,6 +61,10 @@ def pca(
     with watcher.working(f"writing {output.name}"):
         size = _write(analysis, source, output, watcher)
     if request.plot:
+        if svd.rank == 1 < min(svd.shape) and not options.rank:
+            watcher.note(
+                "One component is enough, so the plot has only its scores. --rank 2 would add the second."
+            )
         with watcher.working("drawing"):
             _plot(analysis, request.plot, Path(dataset.context.name).name)
     json = {"input": str(source), "output": str(output), **analysis.model.meta, **svd.components()}
@@ -76,6 +80,11 @@ def pca(
         f"Ask for less. The best result is in {output}."
     )
     warnings = _units_warnings(*heaviest[0][0], svd) if n > 1 and svd.scale is None else []
+    if dataset.streamed and svd.error > 0.01:
+        warnings.append(
+            "The input was streamed in few passes, so the later components are rough. For sharper ones raise "
+            "--memory, or use `lowrank svd --center --power 4` and `lowrank project`."
+        )
     return Analysed(json, heaviest, (m, n), warnings=warnings, missed=None if svd.converged else missed)
 
 
@@ -88,6 +97,7 @@ def _checked_output(source: Path, destination: Destination, partial: bool = Fals
     folder = suffix not in _FILES
     check_output(path, inputs=[source], replaceable=folder or not partial or destination.force, folder=folder)
     if folder:
+        check_same_kind(path, pca=True)
         check_foreign(path, manifest.PCA_NAMES)
     return path
 
@@ -137,16 +147,14 @@ def _units_warnings(name: str, weight: complex, svd: SVD) -> list[str]:
 def _plot(analysis: Analysis, path: Path, title: str) -> None:
     svd, frame = analysis.svd, analysis.model.frame
     scores = analysis.on_grid(0, 2).reshape(min(2, svd.rank), -1).T
-    labels = None
-    if len(scores) <= plots.MOST_LABELS:
-        labels = analysis.model.labels.get("row_labels") or [str(row + 1) for row in range(len(scores))]
+    labels = analysis.model.labels.get("row_labels")
     maps, sides = None, [axis for axis in range(1, len(frame.shape)) if frame.shape[axis] > 1]
     if len(sides) > 1:
         # Of more than two axes, the last two are drawn, at the middle of the others.
         cut = [slice(None) if axis in sides[-2:] else side // 2 for axis, side in enumerate(frame.shape)]
         patterns = analysis.on_grid(int(not frame.transposed), plots.MOST_MAPS)[:, *cut[1:]]
-        remark = "".join(
-            f", {frame.axis_name(axis)} at position {frame.shape[axis] // 2 + 1}" for axis in sides[:-2]
+        remark = ", ".join(
+            f"{frame.axis_name(axis)} at position {frame.shape[axis] // 2 + 1}" for axis in sides[:-2]
         )
         axes = [(frame.axis_name(axis), _if_monotonic(frame.coordinate(axis))) for axis in sides[-2:]]
         if axes[0][0].lower() in ("x", "lon", "longitude"):

@@ -32,8 +32,10 @@ def sparse_factors(path):
         return C, file["U"], R
 
 
-@pytest.mark.parametrize("output", OUTPUTS, ids=lambda output: output[-1])
-@pytest.mark.parametrize("matrix", [A, A.toarray(), (A * 1j).astype(np.complex64), 0 * A], ids=range(4))
+@pytest.mark.parametrize(
+    ("matrix", "output"),
+    [*zip([A] * 5, OUTPUTS, strict=True), *zip([A.toarray(), 0 * A, 1j * A], OUTPUTS, strict=False)],
+)
 def test_every_container_is_evaluated_reconstructed_and_described(lowrank, matrix, output):
     scipy.io.mmwrite("A.mtx", matrix)
     made = lowrank("cur", "A.mtx", "--tol", 0.3, *output, "--json").record

@@ -80,7 +80,7 @@ def test_a_scaled_model_reconstructs_in_the_original_units(lowrank):
 
 def test_complex_scores_have_no_brackets_and_project_alike(lowrank):
     np.save("z.npy", A := planted([3, 2, 1], (9, 4), complex))
-    lowrank("pca", "z.npy", "--rank", 2, "--plot", "z.png")
+    lowrank("pca", "z.npy", "--rank", 2)
     lowrank("project", "z.pca", "z.npy", "-o", "again.npy")
     assert "(" not in Path("z.pca/scores.csv").read_text()
     for scores in (read("z.pca/scores.csv").map(complex), np.load("again.npy")):
@@ -110,6 +110,19 @@ def test_a_slip_gets_its_remedy(lowrank, flags, message):
     assert [file.name for file in Path().iterdir()] == ["t.csv"]
 
 
+def test_a_variance_beyond_the_range_of_doubles_is_null(lowrank):
+    np.save("huge.npy", 1e200 * VALUES)
+    assert lowrank("pca", "huge.npy", "--rank", 1, "--json").record["explained_variance"] == [None]
+
+
+def test_a_streamed_input_keeps_its_share_and_is_said_to_be_rough(lowrank):
+    np.save("tall.npy", A := np.tile(VALUES, (1500, 5)))
+    run = lowrank("pca", "tall.npy", "--scale", "--variance", 0.8, "--memory", "80M", "--json")
+    assert (run.record["streamed"], "later components are rough" in run.err) == (True, True)
+    lowrank("project", "tall.pca", "tall.npy", "--memory", "80M", "-o", "s.npy")
+    assert np.load("s.npy").var(axis=0, ddof=1).sum() >= 0.8 * A.shape[1]
+
+
 def test_data_that_does_not_vary_is_refused(lowrank):
     np.save("flat.npy", np.ones((4, 3)))
     assert "no column varies" in lowrank("pca", "flat.npy", status=1).err
@@ -121,6 +134,9 @@ def test_only_lowranks_own_tables_are_replaced(lowrank, model):
     assert (read("t.pca/scores.csv").shape, Path("t.pca/notes.txt").read_text()) == ((30, 1), "mine")
     assert "is the input" in lowrank("pca", "t.pca/scores.csv", "-o", "t.pca", status=1).err
     lowrank("project", "t.pca", "t.csv", "-o", "t.pca/scores.csv", status=1)
+    assert "holds a PCA already" in lowrank("svd", "t.csv", "-o", "t.pca", "--format", "csv", status=1).err
+    lowrank("svd", "t.csv", "--format", "csv")
+    assert "holds factors already" in lowrank("pca", "t.csv", "-o", "t.svd", status=1).err
     Path("mine").mkdir()
     Path("mine/scores.csv").write_text("mine")
     lowrank("svd", "t.csv", "-o", "mine/model.npz")
@@ -293,8 +309,9 @@ def test_a_field_is_projected_only_from_the_models_grid(lowrank, field):
     assert "its grid is 5 × 4" in lowrank("project", "in.pca", "turned.nc", status=1).err
 
 
-def test_the_plot_shows_labels_as_text(lowrank):
-    TABLE.rename(index={"s0": r"$\bad{$"})[:8].to_csv("t.csv")
+@pytest.mark.parametrize("copies", [1, 15], ids=["samples", "groups"])
+def test_the_plot_shows_labels_as_text(lowrank, copies):
+    TABLE[: 2 * copies].set_axis([r"$\bad{$", "s7"] * copies).to_csv("t.csv")
     lowrank("pca", "t.csv", "--rank", 1, "--plot", "t.svg")
     assert all(text in Path("t.svg").read_text() for text in (r"$\bad{$", "s7", "PC1 (", "cumulative share"))
 

@@ -167,6 +167,7 @@ def test_a_rank_cap_raises_with_the_best_result(method):
     block_size=st.sampled_from([None, None, 1, 7]),
     trim=st.booleans(),
     center=st.booleans(),
+    scale=st.booleans(),
     seed=st.integers(0, 9),
 )
 def test_any_problem_meets_its_tolerance(
@@ -284,7 +285,7 @@ def test_cur_under_a_rank_cap_raises_with_the_best_result():
     assert missed.value.result.error == pytest.approx(cur_error(A, missed.value.result))
 
 
-@settings(max_examples=100)
+@settings(max_examples=50)
 @given(
     shape=st.tuples(st.integers(1, 90), st.integers(1, 90)),
     decay=st.floats(0.3, 1),

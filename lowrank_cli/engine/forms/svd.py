@@ -1,5 +1,6 @@
 """The truncated singular value decomposition, which of a centred matrix is a PCA."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -95,7 +96,9 @@ class SVD(Form):
             values["explained_variance_ratio"] = self.explained_variance_ratio
         if self.constant_columns is not None:
             values["constant_columns"] = self.constant_columns
-        return {name: each.tolist() for name, each in values.items()}
+        return {
+            name: [x if math.isfinite(x) else None for x in each.tolist()] for name, each in values.items()
+        }
 
     @property
     def offset(self) -> Array | None:
@@ -105,7 +108,8 @@ class SVD(Form):
     def explained_variance(self) -> Array:
         """The sample variance along each component."""
         observations = len(self.U) - (len(self.gaps.rows) if self.gaps else 0)
-        variances: Array = self.s.astype(float) ** 2 / max(1, observations - 1)
+        with np.errstate(over="ignore"):
+            variances: Array = self.s.astype(float) ** 2 / max(1, observations - 1)
         return variances
 
     @property

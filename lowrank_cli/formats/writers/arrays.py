@@ -5,6 +5,7 @@ import re
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import IO, Any
 
 import numpy as np
@@ -103,13 +104,20 @@ def write_table(
     labels = iter(row_labels or ())
     for rows in _rows_as_text(matrix, separator, rounded):
         if row_labels is not None:
-            rows = [(label_cell(next(labels)) + separator).encode() + row for row in rows]
+            rows = list(map(bytes.__add__, _label_cells(list(islice(labels, len(rows))), separator), rows))
         file.write(b"\n".join([*rows, b""]))
 
 
 def label_cell(label: str) -> str:
     """A quoted cell that a spreadsheet shows as text, and never runs as a formula."""
     return '"' + guarded(label).replace('"', '""') + '"'
+
+
+def _label_cells(labels: list[str], separator: str) -> list[bytes]:
+    """All at once where none needs more than its quotes, which spares a tall table most of its time."""
+    if (text := "\0".join(["", *labels])).count("\0") > len(labels) or re.search(r'"|\0\W', text):
+        return [(label_cell(label) + separator).encode() for label in labels]
+    return ('"' + f'"{separator}\0"'.join(labels) + f'"{separator}').encode().split(b"\0")
 
 
 def _rows_as_text(matrix: BlockArray, separator: str, rounded: bool) -> Iterator[list[bytes]]:

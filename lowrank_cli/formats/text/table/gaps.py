@@ -10,6 +10,7 @@ import numpy as np
 
 from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.context import ReadContext
+from lowrank_cli.formats.gaps import fillable
 from lowrank_cli.formats.text import numbers
 
 Refusal: TypeAlias = Callable[[int, int], Exception]  # of the cell at this row and column of a block
@@ -49,7 +50,7 @@ class Gaps:
             self._first = refusal, int(rows[0])
         if (stray := self._compare(missing[rows])).any():
             row, column = np.argwhere(stray)[0].tolist()
-            raise refusal(int(rows[row]), column)
+            raise fillable(refusal(int(rows[row]), column))
 
     def finish(self) -> None:
         """Refuse a table that has nothing but gaps."""
@@ -62,6 +63,6 @@ class Gaps:
             self._absent = missing[0].copy()
         if self._first and (filled := self._absent & ~missing.all(axis=0)).any():
             refusal, row = self._first
-            raise refusal(row, int(filled.argmax()))
+            raise fillable(refusal(row, int(filled.argmax())))
         stray: Array = missing & ~self._absent
         return stray

@@ -123,7 +123,6 @@ class Parser:
         def refusal(number: int, place: int) -> Exception:
             row, index = rows[number], columns[place]
             cause = str(numbers.fault(row.cells[index]))
-            cause += " The commands pca and svd take --fill mean." if np.isnan(gaps[number, place]) else ""
             return self.context.error(self._place(row, index, cause, first=number == 0), row.line)
 
         np.copyto(values, gaps, where=gaps != 0)
