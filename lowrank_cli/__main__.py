@@ -6,6 +6,7 @@ import signal
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from threading import Timer
 from typing import NoReturn
 
 from lowrank_cli.errors import LowrankError
@@ -19,6 +20,7 @@ def main() -> NoReturn:
         if (number := getattr(signal, name, None)) and signal.getsignal(number) is not signal.SIG_IGN:
             signal.signal(number, signal.default_int_handler)
     _prepare_streams()
+    _defer_garbage_collection()
     status = run(sys.argv[1:])
     if status:
         # A thread may still be waiting on a pipe or a cluster, and an orderly exit would wait for it.
@@ -26,6 +28,14 @@ def main() -> NoReturn:
         os._exit(status)
     gc.freeze()  # spares the exit a search through all the objects that imports have made
     sys.exit(status)
+
+
+def _defer_garbage_collection() -> None:
+    """Imports make many objects and no garbage. Searching them would add a quarter to a small job."""
+    gc.disable()
+    timer = Timer(1.0, gc.enable)
+    timer.daemon = True
+    timer.start()
 
 
 def _prepare_streams() -> None:
@@ -39,9 +49,10 @@ def _prepare_streams() -> None:
 
 def run(arguments: Sequence[str]) -> int:
     try:
-        from lowrank_cli.commands.app import app
+        from lowrank_cli.commands.app import COMMANDS, command_line
 
-        app(list(arguments), prog_name="lowrank")
+        named = [name for name in arguments[:1] if name in COMMANDS]
+        command_line(named or COMMANDS)(list(arguments), prog_name="lowrank")
     except SystemExit as end:
         return int(end.code or 0)
     except KeyboardInterrupt:

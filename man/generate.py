@@ -4,10 +4,8 @@ import inspect
 from collections.abc import Iterator
 from typing import Any
 
-from typer.main import get_command
-
 from lowrank_cli import __version__
-from lowrank_cli.commands.app import app
+from lowrank_cli.commands.app import command_line
 
 _GLOBAL_OPTIONS = {
     "-h, --help": "Show help, for lowrank or for a command.",
@@ -34,7 +32,7 @@ _FILES = (
 
 
 def manpage() -> str:
-    group: Any = get_command(app)
+    group = command_line()
     lines = [f'.TH LOWRANK 1 "" "lowrank {__version__}" "User Commands"', ".nh", ".ad l", ".SH NAME"]
     lines += [r"lowrank \- the smallest low\-rank approximation within an error", ".SH SYNOPSIS"]
     for name, command in group.commands.items():

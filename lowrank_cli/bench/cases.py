@@ -32,6 +32,13 @@ class Case:
     A: Any
     tol: float
     known_spectrum: Array | None = None
+    own: bool = False  # from a file of the user's
+
+    @property
+    def group(self) -> str:
+        return ("your " if self.own else "") + (
+            "sparse matrices" if sparse.issparse(self.A) else "dense matrices"
+        )
 
     @property
     def title(self) -> str:
@@ -69,7 +76,7 @@ def file_case(path: Path, plan: Plan) -> Case:
         raise InputError(
             f"{path}: every entry is zero, so there is nothing to measure. Choose another matrix."
         )
-    return Case(path.name, A, plan.tol or (SPARSE_TOL if sparse.issparse(A) else DEFAULT_TOL))
+    return Case(path.name, A, plan.tol or (SPARSE_TOL if sparse.issparse(A) else DEFAULT_TOL), own=True)
 
 
 def standard_cases(plan: Plan, photograph: bool) -> Iterator[Case]:
@@ -90,7 +97,7 @@ def standard_cases(plan: Plan, photograph: bool) -> Iterator[Case]:
     if photograph and not pictures:
         yield _photograph("landscape", landscape(size[1], size[0]), shrink)
     yield Case("TF-IDF", term_document(4000 // shrink, 30_000 // shrink, 0.004 * shrink), SPARSE_TOL)
-    yield from own
+    yield from sorted(own, key=lambda case: case.group)
 
 
 def _photograph(name: str, picture: Any, shrink: int) -> Case:

@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from importlib.util import find_spec
+from itertools import groupby
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -79,18 +80,23 @@ def optimum(case: Case, rank: int) -> Row:
 
 
 def with_means(cases: Iterable[Case], measure: Callable[[Case], Iterable[Row]]) -> Iterator[Row]:
-    """Each case's rows, then each rival's mean `time_ratio` over the dense cases and over the sparse."""
+    """Each case's rows, and after each group of cases its means."""
+    for group, members in groupby(cases, lambda case: case.group):
+        yield from with_mean_ratio(group, map(measure, members))
+
+
+def with_mean_ratio(group: str, cases: Iterable[Iterable[Row]]) -> Iterator[Row]:
+    """Each case's rows, then each rival's mean `time_ratio`, if there are several cases."""
     ratios = defaultdict(list)
-    for case in cases:
-        for position, row in enumerate(measure(case)):
+    for rows in cases:
+        for position, row in enumerate(rows):
             if position and "time_ratio" in row:
-                ratios["sparse" if sparse.issparse(case.A) else "dense", row["method"]].append(
-                    row["time_ratio"]
-                )
+                ratios[row["method"]].append(row["time_ratio"])
             yield row
-    for (storage, method), each in sorted(ratios.items()):
-        mean: Row = {"case": f"{storage}, geometric mean", "method": method, "rank": None, "error": None}
-        yield mean | {"seconds": None, "time_ratio": statistics.geometric_mean(each)}
+    for method, each in ratios.items():
+        if len(each) > 1:
+            mean: Row = {"case": f"{group}, geometric mean", "method": method, "rank": None, "error": None}
+            yield mean | {"seconds": None, "time_ratio": statistics.geometric_mean(each)}
 
 
 def relative_error(A: Any, Q: Array, B: Array) -> float:

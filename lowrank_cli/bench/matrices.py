@@ -43,6 +43,16 @@ def random_sparse(size: int, density: float = 0.003, seed: int = 0) -> Any:
     return sparse.csr_array((rng.random(count), (rows, columns)), shape=(size, size))
 
 
+def network(nodes: int, seed: int = 0) -> Any:
+    """The pattern of a power network: each node is joined to itself and to one or two that are near."""
+    rng, each = np.random.default_rng(seed), np.arange(nodes)
+    ends = np.concatenate([each, each[::2]])
+    links = sparse.csr_array(
+        (np.ones(len(ends)), (ends, (ends + rng.integers(1, 40, len(ends))) % nodes)), (nodes, nodes)
+    )
+    return ((links + links.T + sparse.eye_array(nodes)) > 0).astype(float)
+
+
 def term_document(terms: int, documents: int, density: float, seed: int = 0) -> Any:
     """TF-IDF weights. A document draws its words from two topics and from a common Zipf vocabulary."""
     rng, words = np.random.default_rng(seed), round(1.12 * density * terms * documents)

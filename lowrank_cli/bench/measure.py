@@ -16,7 +16,7 @@ T = TypeVar("T")
 # One case and method: `case method rank error seconds`, then whatever else the suite measures.
 Row: TypeAlias = dict[str, Any]
 LOWRANK = (sys.executable, "-m", "lowrank_cli")
-_TOO_SLOW_TO_REPEAT = 20  # seconds
+_TOO_SLOW_TO_REPEAT = 10  # seconds
 _REST = 0.1  # seconds, for the last contender's BLAS threads to stop spinning
 
 

@@ -1,25 +1,51 @@
 """The `lowrank` command and its subcommands."""
 
-from typing import Annotated
+from collections.abc import Iterable
+from importlib import import_module
+from typing import Annotated, Any
 
 from typer import Exit, Option, Typer
+from typer.main import get_command
 
 from lowrank_cli import __version__
-from lowrank_cli.commands.bench import bench
-from lowrank_cli.commands.compress import compress
-from lowrank_cli.commands.compress_image import compress_image
-from lowrank_cli.commands.factor import cur, factor, svd
 from lowrank_cli.commands.groups import with_groups
-from lowrank_cli.commands.pca import pca, project
-from lowrank_cli.commands.results import decompress, evaluate, info, reconstruct
+from lowrank_cli.commands.values import convert_plainly
 
-app = Typer(
-    name="lowrank",
-    no_args_is_help=True,
-    rich_markup_mode=None,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-)
+# Each command, in the order of the help, and the file here that defines it.
+COMMANDS = {
+    "compress": "compress",
+    "decompress": "results",
+    "factor": "factor",
+    "svd": "factor",
+    "pca": "pca",
+    "project": "pca",
+    "cur": "factor",
+    "compress-image": "compress_image",
+    "reconstruct": "results",
+    "evaluate": "results",
+    "info": "results",
+    "bench": "bench",
+}
+
+
+def command_line(names: Iterable[str] = COMMANDS) -> Any:
+    """`lowrank` with these commands. A run starts sooner with only the one that it names."""
+    app = Typer(
+        name="lowrank",
+        no_args_is_help=True,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+    app.callback()(lowrank)
+    functions = {}
+    for name in names:
+        module = import_module(f"lowrank_cli.commands.{COMMANDS[name]}")
+        functions[name] = app.command(name)(with_groups(getattr(module, name.replace("-", "_"))))
+    group: Any = get_command(app)
+    convert_plainly(group, {})
+    for name, function in functions.items():
+        convert_plainly(group.commands[name], function.__annotations__)
+    return group
 
 
 def _print_version(asked: bool) -> None:
@@ -28,7 +54,6 @@ def _print_version(asked: bool) -> None:
         raise Exit
 
 
-@app.callback()
 def lowrank(
     version: Annotated[
         bool, Option("--version", help="Print the version.", callback=_print_version, is_eager=True)
@@ -43,20 +68,3 @@ def lowrank(
       lowrank pca samples/assays.csv --scale
       lowrank compress-image samples/hills.png --psnr 35
     """
-
-
-for command in (
-    compress,
-    decompress,
-    factor,
-    svd,
-    pca,
-    project,
-    cur,
-    compress_image,
-    reconstruct,
-    evaluate,
-    info,
-    bench,
-):
-    app.command()(with_groups(command))

@@ -12,8 +12,8 @@ ERROR_INTERVAL = 0.04  # the relative width of the reported error's interval, be
 COSTLY_RESIDUAL_ENTRIES = 5e9  # m·n·k, beyond which sparse input at a fixed rank is not measured
 CHEAP_RESIDUAL_FLOPS = 2e10  # below which `evaluate` always measures entry by entry
 
-# Products: `speed`, and `whole` for the jobs that must repay loading the vector kernels.
-VECTOR_JOB_FLOPS = 6e9  # foreseen, as `cost.py` counts them
+# Products: `peers` and `speed`.
+VECTOR_JOB_FLOPS = 6e9  # as `cost.py` foresees them; a smaller job would not repay compiling the kernels
 VECTOR_BYTES, VECTOR_ENTRIES = (
     640,
     1 << 17,

@@ -24,6 +24,7 @@ def over(method, row, rows):
 
 
 CLAIMS = {
+    "peers": lambda row, rows: row.get("values_off", 0) < 1e-3 and row["error"] <= (row["tol"] or 1),
     "speed": lambda row, rows: over("randqb", row, rows) < 1.05,
     "accuracy": lambda row, rows: (
         0.999 < over("optimal", row, rows) < (10 if "P=0" in row["method"] else 1.3)

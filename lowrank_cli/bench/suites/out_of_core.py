@@ -4,6 +4,7 @@ import json
 import subprocess
 import tempfile
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
@@ -29,7 +30,7 @@ from lowrank_cli.formats.writers.arrays import BlockArray
 from lowrank_cli.formats.writers.export import write_array
 
 TOL = 0.01
-_SKETCH = 256  # what `fp` draws for a streamed matrix
+_NO_DASK = "dask is not installed; it comes with the 'cluster' extra"
 
 
 @dataclass(frozen=True)
@@ -39,13 +40,8 @@ class _Outcome:
 
 
 def run(plan: Plan) -> Iterator[Row]:
-    shape, memory = ((10_000, 400), "110M") if plan.quick else ((100_000, 4000), "400M")
-    case = f"{shape[0]}×{shape[1]} .npy at {TOL:g}"
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "A.npy")
-        check_room(path, 8 * shape[0] * shape[1])
-        write_array(path, BlockArray(shape, np.dtype(float), _rows(*shape)), Metadata(), Watcher())
-        A = np.load(path)
+    memory = "110M" if plan.quick else "400M"
+    with _matrix_file(plan) as (case, path, A):
         local = {
             "fp, in memory": partial(_in_memory, A),
             f"fp, --memory {memory}": partial(_command, path, "disk", "--memory", memory, "--power", "1"),
@@ -55,16 +51,44 @@ def run(plan: Plan) -> Iterator[Row]:
         yield from (_row(case, name, timing, A) for name, timing in timings.items())
         case += ", on two workers"
         if find_spec("distributed") is None:
-            yield skipped(case, "fp", "dask is not installed; it comes with the 'cluster' extra")
+            yield skipped(case, "fp", _NO_DASK)
             return
-        reference = timings[f"fp, --memory {memory}"].value.factors()
-        for name, timing in _on_cluster(path, len(reference[1]), plan).items():
+        with local_cluster() as cluster:
+            timings = race({"fp": partial(_through_engine, path, cluster.address, Watcher())}, plan.repeats)
+            wounded = partial(_through_engine, path, cluster.address, _Saboteur(cluster.workers[0]))
+            timings |= race({"fp, a worker killed": wounded}, repeats=0)
+        reference = _through_engine(path, None, Watcher()).factors()
+        for name, timing in timings.items():
             Q, B = timing.value.factors()
-            same = name.startswith("fp") and B.shape == reference[1].shape
-            apart = (
-                max(abs(Q - reference[0]).max(), abs(B - reference[1]).max() / abs(B).max()) if same else None
-            )
-            yield _row(case, name, timing, A) | {"off_local": apart and float(apart)}
+            apart = max(abs(Q - reference[0]).max(), abs(B - reference[1]).max() / abs(B).max())
+            yield _row(case, name, timing, A) | {"off_local": float(apart)}
+
+
+def against_dask(plan: Plan) -> Iterator[Row]:
+    if find_spec("distributed") is None:
+        yield skipped("two workers", "fp", _NO_DASK)
+        return
+    with _matrix_file(plan) as (case, path, A), local_cluster() as cluster:
+        through_engine = partial(_through_engine, path, cluster.address, Watcher())
+        rank = len(through_engine().factors()[1])
+        contenders = {
+            "fp": through_engine,
+            "svd_compressed": partial(_svd_compressed, path, cluster.address, rank),
+        }
+        timings = race(contenders, plan.repeats)
+        for name, timing in timings.items():
+            ratio = timing.seconds / timings["fp"].seconds
+            yield _row(f"{case}, on two workers", name, timing, A) | {"time_ratio": ratio}
+
+
+@contextmanager
+def _matrix_file(plan: Plan) -> Iterator[tuple[str, Path, Array]]:
+    shape = (10_000, 400) if plan.quick else (100_000, 4000)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "A.npy")
+        check_room(path, 8 * shape[0] * shape[1])
+        write_array(path, BlockArray(shape, np.dtype(float), _rows(*shape)), Metadata(), Watcher())
+        yield f"{shape[0]}×{shape[1]} .npy at {TOL:g}", path, np.load(path)
 
 
 def _rows(m: int, n: int) -> Iterator[Array]:
@@ -82,7 +106,7 @@ def _row(case: str, method: str, timing: Timing[_Outcome], A: Array) -> Row:
 
 
 def _in_memory(A: Array) -> _Outcome:
-    factors = ours(tol=TOL, method="fp", power=1, max_rank=_SKETCH, oversample=0)(A)
+    factors = ours(tol=TOL, method="fp", power=1)(A)
     return _Outcome(lambda: factors, {})
 
 
@@ -115,17 +139,6 @@ def _from_pipe(path: Path, memory: str) -> _Outcome:
         return _command(path, "pipe", *flags, stdin=cat.stdout)
 
 
-def _on_cluster(path: Path, rank: int, plan: Plan) -> dict[str, Timing[_Outcome]]:
-    with local_cluster() as cluster:
-        contenders = {
-            "fp": partial(_through_engine, path, cluster.address, Watcher()),
-            "svd_compressed": partial(_svd_compressed, path, cluster.address, rank),
-        }
-        timings = race(contenders, plan.repeats)
-        wounded = partial(_through_engine, path, cluster.address, _Saboteur(cluster.workers[0]))
-        return timings | race({"fp, a worker killed": wounded}, repeats=0)
-
-
 class _Saboteur(Watcher):
     """Kills a worker as soon as the first rows are done."""
 
@@ -136,7 +149,7 @@ class _Saboteur(Watcher):
         self._worker.kill()
 
 
-def _through_engine(path: Path, address: str, watcher: Watcher) -> _Outcome:
+def _through_engine(path: Path, address: str | None, watcher: Watcher) -> _Outcome:
     result = factorize(load(path, memory=0).matrix, QB, Options(tol=TOL, scheduler=address), watcher)
     return _Outcome(lambda: (result.Q, result.B), {"passes": result.passes})
 

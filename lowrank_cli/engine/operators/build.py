@@ -46,7 +46,7 @@ def as_operator(
         check_form(matrix.shape, matrix.dtype)
         A = Implicit(matrix, Context(matrix.dtype, working_memory(options.memory)))
         return as_operator(A, options, watcher)
-    if np.ma.is_masked(matrix):
+    if hasattr(matrix, "mask") and np.ma.is_masked(matrix):  # numpy.ma is slow to import
         raise InputError("The array has masked entries. Fill them in, or remove their rows or columns.")
     matrix = matrix if hasattr(matrix, "tocsr") else np.asarray(matrix)
     check_form(matrix.shape, matrix.dtype)
