@@ -16,9 +16,11 @@ def lanczos_columns(rank: int) -> float:
     return tuning.COLUMNS_PER_RANK * rank + tuning.SPARE_COLUMNS
 
 
-def consider_vectors(shape: tuple[int, int], nonzeros: int | None, dtype: np.dtype[Any], rank: int) -> None:
-    """Switch the vector kernels on if a job of at least this rank will repay loading them."""
-    columns = min(lanczos_columns(rank), *shape)
+def consider_vectors(
+    shape: tuple[int, int], nonzeros: int | None, dtype: np.dtype[Any], rank: int, so_far: int = 0
+) -> None:
+    """Switch the vector kernels on if a job of this rank, or of the columns so far, will repay them."""
+    columns = min(max(lanczos_columns(rank), so_far), *shape)
     narrow_products = columns * (3 * product(shape, nonzeros) + 4 * columns * min(shape))
     if dtype.kind != "c" and narrow_products >= tuning.VECTOR_JOB_FLOPS:
         vector.switch_on()

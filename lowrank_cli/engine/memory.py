@@ -3,9 +3,10 @@
 import math
 import mmap
 import os
+import re
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -25,10 +26,18 @@ _CGROUP_FILES = (("", "memory.max"), ("memory", "memory.limit_in_bytes"))  # ver
 
 def available_memory() -> int:
     """Bytes that this process can count on, container limits included."""
+    available, held = _available_and_held()
+    return min([available, *(limit - held for limit in _container_limits())])
+
+
+def _available_and_held() -> tuple[int, int]:
+    with suppress(OSError, KeyError):  # Linux answers sooner than psutil can be imported
+        text = "".join(Path("/proc", name).read_text("latin-1") for name in ("meminfo", "self/status"))
+        kilobytes = dict(re.findall(r"^(\w+):\s+(\d+) kB", text, re.MULTILINE))
+        return 1024 * int(kilobytes["MemAvailable"]), 1024 * int(kilobytes["VmRSS"])
     import psutil
 
-    held = psutil.Process().memory_info().rss
-    return int(min([psutil.virtual_memory().available, *(limit - held for limit in _container_limits())]))
+    return psutil.virtual_memory().available, psutil.Process().memory_info().rss
 
 
 def _container_limits(

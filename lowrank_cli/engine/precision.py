@@ -74,7 +74,9 @@ def gram_in_single(A: Operator) -> bool:
 
 def diagonalises_in_single(A: Operator, options: Options, size: int) -> bool:
     """Likewise for the eigenvectors of a Gram matrix, if that is large enough to repay importing SciPy."""
-    loose = np.finfo(A.dtype).bits == 32 or (options.tol or 0) >= _SINGLE_SQUARED_TOL
+    # Whoever names the method `exact` wants the vectors themselves to be.
+    loose = (options.tol or 0) >= _SINGLE_SQUARED_TOL and options.method != "exact"
+    loose = loose or np.finfo(A.dtype).bits == 32
     return loose and size >= (
         tuning.SINGLE_EIGENPROBLEM if A.nonzeros is None else tuning.SINGLE_EIGENPROBLEM // 4
     )

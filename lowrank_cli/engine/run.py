@@ -71,8 +71,9 @@ class State(ABC):
 
     def report(self) -> None:
         rank = self.rank + self.stop.rows_to_go()
-        if not (vector.is_on() or self.A.streamed):  # an early forecast can be far too high
-            cost.consider_vectors(self.A.shape, self.A.nonzeros, self.A.dtype, min(rank, 4 * self.rank))
+        if not (vector.is_on() or self.A.streamed):
+            sure = self.options.rank or min(rank, 4 * self.rank)  # an early forecast can be far too high
+            cost.consider_vectors(self.A.shape, self.A.nonzeros, self.A.dtype, sure, self.rank)
         error = self.indicator.relative(self.indicator.E)
         self.watcher.grew(self.rank, error, rank)
 

@@ -29,7 +29,7 @@ EI_DENSE_BLOCKS, EI_SPARSE_BLOCKS = (32, 128), (16, 32)
 FP_SKETCH, FP_STREAMED_SKETCH, FP_CAPPED_SKETCH = 128, 256, 512
 FP_FORECAST_MARGIN = 1.25  # a later sketch is this much wider than the forecast
 PILOT_ROWS, PILOT_PLACES = 1024, 16  # the sample of a streamed matrix that sizes its first sketch
-FP_PILOT_MARGIN = 1.4
+PILOT_GROWTH, FP_PILOT_MARGIN = 1.15, 1.3
 FP_BLOCK, QRCP_BLOCK = 64, 32
 
 # Lanczos, its convergence test and the cost model of `auto`: `peers`.

@@ -13,13 +13,11 @@ from lowrank_cli.formats.binary.raw import read_raw
 from lowrank_cli.formats.choose import result_error
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.dataset import Dataset
-from lowrank_cli.formats.frames.spreadsheet import read_spreadsheet
 from lowrank_cli.formats.io import archives
 from lowrank_cli.formats.io.source import Progress, Source, open_source, peek, translate_errors
 from lowrank_cli.formats.options import ReadOptions
-from lowrank_cli.formats.readers import FOLDER_READERS, READERS
-from lowrank_cli.formats.trees.cell_ranger_folder import is_cell_ranger_archive, read_cell_ranger
-from lowrank_cli.formats.trees.hdf5 import has_user_block, read_hdf5
+from lowrank_cli.formats.readers import FOLDER_READERS, READERS, read_hdf5, read_spreadsheet
+from lowrank_cli.formats.signatures import has_user_block
 from lowrank_cli.sizes import format_size
 
 _MOST_WRAPPINGS = 4
@@ -82,7 +80,8 @@ def load_for_engine(
 def _is_shareable(path: Path, reading: ReadOptions) -> bool:
     if not path.is_file():
         return path.is_dir()
-    recognised = any(reader.shareable and reader.recognises(peek(path)) for reader in READERS)
+    head = peek(path)
+    recognised = any(reader.shareable and reader.recognises(head) for reader in READERS)
     return recognised or bool(reading.raw) or has_user_block(path)
 
 
@@ -119,6 +118,8 @@ def _read(source: Source, context: ReadContext) -> Dataset:
                 "this is not a format that lowrank reads, and not text, since it holds NUL bytes. "
                 "If it is bare numbers, give --raw TYPE:SHAPE. Else save it as .npy, HDF5, NetCDF or CSV."
             )
+        from lowrank_cli.formats.trees.cell_ranger_folder import is_cell_ranger_archive, read_cell_ranger
+
         if is_cell_ranger_archive(members, context):
             return read_cell_ranger(members, context)
         source = members[archives.choose_member(members, context)]()

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from lowrank_cli.engine.forms import SLOTS
+from lowrank_cli.formats.metadata import LABEL_NAMES
 
 NAME = "meta.json"
 FOLDER_FORMATS = ("mtx", "npy", "csv")
-LABEL_NAMES = ("row_labels", "column_labels")
 PCA_MODEL, PCA_TABLES = "model.npz", ("scores.csv", "loadings.csv", "variance.csv")
 PCA_NAMES = (PCA_MODEL, *PCA_TABLES)
 VERSION_1_ARRAYS = ("Q", "B", "columns", "U", "s", "Vt", "mean")

@@ -1,6 +1,5 @@
 """The matrix that a dataset stands for: its first axis against all the others, transposed if so asked."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -41,7 +40,9 @@ def _transposed(matrix: Any, context: ReadContext) -> Any:
     if not isinstance(matrix, RowSource):
         return matrix.T if isinstance(matrix, np.ndarray) else matrix.T.tocsr()
     if matrix.nonzeros is not None:
-        return _transposed_sparse(matrix, context)
+        from lowrank_cli.formats.text.market.external import transposed  # SciPy is slow to import
+
+        return transposed(matrix, context)
     if not isinstance(matrix, TiledRows):
         spool = Spool(matrix.dtype, context)
         for block in matrix.blocks(CHUNK_BYTES):
@@ -57,32 +58,3 @@ class _TransposedRows(TiledRows):
 
     def tile(self, rows: range, columns: range) -> Array:
         return self._base.tile(columns, rows).T
-
-
-def _transposed_sparse(matrix: RowSource, context: ReadContext) -> RowSource:
-    """By sorting its entries on disk."""
-    from scipy.sparse import csr_array
-
-    from lowrank_cli.formats.text.market.external import Buckets, SparseRows
-
-    shape, dtype = (matrix.columns, matrix.rows or 0), np.result_type(matrix.dtype, np.float32)
-    index = np.dtype(np.int32 if max(shape) < 2**31 else np.int64)
-    record = np.dtype([("row", index), ("column", index), ("value", dtype)])
-    context.budget.require_disk(3 * record.itemsize * (matrix.nonzeros or 0))
-    buckets, start = Buckets(record, shape[0], context), 0
-    for block in matrix.blocks(context.budget.work_bytes):
-        entries, records = block.tocoo(), np.empty(block.nnz, record)
-        records["row"], records["column"], records["value"] = (
-            entries.col,
-            entries.row + index.type(start),
-            entries.data,
-        )
-        buckets.add(records)
-        start += block.shape[0]
-
-    def bands() -> Iterator[Any]:
-        for rows, records in buckets.bands():
-            places = records["row"] - rows.start, records["column"]
-            yield csr_array((records["value"], places), shape=(len(rows), shape[1]))
-
-    return SparseRows(bands(), shape, dtype, index, context)

@@ -9,6 +9,7 @@ import numpy as np
 
 from lowrank_cli.engine.types import Array
 
+LABEL_NAMES = ("row_labels", "column_labels")
 # Each value is text, a list of texts, or a NumPy array or scalar of numbers.
 Attributes: TypeAlias = dict[str, Any]
 
@@ -41,7 +42,7 @@ class Metadata:
     @property
     def labels(self) -> dict[str, list[str]]:
         """Those of the first axis and of a matrix's second, under the names that they have in files."""
-        names = ("row_labels", "column_labels")[: 2 if len(self.axes) == 2 else 1]
+        names = LABEL_NAMES[: 2 if len(self.axes) == 2 else 1]
         return {
             name: axis.labels for name, axis in zip(names, self.axes, strict=False) if axis.labels is not None
         }

@@ -25,7 +25,6 @@ from lowrank_cli.formats.matrix import as_matrix
 from lowrank_cli.formats.origin import with_filename
 from lowrank_cli.formats.picture.samples import from_stacked, is_picture_name
 from lowrank_cli.formats.writers.arrays import BlockArray
-from lowrank_cli.formats.writers.export import WRITERS, write_array
 from lowrank_cli.plots.errors import plot_errors
 from lowrank_cli.results import parts
 from lowrank_cli.results.base import Check, Result, optimum
@@ -115,6 +114,8 @@ class FactorFile(Result):
         )
 
     def reconstruct(self, output: Path, memory: int | None, watcher: Watcher) -> Record:
+        from lowrank_cli.formats.writers.export import WRITERS, write_array  # a factoring job needs none
+
         self._warn_of_size(memory, watcher)
         blocks = self._row_blocks(min(_BLOCK_BYTES, memory // 64) if memory else _BLOCK_BYTES, watcher)
         if is_picture_name(output) and ("picture" in self.meta or output.suffix.lower() not in WRITERS):

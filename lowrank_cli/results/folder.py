@@ -23,6 +23,7 @@ from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.io.atomic import link_target, temporary_name, translate_write_errors
 from lowrank_cli.formats.io.source import open_source, translate_errors
 from lowrank_cli.formats.load import load
+from lowrank_cli.formats.metadata import LABEL_NAMES
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.formats.origin import Origin
 from lowrank_cli.formats.writers.arrays import BlockArray, label_cell, write_market, write_npy, write_table
@@ -52,13 +53,13 @@ def read_folder(folder: Path, context: ReadContext) -> Contents:
             f"this folder has no {manifest.NAME} of lowrank's. Name the output of one of its commands."
         )
     names = [Path(file).stem for file in meta["files"]]
-    check_meta(meta, [name for name in names if name not in manifest.LABEL_NAMES], context)
+    check_meta(meta, [name for name in names if name not in LABEL_NAMES], context)
     arrays, labels = {}, {}
     for file, entry in meta.pop("files").items():
         name = Path(file).stem
         if file not in manifest.POSSIBLE_NAMES:
             raise context.damaged(f"its manifest lists {file!r}")
-        if name in manifest.LABEL_NAMES:
+        if name in LABEL_NAMES:
             labels[name] = _read_labels(folder / file)
             continue
         with translate_errors(context, KeyError, TypeError, ValueError, SyntaxError):

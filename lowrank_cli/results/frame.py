@@ -9,9 +9,7 @@ import numpy as np
 
 from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.budget import unfolded
-from lowrank_cli.formats.metadata import Axis, Metadata
-
-_LABEL_NAMES = ("row_labels", "column_labels")
+from lowrank_cli.formats.metadata import LABEL_NAMES, Axis, Metadata
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,7 @@ class Frame:
 
     def names(self, side: int, labels: dict[str, list[str]]) -> list[str]:
         """Of the rows or columns: their labels, or else their places on the grid, or else 1, 2, 3, ..."""
-        if (given := labels.get(_LABEL_NAMES[side])) is not None:
+        if (given := labels.get(LABEL_NAMES[side])) is not None:
             return given
         axes, places = range(len(self.shape))[self.axes(side)], []
         for axis in axes:
@@ -78,7 +76,7 @@ class Frame:
         axes = list(metadata.axes or [Axis()] * len(shape))
         if len(axes) != len(shape) or len(shape) < 2 or unfolded(shape) != matrix_shape[::step]:
             raise ValueError(f"its factors do not make an array of shape {shape}")
-        for axis, name in enumerate(_LABEL_NAMES[::step][: 2 if len(shape) == 2 else 1]):
+        for axis, name in enumerate(LABEL_NAMES[::step][: 2 if len(shape) == 2 else 1]):
             axes[axis] = replace(axes[axis], labels=labels.get(name))
         return cls(shape, transposed, replace(metadata, axes=tuple(axes)))
 

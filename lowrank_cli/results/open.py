@@ -13,11 +13,11 @@ from lowrank_cli.results.single_file import holds_factors
 
 def open_result(path: Path, *, any_picture: bool = False) -> Result:
     """With `any_picture`, an image file such as a reconstruction may stand in for a result."""
-    if holds_array(peek(path)):
+    if holds_array(head := peek(path)):
         from lowrank_cli.results.array import ArrayFile
 
         return ArrayFile(path)
-    if is_lrk(path) or (any_picture and is_picture_name(path)):
+    if head.startswith(LRK_MAGIC) or (any_picture and is_picture_name(path)):
         from lowrank_cli.results.picture import PictureFile  # the codec is loaded only when it is needed
 
         return PictureFile(path)

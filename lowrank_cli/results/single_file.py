@@ -16,7 +16,8 @@ from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.io import archives
 from lowrank_cli.formats.io.atomic import atomic_file
 from lowrank_cli.formats.io.source import Source, open_source, translate_errors
-from lowrank_cli.formats.manifest import LABEL_NAMES
+from lowrank_cli.formats.metadata import LABEL_NAMES
+from lowrank_cli.formats.signatures import is_mat
 from lowrank_cli.formats.writers.arrays import BlockArray, write_npz
 from lowrank_cli.formats.writers.matlab import check_size, write_mat, write_sparse
 from lowrank_cli.results.contents import Contents, allocate, as_matrix, check_meta
@@ -71,7 +72,7 @@ def _matlab_matrices(path: Path, contents: Contents) -> dict[str, BlockArray]:
 def _items(source: Source, wanted: tuple[str, ...]) -> dict[str, Any]:
     """Every name in the file, with the value of those that are wanted and of the right kind."""
     context = source.context
-    if matlab.is_mat(source.head):
+    if is_mat(source.head):
         variables = matlab.variables(source.with_random_access())
         return {each.name: _from_mat(each, context) if each.name in wanted else None for each in variables}
     if not archives.is_zip(source.head):

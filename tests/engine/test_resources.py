@@ -7,11 +7,13 @@ import sys
 from contextvars import copy_context
 
 import numpy as np
+import psutil
 import pytest
 from scipy.sparse.linalg import aslinearoperator
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from lowrank_cli import qb
+from lowrank_cli.engine import memory
 from lowrank_cli.engine.driver import factorize
 from lowrank_cli.engine.forms import QB
 from lowrank_cli.engine.options import Options
@@ -80,3 +82,9 @@ def test_blas_gets_its_threads_back_whichever_caller_leaves_last():
         assert thread_count() == 1
         second[0].run(second[1].__exit__, None, None, None)
         assert thread_count() == 2
+
+
+def test_the_memory_available_agrees_with_psutil():
+    available, held = memory._available_and_held()
+    assert available == pytest.approx(psutil.virtual_memory().available, rel=0.5)
+    assert held == pytest.approx(psutil.Process().memory_info().rss, rel=0.2)

@@ -10,14 +10,16 @@ import pytest
 
 from lowrank_cli import ToleranceNotMet, qb, svd
 from lowrank_cli.bench.local_cluster import local_cluster
+from lowrank_cli.engine import tuning
 from lowrank_cli.engine.driver import factorize
 from lowrank_cli.engine.forms import SVD
 from lowrank_cli.engine.operators import cluster as cluster_module
+from lowrank_cli.engine.operators.streamed import Streamed
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, LowrankError
 from lowrank_cli.formats.load import load
-from tests.support import Rows, assert_meets, planted
+from tests.support import Rows, assert_meets, planted, spy
 
 A = planted(0.9 ** np.arange(300), (900, 300))
 
@@ -158,3 +160,16 @@ def test_a_cluster_that_fails_in_a_sweep_is_a_clear_error(source, monkeypatch, f
     with pytest.raises(LowrankError, match=message):
         factorize(source, SVD, Options(scheduler="nowhere"))
     client.close.assert_called_once()
+
+
+@pytest.mark.parametrize(("noise", "narrow"), [(0, True), (3.4e-3, False)])
+def test_a_sample_of_rows_sizes_the_first_sketch_unless_its_rank_is_noise(monkeypatch, noise, narrow):
+    monkeypatch.setattr(tuning, "PILOT_ROWS", 256)
+    A = planted(0.8 ** np.arange(60), (4200, 1000))
+    A += noise * np.random.default_rng(0).standard_normal(A.shape) / A.size**0.5
+    source, sketches = Rows(A, height=5000), spy(monkeypatch, Streamed, "sketch")
+    source.portable = True
+    result = qb(source, 2e-3)
+    assert result.error <= 2e-3
+    assert result.passes == 2
+    assert (sketches[0][1].shape[1] <= 64) == narrow

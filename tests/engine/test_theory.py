@@ -7,12 +7,13 @@ from scipy.sparse.linalg import LinearOperator
 
 from lowrank_cli import qb, svd
 from lowrank_cli.bench.matrices import paper_spectrum, with_spectrum
+from lowrank_cli.engine.basis import Basis
 from lowrank_cli.engine.driver import factorize
 from lowrank_cli.engine.forms import QB
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.stop import forecast
 from lowrank_cli.engine.watcher import Watcher
-from tests.support import Rows, assert_meets, optimal_rank, planted
+from tests.support import Rows, assert_meets, optimal_rank, planted, spy
 
 J = np.arange(1.0, 601)
 SLOW = 1 / J[:200]
@@ -177,3 +178,19 @@ def test_auto_chooses_from_shape_and_decay_and_says_why(shape, spectrum, options
 )
 def test_the_forecast_extrapolates_the_usual_spectra(energies):
     assert forecast(energies[:60], energies[60:].sum(), energies[150:].sum()) == pytest.approx(90, rel=0.1)
+
+
+def test_lanczos_stops_as_soon_as_it_meets_the_tolerance_on_a_flat_tail(monkeypatch):
+    spectrum, appended = np.r_[np.ones(10), np.full(590, 0.01)], spy(monkeypatch, Basis, "append")
+    result = qb(with_spectrum(spectrum), tol=0.05, method="krylov")
+    assert result.rank == optimal_rank(spectrum, 0.05)
+    assert sum(len(B_i) for _, _, B_i in appended) < result.rank + 64
+
+
+@pytest.mark.parametrize("storage", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_the_scores_of_a_tall_matrix_are_its_rows_projected(storage, dtype):
+    A = planted(1 / J[:40], (3000, 40), dtype)
+    result = svd(storage(A), rank=5, method="exact")
+    assert result.passes == 2
+    np.testing.assert_allclose(result.U * result.s, A @ result.Vt.conj().T, atol=1e-14)

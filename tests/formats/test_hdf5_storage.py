@@ -17,7 +17,8 @@ from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.io.source import open_source
 from lowrank_cli.formats.load import load
 from lowrank_cli.formats.options import ReadOptions
-from lowrank_cli.formats.trees.hdf5 import has_user_block, read_hdf5
+from lowrank_cli.formats.signatures import has_user_block
+from lowrank_cli.formats.trees.hdf5 import read_hdf5
 
 A = np.array([[3.0, 0, 1], [0, 0, -2]])
 

@@ -51,7 +51,7 @@ def _width(run: Run) -> int:
     elif run.rank:
         width = min(int(tuning.FP_FORECAST_MARGIN * run.stop.rows_to_go()) + 32, 4 * run.rank + 32)
     elif A.streamed and (rank := _pilot_rank(run)):
-        width = 16 * math.ceil((tuning.FP_PILOT_MARGIN * rank + 8) / 16)
+        width = 16 * math.ceil((tuning.FP_PILOT_MARGIN * rank + 16) / 16)
     elif options.max_rank:
         width = tuning.FP_CAPPED_SKETCH
     else:
@@ -60,12 +60,13 @@ def _width(run: Run) -> int:
 
 
 def _pilot_rank(run: Run) -> int | None:
-    """That of a sample of the rows, unless the sample is too small to show it."""
-    if not run.options.power_steps or (spectrum := run.A.pilot_spectrum()) is None:
+    """As samples of the rows foretell it, unless they are too small to."""
+    tol = run.options.tol or 0.0
+    if tol**2 < bounds.gram(tuning.PILOT_ROWS) or not (spectra := run.A.pilot_spectra()):
         return None
-    errors, tol = squared_errors(0.0, spectrum), run.options.tol or 0.0
-    rank = rank_within(errors, tol**2 * errors[0])
-    return rank if rank <= len(spectrum) // 4 and tol**2 > bounds.gram(len(spectrum)) else None
+    half, whole = (rank_within(squared_errors(0.0, each), tol**2 * each.sum()) for each in spectra)
+    # A sample's rank falls short by about the inverse of its size. One that grows faster is counting noise.
+    return max(whole, 3 * whole - 2 * half) if whole <= tuning.PILOT_GROWTH * half + 1 else None
 
 
 def _blocks(run: Run, omega: Array, G: Array, H: Array, errors: list[float]) -> Steps:

@@ -108,9 +108,9 @@ class Operator(ABC):
         """Aᴴ A if A is tall, else A Aᴴ. `single` allows products in float32."""
         return np.asarray(reduce(iadd, map(gram, self.slabs())))
 
-    def pilot_spectrum(self) -> Array | None:
-        """The squared singular values of a sample of the rows, if those can be had without a pass."""
-        return None
+    def pilot_spectra(self) -> list[Array]:
+        """The squared singular values of some rows, and of twice as many, if that takes no pass."""
+        return []
 
     @property
     def narrows(self) -> bool:

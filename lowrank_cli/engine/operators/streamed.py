@@ -76,20 +76,24 @@ class Streamed(Operator):
             centre_sketch(G, tally.term, omega, self._remaining_mean, tally.column_sums, tally.rows)
         return G, tally.term
 
-    def pilot_spectrum(self) -> Array | None:
+    def pilot_spectra(self) -> list[Array]:
         (m, n), reader = self.shape, self._reader
         rows = min(tuning.PILOT_ROWS, 4 * reader.block_bytes // (8 * n))
         if not reader.source.portable or self.nonzeros is not None or not 256 <= rows <= m // 16:
-            return None
+            return []
         height = rows // tuning.PILOT_PLACES
-        starts = range(0, m - height, m // tuning.PILOT_PLACES)
+        places = (range(i, i + height) for i in range(0, m - height, m // tuning.PILOT_PLACES))
         sample = np.vstack(
-            [part for i in starts for part in reader.source.blocks(reader.block_bytes, i, i + height)]
+            [part for at in places for part in reader.source.blocks(1 << 30, at.start, at.stop)]
         )
         if not np.isfinite(sample).all():
-            return None  # the first pass will say where
-        gram = reader.calibrated(sample).visit(lambda A, _: (None, A.gram()), sample, 0, None)[1].term
-        return kernels.eigenvalues(gram) if np.isfinite(gram).all() else None
+            return []  # the first pass will say where
+        reader = reader.calibrated(sample)
+        grams = [
+            reader.visit(lambda A, _: (None, A.gram()), rows, 0, None)[1].term
+            for rows in (sample[::2], sample)
+        ]
+        return [kernels.eigenvalues(gram) for gram in grams if np.isfinite(grams[1]).all()]
 
     def part(self, rows: slice, columns: slice) -> Array:
         raise UsageError("A direct factorization needs the whole matrix in memory. Raise --memory.")

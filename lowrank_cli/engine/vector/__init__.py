@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-RESIDENT_BYTES = 60_000_000  # LLVM, once loaded
+RESIDENT_BYTES = 80_000_000  # LLVM, once loaded
 RUN = 64  # terms of a dense product that are summed in registers
 CHUNK = 4096  # and by one call, whose rows of the block stay in the L2 cache
 _on: ContextVar[bool | None] = ContextVar("vector kernels", default=None)  # None where they are not allowed

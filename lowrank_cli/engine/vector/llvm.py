@@ -5,7 +5,7 @@ its integers as `Value`s, and its keywords as themselves. So `loop` makes a loop
 while Python's own `for` and `if` unroll and specialise. LLVM lowers a vector of any length to whatever
 registers the processor has. Nothing checks an index.
 
-Compiling a kernel this way takes a tenth of the time that Numba needs to load one from its cache.
+Compiling all of a job's kernels this way is quicker than importing Numba, and needs no cache on disk.
 """
 
 import ctypes

@@ -34,10 +34,6 @@ _DEEPEST_STRUCT = 8
 _STEP_BYTES = 1 << 20
 
 
-def is_mat(head: bytes) -> bool:
-    return head[124:128] in (b"\x00\x01IM", b"\x01\x00MI")
-
-
 def read_mat(source: Source, context: ReadContext) -> Dataset:
     source = source.with_random_access()
     name = choose_array(

@@ -1,7 +1,6 @@
 """MAT-files of version 4, which have no signature. SciPy reads these in pure Python, and safely."""
 
 import io
-import struct
 import warnings
 
 from lowrank_cli.formats.binary import sparse
@@ -9,16 +8,6 @@ from lowrank_cli.formats.choose import choose_array
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.io.source import Source, translate_errors
-
-
-def is_mat4(head: bytes) -> bool:
-    """Whether the file starts with a type, a shape, a flag for complex values, and a name."""
-    for order, machine in (("<", 0), (">", 1000)):
-        kind, _, _, imaginary, length = struct.unpack(f"{order}5I", head[:20].ljust(20))
-        name = head[20 : 20 + length]
-        if 0 <= kind - machine <= 52 and imaginary < 2 and name[:1].isalpha() and name.endswith(b"\0"):
-            return True
-    return False
 
 
 def read_mat4(source: Source, context: ReadContext) -> Dataset:

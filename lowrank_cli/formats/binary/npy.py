@@ -14,10 +14,6 @@ from lowrank_cli.formats.io.source import Source, translate_errors
 NUMERIC_KINDS = "biufc"
 
 
-def is_npy(head: bytes) -> bool:
-    return head.startswith(b"\x93NUMPY")
-
-
 def read_npy(source: Source, context: ReadContext, kind: str = "NumPy .npy") -> Dataset:
     header = read_header(source, context)
     require_numbers(header.dtype, context)

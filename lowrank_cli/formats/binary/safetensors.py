@@ -1,6 +1,5 @@
 """The tensors of a .safetensors file. bfloat16 becomes float32, which holds it exactly."""
 
-import re
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +17,6 @@ from lowrank_cli.formats.origin import Origin
 _TYPES = {"BF16": "f4", "BOOL": "?", "C64": "c8"} | {
     f"{kind}{8 * size}": f"{kind.lower()}{size}" for kind in "FIU" for size in (1, 2, 4, 8)
 }
-
-
-def is_safetensors(head: bytes) -> bool:
-    """The length of a JSON header, and its start."""
-    return bool(re.match(rb'....\0\0\0\0\{\s*"', head, re.DOTALL))
 
 
 def read_safetensors(source: Source, context: ReadContext) -> Dataset:

@@ -1,27 +1,18 @@
-"""Parquet, Feather and Arrow streams, told apart without pyarrow."""
+"""Parquet, Feather and Arrow streams."""
 
 import os
-import re
 
 from lowrank_cli.errors import import_extra
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.io.source import Source
+from lowrank_cli.formats.signatures import arrow_format
 
 _TIGHT = 500_000_000
-_FORMATS = {
-    rb"PAR1\x15": "Parquet",
-    rb"ARROW1\0\0|FEA1.*\0": "Feather",
-    rb"\xff{4}...\0[\x04-\x20]\0\0\0": "Arrow stream",
-}
-
-
-def is_arrow(head: bytes) -> bool:
-    return _format(head) is not None
 
 
 def read_arrow(source: Source, context: ReadContext) -> Dataset:
-    name = str(_format(source.head))
+    name = str(arrow_format(source.head))
     if (memory := context.budget.memory) is not None and memory < _TIGHT:
         # Arrow's own allocator is faster, but keeps some 30 MB. The choice is made once, on first use.
         os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
@@ -33,7 +24,3 @@ def read_arrow(source: Source, context: ReadContext) -> Dataset:
         dataset = arrow_table.read_batches(batches, rows, name, context)
     pyarrow.default_memory_pool().release_unused()
     return dataset
-
-
-def _format(head: bytes) -> str | None:
-    return next((name for magic, name in _FORMATS.items() if re.match(magic, head, re.DOTALL)), None)

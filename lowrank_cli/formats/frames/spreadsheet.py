@@ -22,11 +22,6 @@ _FORMAT = "spreadsheet"
 _BLOCK_CELLS = 1 << 13
 
 
-def is_old_workbook(head: bytes) -> bool:
-    """The newer kinds are zip archives, and are told by their members."""
-    return head.startswith(b"\xd0\xcf\x11\xe0")
-
-
 def read_spreadsheet(source: Source, context: ReadContext) -> Dataset:
     from lowrank_cli.formats.frames.workbook import sheet_rows
 

@@ -43,7 +43,7 @@ def read_cell_ranger_folder(folder: Path, context: ReadContext) -> Dataset:
 def read_cell_ranger(files: Members, context: ReadContext) -> Dataset:
     from scipy.sparse import csr_array  # slow to import
 
-    from lowrank_cli.formats.trees.compressed import transposed
+    from lowrank_cli.formats.text.market.external import transposed
 
     prefix = _choose_sample(_prefixes(files), context)
     paths = [_find(files, prefix, kind) for kind in _KINDS]
@@ -62,9 +62,7 @@ def read_cell_ranger(files: Members, context: ReadContext) -> Dataset:
             f"{len(features)} genes and {paths[1]} {len(barcodes)} cells. Check that the files belong "
             "together, or name the matrix file itself to read it as stored."
         )
-    values = (
-        transposed(stored.values, stored.shape, context) if stored.streamed else csr_array(stored.values.T)
-    )
+    values = transposed(stored.values, context) if stored.streamed else csr_array(stored.values.T)
     # A feature's line has its id, its name and, since version 3, its type.
     names, types = [fields[:2][-1] for fields in features], [fields[2] for fields in features if fields[2:]]
     metadata = describe_counts([fields[0] for fields in barcodes], names, types, context)

@@ -1,11 +1,12 @@
 """A sparse matrix in a tree, stored as compressed rows or columns."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import csr_array
 
 from lowrank_cli.engine.types import Array, RowSource
 from lowrank_cli.formats.binary.npy import require_numbers
@@ -14,7 +15,7 @@ from lowrank_cli.formats.context import ReadContext, ReadLog
 from lowrank_cli.formats.conventions.node import number_type, numbers
 from lowrank_cli.formats.conventions.tree import Sparse, Variable
 from lowrank_cli.formats.io.rows import spans
-from lowrank_cli.formats.text.market.external import Buckets, SparseRows
+from lowrank_cli.formats.text.market.external import cuts, transposed
 from lowrank_cli.formats.trees.container import Container
 
 
@@ -24,7 +25,7 @@ def read_sparse(container: Container, variable: Variable, sparse: Sparse, contex
     lines = CompressedRows(container, variable, sparse, context)
     if context.budget.fits(lines.bytes_in_memory):
         return build_csr(sparse.layout, shape, lines.parts(lines.pointers(range(lines.rows)), 0), context)
-    return lines if sparse.layout == "csr" else transposed(lines, (lines.rows, lines.columns), context)
+    return lines if sparse.layout == "csr" else transposed(lines, context)
 
 
 class CompressedRows(RowSource):
@@ -69,10 +70,8 @@ class CompressedRows(RowSource):
         capacity = max(1, max_bytes // self._entry_bytes)
         for window in spans(range(self.rows)[start:stop], capacity):
             pointers = self.pointers(window)
-            while len(pointers) > 1:
-                height = max(1, int(np.searchsorted(pointers, pointers[0] + capacity, "right")) - 1)
-                yield self._block(pointers[: height + 1])
-                pointers = pointers[height:]
+            for first, last in pairwise(cuts(pointers, capacity)):
+                yield self._block(pointers[first : last + 1])
 
     def pointers(self, rows: range) -> Array:
         pointers = self._read(self._sparse.indptr, rows.start, rows.stop + 1)
@@ -115,28 +114,3 @@ class CompressedRows(RowSource):
             return numbers(node.read((slice(start, stop), *[slice(0, 1)] * (len(node.shape) - 1)))).reshape(
                 -1
             )
-
-
-def transposed(source: RowSource, shape: tuple[int, ...], context: ReadContext) -> SparseRows:
-    """The transpose of a source of this shape, by sorting its entries on disk."""
-    index = np.dtype(np.int32 if max(shape) < 2**31 else np.int64)
-    record = np.dtype([("row", index), ("column", index), ("value", source.dtype)])
-    context.budget.require_disk(2 * (source.nonzeros or 0) * record.itemsize)
-    buckets = Buckets(record, shape[1], context)
-    for records in _swapped(source.blocks(context.budget.work_bytes), record):
-        buckets.add(records)
-    bands = (
-        csr_array((each["value"], (each["row"] - rows.start, each["column"])), shape=(len(rows), shape[0]))
-        for rows, each in buckets.bands()
-    )
-    return SparseRows(bands, (shape[1], shape[0]), source.dtype, index, context)
-
-
-def _swapped(blocks: Iterable[Any], record: np.dtype[Any]) -> Iterator[Array]:
-    start = 0
-    for block in map(coo_array, blocks):
-        records = np.empty(block.nnz, record)
-        records["row"], records["column"], records["value"] = block.col, block.row, block.data
-        records["column"] += start
-        start += block.shape[0]
-        yield records

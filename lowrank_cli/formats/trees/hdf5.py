@@ -4,7 +4,6 @@ from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,26 +20,11 @@ from lowrank_cli.formats.trees import hdf5_storage as storage
 from lowrank_cli.formats.trees.container import Container, Place, place_of
 from lowrank_cli.formats.trees.read import read_tree
 
-_MAGIC = b"\x89HDF\r\n\x1a\n"
 _NETCDF_MARKS = ("_NCProperties", "_nc3_strict", "_Netcdf4Dimid", "_Netcdf4Coordinates")
 # What HDF5 and NetCDF write to tie arrays to their axes.
 BOOKKEEPING = {"CLASS", "NAME", "DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST", *_NETCDF_MARKS}
 _BARE_DIMENSION = b"This is a netCDF dimension but not a netCDF variable"
 _RENAMED = "_nc4_non_coord_"  # a variable that has the name of a dimension, and is not its coordinate
-
-
-def is_hdf5(head: bytes) -> bool:
-    return any(head.startswith(_MAGIC, offset) for offset in (0, 512, 1024, 2048))
-
-
-def has_user_block(path: Path) -> bool:
-    """Whether HDF5 starts after a block of other bytes that is too long for `is_hdf5` to see past."""
-    with path.open("rb", buffering=0) as file:
-        for power in range(12, path.stat().st_size.bit_length()):
-            file.seek(1 << power)
-            if file.read(len(_MAGIC)) == _MAGIC:
-                return True
-    return False
 
 
 def read_hdf5(source: Source, context: ReadContext) -> Dataset:

@@ -26,10 +26,6 @@ from lowrank_cli.formats.trees.read import read_tree
 LIBRARY_LOCK = threading.RLock()
 
 
-def is_classic_netcdf(head: bytes) -> bool:
-    return head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05"))
-
-
 def read_netcdf(source: Source, context: ReadContext) -> Dataset:
     return read_tree(Container(_open, place_of(source), context), context)
 

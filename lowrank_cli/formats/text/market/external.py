@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import coo_array, csr_array
 
 from lowrank_cli.engine.types import Array, RowSource
 from lowrank_cli.formats.context import ReadContext
@@ -32,7 +32,7 @@ class Buckets:
     def bands(self) -> Iterator[tuple[range, Array]]:
         """Consecutive ranges of rows, each with its records in the order in which they came."""
         starts = np.concatenate([[0], self._counts.cumsum()])
-        edges = _cuts(starts + np.arange(len(starts)) * self._bin_height, self._capacity)
+        edges = cuts(starts + np.arange(len(starts)) * self._bin_height, self._capacity)
         self._spool = self._distributed(edges, starts[edges[:-1]])
         for first, last in itertools.pairwise(edges):
             rows = range(first * self._bin_height, min(last * self._bin_height, self._rows))
@@ -82,7 +82,7 @@ class SparseRows(RowSource):
         capacity = max_bytes // (self.dtype.itemsize + self._indices.dtype.itemsize)
         for window in spans(range(self.rows)[start:stop], capacity):
             starts = self._starts.read(window.start, len(window) + 1)
-            for first, last in itertools.pairwise(_cuts(starts + np.arange(len(starts)), capacity)):
+            for first, last in itertools.pairwise(cuts(starts + np.arange(len(starts)), capacity)):
                 yield self._block(starts[first : last + 1])
 
     def _block(self, starts: Array) -> Any:
@@ -93,9 +93,35 @@ class SparseRows(RowSource):
         return csr_array((values, indices, pointers), shape=(len(starts) - 1, self.columns))
 
 
-def _cuts(costs: Array, capacity: int) -> list[int]:
+def transposed(source: RowSource, context: ReadContext) -> SparseRows:
+    """The transpose of a sparse source, by sorting its entries on disk."""
+    shape, dtype = (source.rows or 0, source.columns), np.result_type(source.dtype, np.float32)
+    index = np.dtype(np.int32 if max(shape) < 2**31 else np.int64)
+    record = np.dtype([("row", index), ("column", index), ("value", dtype)])
+    context.budget.require_disk(3 * (source.nonzeros or 0) * record.itemsize)
+    buckets = Buckets(record, shape[1], context)
+    for records in _swapped(source.blocks(context.budget.work_bytes), record):
+        buckets.add(records)
+    bands = (
+        csr_array((each["value"], (each["row"] - rows.start, each["column"])), shape=(len(rows), shape[0]))
+        for rows, each in buckets.bands()
+    )
+    return SparseRows(bands, (shape[1], shape[0]), dtype, index, context)
+
+
+def _swapped(blocks: Iterable[Any], record: np.dtype[Any]) -> Iterator[Array]:
+    start = 0
+    for block in map(coo_array, blocks):
+        records = np.empty(block.nnz, record)
+        records["row"], records["column"], records["value"] = block.col, block.row, block.data
+        records["column"] += start
+        start += block.shape[0]
+        yield records
+
+
+def cuts(costs: Array, capacity: int) -> list[int]:
     """Positions that cut a running total into steps of at most `capacity`, where a single item allows."""
-    cuts = [0]
-    while (last := cuts[-1]) < len(costs) - 1:
-        cuts.append(max(last + 1, int(np.searchsorted(costs, costs[last] + capacity, "right")) - 1))
-    return cuts
+    ends = [0]
+    while (last := ends[-1]) < len(costs) - 1:
+        ends.append(max(last + 1, int(np.searchsorted(costs, costs[last] + capacity, "right")) - 1))
+    return ends

@@ -10,11 +10,7 @@ from lowrank_cli.formats.io.source import Source
 from lowrank_cli.formats.text import lines
 from lowrank_cli.formats.text.market.array import read_array
 from lowrank_cli.formats.text.market.entries import read_entries
-from lowrank_cli.formats.text.market.header import is_market, read_header
-
-
-def is_market_file(head: bytes) -> bool:
-    return lines.is_text(head) and is_market(lines.preview(head))
+from lowrank_cli.formats.text.market.header import read_header
 
 
 def read_market(source: Source, context: ReadContext) -> Dataset:
