@@ -162,7 +162,7 @@ def test_a_cluster_that_fails_in_a_sweep_is_a_clear_error(source, monkeypatch, f
     client.close.assert_called_once()
 
 
-@pytest.mark.parametrize(("noise", "narrow"), [(0, True), (3.4e-3, False)])
+@pytest.mark.parametrize(("noise", "narrow"), [(0, True), (3.8e-3, False)])
 def test_a_sample_of_rows_sizes_the_first_sketch_unless_its_rank_is_noise(monkeypatch, noise, narrow):
     monkeypatch.setattr(tuning, "PILOT_ROWS", 256)
     A = planted(0.8 ** np.arange(60), (4200, 1000))

@@ -31,7 +31,7 @@ def _exact_if_cheaper(state: State) -> Choice | None:
     columns = cost.lanczos_columns(rank)
     # Past the tolerance or the usual size of basis there is no forecast: expect a quarter as many again.
     columns = min(short, 1.25 * state.rank if state.stop.met or state.rank >= columns else columns)
-    ahead = _growth_cost(A, columns) - spent + _eigenproblems_cost(A, columns)
+    ahead = _growth_cost(A, columns) - spent + _eigenproblems_cost(state, columns)
     # An eigensolver holds about five copies of its matrix. A matrix-free A is written out.
     entries = 5 * short**2 + (short * long if A.matrix_free else 0)
     lanczos_entries = 2 * (short + long) * rank + 5 * columns**2
@@ -58,9 +58,11 @@ def _growth_cost(A: Operator, columns: float) -> float:
     return columns * (2.5 * cost.product(A.shape, A.nonzeros) + overhead) + columns**2 * orthogonalising
 
 
-def _eigenproblems_cost(A: Operator, columns: float) -> float:
+def _eigenproblems_cost(state: State, columns: float) -> float:
     """The last, and those of the convergence test, which are banded if A is sparse."""
-    return (2.5 if A.nonzeros is None else 1.3) * tuning.EIGENPROBLEM * columns**3
+    if not gram_resolves(state.A, (state.options.tol or 1) ** 2):
+        return 2.5 * tuning.SVD * columns**3
+    return (2.5 if state.A.nonzeros is None else 1.3) * tuning.EIGENPROBLEM * columns**3
 
 
 def _exact_cost(state: State, rank: int) -> float:

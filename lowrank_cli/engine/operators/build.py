@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine import cost, precision, vector
+from lowrank_cli.engine import cost, precision, tuning, vector
 from lowrank_cli.engine.kernels import squared_norm, with_precision
 from lowrank_cli.engine.memory import working_memory
 from lowrank_cli.engine.operators import centred, scaled
@@ -54,10 +54,10 @@ def as_operator(
 
 
 def _streamed(source: RowSource, options: Options, watcher: Watcher) -> Streamed:
-    # A pipe's height is unknown, and its sketch is too wide for the vector kernels.
-    cost.consider_vectors(
-        (source.rows or 0, source.columns), source.nonzeros, source.dtype, options.rank or 0
-    )
+    # The first sketch of a dense matrix is often too wide for the vector kernels, and needs their memory.
+    if source.nonzeros or (options.memory or math.inf) >= 2 * tuning.VECTOR_LEAST_BUDGET:
+        shape = source.rows or 0, source.columns  # a pipe's height is unknown
+        cost.consider_vectors(shape, source.nonzeros, source.dtype, options.rank or 0)
     context = Context(source.dtype, working_memory(options.memory, vector.RESIDENT_BYTES * vector.is_on()))
     if options.scheduler is None:
         return Streamed(source, context, watcher, options.center, options.scale)

@@ -78,8 +78,8 @@ class Streamed(Operator):
 
     def pilot_spectra(self) -> list[Array]:
         (m, n), reader = self.shape, self._reader
-        rows = min(tuning.PILOT_ROWS, 4 * reader.block_bytes // (8 * n))
-        if not reader.source.portable or self.nonzeros is not None or not 256 <= rows <= m // 16:
+        rows = min(tuning.PILOT_ROWS, 4 * reader.block_bytes // (8 * n), m // 16)
+        if not reader.source.portable or self.nonzeros is not None or rows < 256:
             return []
         height = rows // tuning.PILOT_PLACES
         places = (range(i, i + height) for i in range(0, m - height, m // tuning.PILOT_PLACES))
