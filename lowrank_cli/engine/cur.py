@@ -26,7 +26,7 @@ from lowrank_cli.engine.slices import Slices
 from lowrank_cli.engine.threads import limit_threads
 from lowrank_cli.engine.types import Array
 from lowrank_cli.engine.watcher import Watcher
-from lowrank_cli.errors import InputError, LowrankError, UsageError
+from lowrank_cli.errors import InputError, LowrankError
 from lowrank_cli.sizes import format_size
 
 
@@ -35,10 +35,7 @@ def cur(matrix: Any, options: Options, watcher: Watcher | None = None) -> CUR:
     watcher = watcher or Watcher()
     with limit_threads(options.threads), closing(as_operator(matrix, options, watcher, double=True)) as A:
         cross = _Cross(A, Slices(matrix, A), options, watcher)
-        if options.rank and options.rank > min(A.shape):
-            raise UsageError(
-                f"--rank {options.rank} exceeds the matrix's shorter side. Use {min(A.shape)} or less."
-            )
+        options.check_shape(A.shape)
         allowed = aim = (options.tol or 0) * math.sqrt(A.squared_norm)
         while aim > 0:
             cross.grow(aim**2)
@@ -56,9 +53,7 @@ def cur(matrix: Any, options: Options, watcher: Watcher | None = None) -> CUR:
 
 def why_missed(result: CUR, options: Options) -> str:
     remedy = "Rounding in U allows no better for this matrix: raise --tol, or take an SVD."
-    remedy = "Raise --max-rank or --tol." if result.rank == options.max_rank else remedy
-    verdict = "which misses" if result.error > (options.tol or 0) else "too near to be sure of"
-    return f"The error is {result.error:.4g} at rank {result.rank}, {verdict} --tol {options.tol:g}. {remedy}"
+    return options.missed(result.error, result.rank, remedy)
 
 
 class _Cross:

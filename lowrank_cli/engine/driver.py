@@ -122,10 +122,7 @@ def _record(run: Run, step: Step) -> None:
 
 
 def _check_request(A: Operator, options: Options) -> None:
-    if options.rank and options.rank > min(A.shape):
-        raise UsageError(
-            f"--rank {options.rank} exceeds the matrix's shorter side. Use {min(A.shape)} or less."
-        )
+    options.check_shape(A.shape)
     if A.streamed and not METHODS[options.method].streams:
         raise UsageError(
             f"--method {options.method} needs the whole matrix in memory. Raise --memory, or use fp."
@@ -158,12 +155,8 @@ def _result(run: Run, form: type[F]) -> F:
 
 
 def why_missed(result: Form, options: Options) -> str:
-    """One sentence on a missed tolerance, and one on the remedy."""
-    if options.max_rank and result.rank >= options.max_rank:
-        remedy = "Raise --max-rank or --tol."
-    elif options.one_pass and result.passes == 1:
+    if options.one_pass and result.passes == 1:
         remedy = "The sketch was too narrow for one pass: raise --max-rank (and --memory with it), or --tol."
     else:
         remedy = "Rounding allows no better for this matrix: raise --tol, or try --method exact."
-    verdict = "which misses" if result.error > (options.tol or 0) else "too near to be sure of"
-    return f"The error is {result.error:.4g} at rank {result.rank}, {verdict} --tol {options.tol:g}. {remedy}"
+    return options.missed(result.error, result.rank, remedy)

@@ -57,6 +57,18 @@ class Options:
     def one_pass(self) -> bool:
         return self.power == 0 and METHODS[self.method].one_pass
 
+    def check_shape(self, shape: tuple[int, int]) -> None:
+        if self.rank and self.rank > min(shape):
+            raise UsageError(
+                f"--rank {self.rank} exceeds the matrix's shorter side. Use {min(shape)} or less."
+            )
+
+    def missed(self, error: float, rank: int, remedy: str) -> str:
+        """One sentence on a missed tolerance, and one on the remedy: this one, unless the rank was capped."""
+        verdict = "which misses" if error > (self.tol or 0) else "too near to be sure of"
+        remedy = "Raise --max-rank or --tol." if self.max_rank and rank >= self.max_rank else remedy
+        return f"The error is {error:.4g} at rank {rank}, {verdict} --tol {self.tol:g}. {remedy}"
+
     def _check_ranges(self) -> None:
         if self.tol is not None:
             check_tolerance(self.tol)
