@@ -28,7 +28,7 @@ def _exact_if_cheaper(state: State) -> Choice | None:
     # An early forecast can be far too high, so it counts only once Lanczos has had a fair trial.
     trusted = spent > tuning.FAIR_TRIAL * _exact_cost(state, state.rank)
     rank = min(short, state.options.rank or state.rank + _rows_to_go(state, trusted))
-    columns = cost.lanczos_columns(rank)
+    columns = cost.lanczos_columns(rank) * (tuning.FIXED_RANK_COLUMNS if state.options.rank else 1)
     # Past the tolerance or the usual size of basis there is no forecast: expect a quarter as many again.
     columns = min(short, 1.25 * state.rank if state.stop.met or state.rank >= columns else columns)
     ahead = _growth_cost(A, columns) - spent + _eigenproblems_cost(state, columns)
