@@ -9,6 +9,7 @@ from lowrank_cli.codec.array.target import Target, chosen
 from lowrank_cli.commands import options as shared
 from lowrank_cli.commands.batch import run_on_each
 from lowrank_cli.engine.options import Options
+from lowrank_cli.tasks.inputs import Inputs, match_wildcards, place_for
 from lowrank_cli.tasks.requests import Destination
 
 
@@ -43,13 +44,14 @@ def compress(
 
     Writes INPUT's stem + .lrk, which keeps the shape, the type, labels, coordinates and gaps. The target
     holds for the array that the file decodes to. A sparse matrix stays sparse. A picture is compressed
-    as compress-image does it. -o FOLDER takes several results.
+    as compress-image does it. -o FOLDER/ takes several results.
     """
     target = chosen(tol, max_error, size)
     options = Options(memory=shared.budget(memory), threads=threads)
-    destination = Destination(shared.output_path(output), force)
+    inputs = Inputs(match_wildcards(sources))
+    destination = Destination(place_for(output, "-o", inputs, ()), force)
     from lowrank_cli.tasks.compress import Compressor
 
     run_on_each(
-        Compressor(sources, target, reading, options, destination, reporter), sources, "files", reporter
+        Compressor(inputs.files, target, reading, options, destination, reporter), inputs, "files", reporter
     )

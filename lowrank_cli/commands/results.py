@@ -1,6 +1,7 @@
 """`lowrank reconstruct`, `evaluate` and `info`, which take a result of any kind."""
 
 import sys
+from dataclasses import replace
 from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,16 +9,22 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from lowrank_cli.commands import options as shared
-from lowrank_cli.commands.batch import run_on_each
+from lowrank_cli.commands.batch import run_on_each, run_side_by_side
 from lowrank_cli.engine.options import Options, check_tolerance
+from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import UsageError
+from lowrank_cli.tasks.inputs import find_inputs, place_for
 from lowrank_cli.tasks.requests import Destination
 
 
 def reconstruct(
     files: Annotated[
         list[Path],
-        Argument(metavar="FILE...", help="What lowrank wrote; - for standard input.", readable=False),
+        Argument(
+            metavar="FILE...",
+            help="What lowrank wrote, or folders of .lrk files; - for standard input.",
+            readable=False,
+        ),
     ],
     output: Annotated[
         str | None,
@@ -44,19 +51,27 @@ def reconstruct(
 
     Without -o, writes FILE's stem as the kind of file that was compressed, or else as .npy or .png.
     If that file exists, it is replaced only with --force. An array is written in parts, so it may be
-    larger than memory.
+    larger than memory. A folder of .lrk files is searched to any depth, and -o FOLDER gets the same tree.
     """
-    destination = Destination(shared.output_path(output), force)
     options = Options(memory=shared.budget(memory), threads=threads)
-    if destination.is_standard_output:
+    if Destination(Path(output or "")).is_standard_output:
         if reporter.as_json or sys.stdout.isatty():
             raise UsageError(
                 "-o - needs standard output to itself. Pipe or redirect it, and leave out --json."
             )
         reporter.summarises = False
-    from lowrank_cli.tasks.results import Reconstructor
+    from lowrank_cli.tasks.results import Reconstructor, are_pictures, is_one_result
 
-    run_on_each(Reconstructor(files, destination, options, reporter), files, "files", reporter)
+    inputs = find_inputs(files, (".lrk",), "results", [output], reporter, is_one_result)
+    destination = Destination(place_for(output, "-o", inputs, (".npy", ".png", ".jpg")), force)
+
+    def task(watcher: Watcher, threads: int | None) -> Reconstructor:
+        return Reconstructor(inputs, destination, replace(options, threads=threads), watcher)
+
+    if are_pictures(inputs.files):
+        run_side_by_side(task, inputs, "files", threads, reporter)
+    else:  # an array takes all the cores and the whole budget of memory
+        run_on_each(task(reporter, threads), inputs, "files", reporter)
 
 
 @wraps(reconstruct)

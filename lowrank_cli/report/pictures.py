@@ -17,18 +17,21 @@ if TYPE_CHECKING:
 def _(record: records.PictureCompressed) -> Facts:
     json = record.json
     told = {
-        "picture": picture_kind(json["shape"], record.picture.depth),
+        "picture": picture_kind(json["shape"], record.depth),
         "layout": f"{json['layout']}, rank {json['rank']}, {duration(json['seconds'])}",
         "error": _quality(record.distortion, record.target),
+        **_worst_tile(record.distortion),
         "size": f"{bytes_in_and_out(json['input_bytes'], json['output_bytes'])}, {_rate(json)}",
     }
+    told |= {"metadata": f"{' and '.join(json['metadata'])} kept"} if json["metadata"] else {}
     return told | ({"preview": f"{json['preview']}: error {record.preview}"} if record.preview else {})
 
 
 @facts.register
 def _(record: records.PictureDescribed) -> Facts:
     json = record.json
-    kept = "".join(f", with {name}" for name in ("alpha", "profile") if json[name])
+    names = [name for name in ("alpha", "profile") if json[name]] + json["metadata"]
+    kept = "".join(f", with {name}" for name in names)
     return {
         "picture": picture_kind(json["shape"], json["depth"]) + kept,
         "layout": f"{json['layout']}, rank {json['rank']}",
@@ -40,14 +43,15 @@ def _(record: records.PictureDescribed) -> Facts:
 @facts.register
 def _(record: records.PictureEvaluated) -> Facts:
     json = record.json
-    told = {"error": _quality(record.distortion, record.target), "SSIM": f"{json['ssim']:.4f}"}
+    told = {"error": _quality(record.distortion, record.target), **_worst_tile(record.distortion)}
+    told["SSIM"] = f"{json['ssim']:.4f}"
     told["size"] = f"{format_size(record.size)}, {_rate(json)}"
     return told | optimum(json, ", of the stacked planes")
 
 
 @facts.register
 def _(record: records.PictureWritten) -> Facts:
-    told = {"picture": picture_kind(record.json["shape"], record.picture.depth)}
+    told = {"picture": picture_kind(record.json["shape"], record.depth)}
     told["size"] = format_size(record.json["output_bytes"])
     return told | ({"added error": str(record.added)} if record.added else {})
 
@@ -56,6 +60,10 @@ def _quality(distortion: Distortion, target: Target | None) -> str:
     if target is None or not target.bounds_error:
         return str(distortion)
     return f"{distortion} ({'meets' if distortion.meets(target) else 'misses'} {target})"
+
+
+def _worst_tile(distortion: Distortion) -> Facts:
+    return {"worst tile": f"PSNR {distortion.worst_psnr:.2f} dB"} if distortion.squares else {}
 
 
 def _rate(json: dict[str, Any]) -> str:

@@ -38,13 +38,14 @@ class PictureFile(Result):
             "format_version": contents.version,
         }
         json |= {"alpha": contents.alpha is not None, "profile": bool(contents.profile)}
+        json |= {"metadata": contents.metadata.names, "every_tile": bool(target and target.kind == "tiles")}
         json |= {
             "shape": contents.shape,
             "depth": contents.depth,
             "layout": factors.layout,
             "rank": factors.rank,
         }
-        json |= {"target": target and {target.kind: target.value}, "input_bytes": self.path.stat().st_size}
+        json |= {"target": target and target.as_json(), "input_bytes": self.path.stat().st_size}
         return PictureDescribed(json, target)
 
     def evaluate(self, check: Check, watcher: Watcher) -> Record:
@@ -66,7 +67,12 @@ class PictureFile(Result):
             "error": distortion.relative,
             "tol": tol,
         }
-        json |= {"converged": met, "psnr": distortion.psnr, "ssim": similarity}
+        json |= {
+            "converged": met,
+            "psnr": distortion.psnr,
+            "worst_tile_psnr": distortion.worst_psnr,
+            "ssim": similarity,
+        }
         json |= {"bits_per_pixel": picture.bits_per_pixel(size)}
         if least_errors is not None:
             json |= optimum(least_errors, tol or distortion.relative, rank)
@@ -96,10 +102,10 @@ def write_picture(picture: Picture, output: Path, json: dict[str, Any], watcher:
         write_bytes(output, data)
     json = json | {"output": str(output), "shape": picture.pixels.shape, "output_bytes": len(data)}
     if written is picture or not (added := measure(picture, written)).squares:
-        return PictureWritten(json, picture, None, warnings=written.warnings)
+        return PictureWritten(json, picture.depth, None, warnings=written.warnings)
     json |= {"added_error": added.relative, "added_psnr": added.psnr}
     lossy = f"{output.suffix} is lossy, and adds an error of {added.relative:.3g}. A .png adds none."
-    return PictureWritten(json, picture, added, warnings=[*written.warnings, lossy])
+    return PictureWritten(json, picture.depth, added, warnings=[*written.warnings, lossy])
 
 
 def _check_alike(picture: Picture, copy: Picture, names: str, watcher: Watcher) -> None:

@@ -12,7 +12,6 @@ if TYPE_CHECKING:
     from lowrank_cli.codec.image.target import Distortion, Target
     from lowrank_cli.engine.forms import Form
     from lowrank_cli.formats.dataset import Dataset
-    from lowrank_cli.formats.picture.samples import Picture
 
 
 @dataclass
@@ -72,7 +71,7 @@ class ArrayWritten(Record):
 
 @dataclass
 class PictureCompressed(Record):
-    picture: Picture
+    depth: int
     distortion: Distortion
     target: Target
     preview: Distortion | None
@@ -92,5 +91,5 @@ class PictureEvaluated(Record):
 
 @dataclass
 class PictureWritten(Record):
-    picture: Picture
+    depth: int
     added: Distortion | None  # by a lossy format

@@ -11,7 +11,7 @@ from lowrank_cli.codec.array.encode import Written, why_missed, write_array
 from lowrank_cli.codec.array.header import Provenance
 from lowrank_cli.codec.array.source import Source
 from lowrank_cli.codec.array.target import Target
-from lowrank_cli.codec.image.target import DEFAULT_PSNR
+from lowrank_cli.codec.image.target import DEFAULT
 from lowrank_cli.codec.image.target import Target as PictureTarget
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.threads import limit_threads
@@ -29,6 +29,7 @@ from lowrank_cli.results.array import figures, load_original
 from lowrank_cli.results.base import announcing_compilation
 from lowrank_cli.results.open import is_lrk
 from lowrank_cli.results.records import ArrayCompressed, Record
+from lowrank_cli.tasks.inputs import Inputs
 from lowrank_cli.tasks.origin import check_same_origin
 from lowrank_cli.tasks.outputs import Outputs, default_output, partial_name
 from lowrank_cli.tasks.requests import Destination
@@ -108,7 +109,7 @@ class Compressor:
         from lowrank_cli.tasks.compress_image import ImageCompressor  # Pillow is loaded only for pictures
 
         if self.target is None:
-            target = PictureTarget("psnr", DEFAULT_PSNR)
+            target = DEFAULT
         elif self.target.kind == "max-error":
             raise UsageError(
                 f"{source} is a picture, and --max-error is for arrays. "
@@ -116,16 +117,23 @@ class Compressor:
             )
         else:
             target = PictureTarget(self.target.kind, self.target.value)
-        task = ImageCompressor([source], target, "auto", self.options, self.destination, None, self.watcher)
-        task.outputs = self._outputs
-        return task(source, (_unstacked(source, dataset), dataset.log.input_bytes) if dataset else None)
-
-
-def _unstacked(source: Path, dataset: Dataset) -> Picture:
-    assert dataset.picture is not None
-    if dataset.picture["had_alpha"]:
-        raise InputError(
-            f"{source} has transparency, which would be lost on the way from a pipe or an archive. "
-            "Name the picture's own file, or pipe it into `lowrank compress-image -`."
+        task = ImageCompressor(
+            Inputs([source]), target, "auto", self.options, self.destination, None, self.watcher
         )
+        task.outputs = self._outputs
+        return task(
+            source, (_unstacked(source, dataset, self.watcher), dataset.log.input_bytes) if dataset else None
+        )
+
+
+def _unstacked(source: Path, dataset: Dataset, watcher: Watcher) -> Picture:
+    assert dataset.picture is not None
+    why = (
+        "lost on the way from a pipe or an archive. "
+        "Name the picture's own file, or pipe it into `lowrank compress-image -`."
+    )
+    if dataset.picture["had_alpha"]:
+        raise InputError(f"{source} has transparency, which would be {why}")
+    if names := dataset.picture.get("had_metadata"):
+        watcher.warn(f"{source} has {' and '.join(names)}, which is {why}")
     return from_stacked([dataset.values], dataset.picture)

@@ -2,31 +2,32 @@
 
 import math
 import time
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from lowrank_cli.codec.fields import holds_array
 from lowrank_cli.codec.image.compress import Compressed, compress
 from lowrank_cli.codec.image.quality import contrast, measure
-from lowrank_cli.codec.image.target import Distortion, Target
+from lowrank_cli.codec.image.target import DEFAULT, TILE, Distortion, Target
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.threads import limit_threads
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, UsageError
 from lowrank_cli.formats.io.atomic import write_bytes
+from lowrank_cli.formats.io.source import peek
 from lowrank_cli.formats.picture.reader import load_picture
-from lowrank_cli.formats.picture.samples import SUFFIXES, Picture, is_picture_name
+from lowrank_cli.formats.picture.samples import LRK_MAGIC, SUFFIXES, Metadata, Picture, is_picture_name
 from lowrank_cli.formats.picture.writer import render
 from lowrank_cli.formats.suffixes import check_suffix
 from lowrank_cli.results.base import announcing_compilation
-from lowrank_cli.results.open import is_lrk
 from lowrank_cli.results.records import PictureCompressed, Record
 from lowrank_cli.sizes import format_size
-from lowrank_cli.tasks.origin import check_same_origin
-from lowrank_cli.tasks.outputs import Outputs, default_output, partial_name
+from lowrank_cli.tasks.inputs import Inputs
+from lowrank_cli.tasks.outputs import Outputs, check_not_original, default_output, partial_name
 from lowrank_cli.tasks.requests import Destination
 
+_FAR_BELOW = 6  # decibels: twice the error
 _RETRIES = 4
 _RETRY_MARGIN = 1.3  # times the excess, since a lossy format errs more on a finer picture
 
@@ -35,19 +36,22 @@ _RETRY_MARGIN = 1.3  # times the excess, since a lossy format errs more on a fin
 class ImageCompressor:
     """Compresses the pictures of one command line, which must not replace each other's files."""
 
-    sources: Sequence[Path]
+    inputs: Inputs
     target: Target
     layout: str
     options: Options
     destination: Destination
     preview: Path | None
     watcher: Watcher
+    strip: bool = False
 
     def __post_init__(self) -> None:
-        output, preview = self.destination.file, self.preview
-        if len(self.sources) > 1 and (output or preview):
+        self._preview_file = Destination(self.preview).file
+        output, preview = self.destination.file, self._preview_file
+        if self.inputs.is_batch and (output or preview):
             raise UsageError(
-                "-o FILE and --preview are for one image. For several, give -o a folder that exists."
+                f"{'-o' if output else '--preview'} {output or preview} is one file, and there are several "
+                "images. Name a folder, with a slash at its end."
             )
         if output:
             check_suffix(output, "a picture", (".lrk", *SUFFIXES), has_default=True)
@@ -57,9 +61,7 @@ class ImageCompressor:
             raise UsageError(
                 f"--size is that of a .lrk file. To see the picture too, use --preview {output}."
             )
-        if output and preview and output.resolve() == preview.resolve():
-            raise UsageError(f"-o and --preview both name {output}. Give each a name of its own.")
-        self.outputs = Outputs(self.sources)
+        self.outputs = Outputs(self.inputs.files)
 
     def __call__(self, source: Path, loaded: tuple[Picture, int] | None = None) -> Record:
         """`loaded` is the picture and the size of its file, if that has been read."""
@@ -79,42 +81,65 @@ class ImageCompressor:
 
     def _compress(self, source: Path, loaded: tuple[Picture, int] | None) -> Record:
         start, named, force = time.perf_counter(), self.destination.file, self.destination.force
-        output = named or default_output(source, ".lrk", self.destination.path)
-        self.outputs.check(output, source, replaceable=bool(named) or force or is_lrk(output))
-        check_same_origin(output, None, self.destination)
-        if self.preview:
-            self.outputs.check(self.preview, source, replaceable=True)
+        output = named or self._default(source, ".lrk", self.destination.path)
+        self._check(output, source, bool(named) or force)
+        if shown := self.preview and (self._preview_file or self._default(source, ".png", self.preview)):
+            if not (self._preview_file or force):
+                check_not_original(shown, "another folder with --preview")
+            if shown.resolve() == output.resolve():
+                raise UsageError(f"-o and --preview both lead to {output}. Give each a name of its own.")
+            self.outputs.check(shown, source, replaceable=True)
         picture, input_bytes = loaded or load_picture(source, self.watcher)
+        if self.strip:
+            picture = replace(picture, metadata=Metadata())
+        if others := picture.metadata.others:
+            self.watcher.note(f"{source} has metadata that is not kept: {', '.join(others)}.")
         result = self._result(picture, output)
         if not (met := result.meets(self.target)):
             output = partial_name(output)
-            self.outputs.check(output, source, replaceable=force or is_lrk(output))
-        preview = _as_image(picture, result, self.preview) if self.preview else None
+            self._check(output, source, force)
+        preview = _as_image(picture, result, shown) if shown else None
         write_bytes(output, result.data)
         self.outputs.claim(output, source)
-        if self.preview and preview:
-            write_bytes(self.preview, preview.data)
+        if shown and preview:
+            write_bytes(shown, preview.data)
+            self.outputs.claim(shown, source)
         json = {"input": str(source), "output": str(output), "converged": met, "input_bytes": input_bytes}
         json |= {"seconds": time.perf_counter() - start, **_figures(result)}
         warnings = [*result.picture.warnings]
         if preview:
-            json |= {"preview": str(self.preview), "preview_error": preview.error.relative}
+            json |= {"preview": str(shown), "preview_error": preview.error.relative}
             json |= {"preview_psnr": preview.error.psnr}
             warnings += preview.picture.warnings
         warnings += _larger(output, len(result.data), input_bytes)
-        warnings += _washed_out(source, picture, result.error) if self.target.kind == "psnr" else []
+        warnings += (
+            _washed_out(source, picture, result.error) if self.target.kind in ("psnr", "tiles") else []
+        )
+        warnings += _uneven(source, result.error) if self.target.kind != "tiles" else []
         missed = (
             None if met else f"{source} {self._why_missed(result, output)} The best result is in {output}."
         )
         return PictureCompressed(
             json,
-            result.picture,
+            result.picture.depth,
             result.error,
             self.target,
             preview.error if preview else None,
             warnings=warnings,
             missed=missed,
         )
+
+    def _check(self, output: Path, source: Path, asked: bool) -> None:
+        """Unless the user has `asked` for it, only a picture's .lrk file is replaced."""
+        head = peek(output)
+        self.outputs.check(output, source, replaceable=asked or head.startswith(LRK_MAGIC))
+        if holds_array(head):
+            from lowrank_cli.tasks.origin import check_same_origin  # which loads all the readers
+
+            check_same_origin(output, None, self.destination)
+
+    def _default(self, source: Path, suffix: str, folder: Path | None) -> Path:
+        return default_output(source, suffix, self.inputs.folder_for(source, folder))
 
     def _result(self, picture: Picture, output: Path) -> Compressed:
         target = self.target
@@ -124,17 +149,20 @@ class ImageCompressor:
                 return result
             written = _as_image(picture, result, output)
             # A lossy format adds an error of its own. Leave it room for that, and try again.
-            excess = written.error.squares - written.error.allowed(self.target)
-            if excess <= 0 or (room := result.error.squares - _RETRY_MARGIN * excess) < 1:
+            excess = written.error.judged(self.target) - written.error.allowed(self.target)
+            if excess <= 0 or (room := result.error.judged(self.target) - _RETRY_MARGIN * excess) < 1:
                 break
-            target = Target("psnr", replace(result.error, squares=room).psnr)
+            target = Target(
+                "tiles" if target.kind == "tiles" else "psnr", replace(result.error, squares=room).psnr
+            )
         return written
 
     def _why_missed(self, result: Compressed, output: Path) -> str:
         if self.target.kind == "size":
-            return f"takes at least {len(result.data)} bytes, with any profile and alpha. Raise --size."
+            return f"takes at least {len(result.data)} bytes, with any metadata and alpha. Raise --size."
         remedy = "Name a .png with -o, or accept" if is_picture_name(output) else "Accept"
-        return f"misses {self.target}: the error is {result.error}. {remedy} more."
+        tile = f", and {result.error.worst_psnr:.2f} dB in the worst tile" * (self.target.kind == "tiles")
+        return f"misses {self.target}: the error is {result.error}{tile}. {remedy} more."
 
 
 def _as_image(original: Picture, result: Compressed, path: Path) -> Compressed:
@@ -146,6 +174,7 @@ def _figures(result: Compressed) -> dict[str, Any]:
     picture, size = result.picture, len(result.data)
     json = {"shape": picture.pixels.shape, "layout": result.layout, "rank": result.rank}
     json |= {"error": result.error.relative, "psnr": result.error.psnr}
+    json |= {"worst_tile_psnr": result.error.worst_psnr, "metadata": picture.metadata.names}
     return json | {"output_bytes": size, "bits_per_pixel": picture.bits_per_pixel(size)}
 
 
@@ -158,6 +187,16 @@ def _larger(output: Path, size: int, input_bytes: int) -> list[str]:
         else "Keep the input, or accept more error."
     )
     return [f"{output} ({format_size(size)}) is larger than the input ({format_size(input_bytes)}). {remedy}"]
+
+
+def _uneven(source: Path, error: Distortion) -> list[str]:
+    """A smooth sky can pay for a mean that the subject comes nowhere near."""
+    if not error.worst_psnr < min(error.psnr - _FAR_BELOW, DEFAULT.value):
+        return []
+    return [
+        f"{source} has {error.psnr:.1f} dB overall, but {error.worst_psnr:.1f} dB in its worst "
+        f"{TILE} × {TILE} tile, where detail may be lost. With no target, each gets {DEFAULT.value:g} dB."
+    ]
 
 
 def _washed_out(source: Path, picture: Picture, error: Distortion) -> list[str]:

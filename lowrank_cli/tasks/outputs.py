@@ -11,7 +11,6 @@ from lowrank_cli.formats import manifest
 from lowrank_cli.formats.io.atomic import NO_FOLDER_REMEDY, is_device, link_target, translate_write_errors
 from lowrank_cli.formats.suffixes import check_suffix
 from lowrank_cli.plots.figure import PLOT_SUFFIXES
-from lowrank_cli.results.folder import check_foreign
 
 _WRAPPINGS = (".gz", ".bz2", ".xz", ".zip")
 
@@ -31,6 +30,14 @@ def check_plot(path: Path, inputs: Sequence[Path]) -> None:
     check_suffix(path, "a plot", PLOT_SUFFIXES)
     import_extra("matplotlib", "plot", "--plot")
     check_output(path, inputs=inputs, replaceable=True)
+
+
+def check_not_original(path: Path, remedy: str) -> None:
+    """What has a reconstruction's default name is most likely the original, which must not give way to it."""
+    if os.path.lexists(path):
+        raise OutputError(
+            f"{path} exists, and may be the original. Choose {remedy}; --force would replace it."
+        )
 
 
 def partial_name(path: Path) -> Path:
@@ -55,6 +62,8 @@ def check_output(path: Path, *, inputs: Sequence[Path], replaceable: bool, folde
         for old in filter(Path.exists, replaced):
             _check_replacement(old, inputs, replaceable)
         if folder:
+            from lowrank_cli.results.folder import check_foreign  # which loads all the readers
+
             check_foreign(path, manifest.RESERVED_NAMES)
         target = link_target(path)
         with tempfile.TemporaryFile(dir=target if target.is_dir() else target.parent):

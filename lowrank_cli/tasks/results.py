@@ -1,6 +1,5 @@
 """The tasks that take a result of any kind."""
 
-import os
 import shutil
 import sys
 import tempfile
@@ -9,21 +8,31 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from lowrank_cli.codec.fields import holds_array
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.threads import limit_threads
 from lowrank_cli.engine.watcher import Watcher
-from lowrank_cli.errors import OutputError
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.io.atomic import translate_write_errors
-from lowrank_cli.formats.io.source import open_source
+from lowrank_cli.formats.io.source import open_source, peek
 from lowrank_cli.formats.load import load_for_engine
 from lowrank_cli.formats.matrix import as_matrix
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.results.base import Check as Check
 from lowrank_cli.results.open import is_lrk, open_result, written_by_lowrank
 from lowrank_cli.results.records import DatasetDescribed, Record
-from lowrank_cli.tasks.outputs import Outputs, check_plot, default_output
+from lowrank_cli.tasks.inputs import Inputs
+from lowrank_cli.tasks.outputs import Outputs, check_not_original, check_plot, default_output
 from lowrank_cli.tasks.requests import Destination
+
+
+def is_one_result(folder: Path) -> bool:
+    """Whether a folder is to be opened as factors, and not searched for .lrk files."""
+    return written_by_lowrank(folder) or not any(path.suffix.lower() == ".lrk" for path in folder.rglob("*"))
+
+
+def are_pictures(files: Sequence[Path]) -> bool:
+    return all(file.is_file() and is_lrk(file) and not holds_array(peek(file)) for file in files)
 
 
 def evaluate(file: Path, check: Check, watcher: Watcher) -> Record:
@@ -36,14 +45,14 @@ def evaluate(file: Path, check: Check, watcher: Watcher) -> Record:
 class Reconstructor:
     """Expands the results of one command line, which must not replace each other's files."""
 
-    files: Sequence[Path]
+    inputs: Inputs
     destination: Destination
     options: Options
     watcher: Watcher
 
     def __post_init__(self) -> None:
-        self.destination.check_count(len(self.files))
-        self._outputs = Outputs(self.files)
+        self.destination.check_count(len(self.inputs.files))
+        self._outputs = Outputs(self.inputs.files)
 
     def __call__(self, file: Path) -> Record:
         with _on_disk(file) as stored, limit_threads(self.options.threads):
@@ -60,13 +69,10 @@ class Reconstructor:
             self._outputs.check(output, file, replaceable=True)
         result = open_result(stored)
         if not output:
-            output = default_output(file, result.default_suffix(), self.destination.path)
-            # Most likely it is the original, which an approximation must not take the place of.
-            if os.path.lexists(output) and not self.destination.force:
-                raise OutputError(
-                    f"{output} exists, and may be the original. Choose another name with -o; "
-                    "--force would replace it."
-                )
+            folder = self.inputs.folder_for(file, self.destination.path)
+            output = default_output(file, result.default_suffix(), folder)
+            if not self.destination.force:
+                check_not_original(output, "another name with -o")
             self._outputs.check(output, file, replaceable=True)
         record = result.reconstruct(output, self.options.memory, self.watcher)
         self._outputs.claim(output, file)

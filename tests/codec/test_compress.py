@@ -13,8 +13,10 @@ from lowrank_cli.bench.matrices import landscape
 from lowrank_cli.bench.measure import Plan
 from lowrank_cli.bench.suites import images
 from lowrank_cli.codec.image import lrk
+from lowrank_cli.codec.image.blocks import stream
 from lowrank_cli.codec.image.compress import compress
-from lowrank_cli.codec.image.target import Target
+from lowrank_cli.codec.image.target import DEFAULT, Target
+from lowrank_cli.engine.threads import limit_threads
 from lowrank_cli.formats.picture.reader import read_picture
 from lowrank_cli.formats.picture.samples import Picture, sample_type
 
@@ -28,6 +30,48 @@ def difference(picture, result):
 
 def psnr(picture, result):
     return 10 * np.log10(picture.peak**2 / np.mean(difference(picture, result) ** 2))
+
+
+def tile_psnrs(picture, result):
+    squares, (height, width, _) = difference(picture, result) ** 2, picture.pixels.shape
+    means = [
+        squares[y : y + 64, x : x + 64].mean() for y in range(0, height, 64) for x in range(0, width, 64)
+    ]
+    return 10 * np.log10(picture.peak**2 / np.maximum(means, 1e-9))
+
+
+def sky_and_gravel(height, width):
+    """Smooth, but for a corner and the last column."""
+    pixels = np.add.outer(np.linspace(90, 200, height), np.linspace(0, 30, width))[..., None] * [0.6, 0.8, 1]
+    noise = np.random.default_rng(0).normal(0, 25, pixels.shape)
+    noise[: -height // 3, :-1] = noise[:, width // 3 : -1] = 0
+    return Picture((pixels + noise).clip(0, 255).astype(np.uint8))
+
+
+def test_the_default_holds_in_every_tile_where_a_mean_does_not():
+    picture = sky_and_gravel(300, 257)
+    default, mean = compress(picture, DEFAULT), compress(picture, Target("psnr", 35))
+    assert 35 <= tile_psnrs(picture, default).min() == pytest.approx(default.error.worst_psnr)
+    assert default.error.worst_psnr < 35.3
+    assert tile_psnrs(picture, mean).min() < 30
+
+
+def test_grey_strokes_stay_grey_beside_a_colour():
+    pixels = np.full((96, 192, 3), 250, np.uint8)
+    pixels[:, :100][np.random.default_rng(0).random((48, 100)).repeat(2, axis=0) < 0.2] = 80
+    pixels[:, 120:] = HILLS.pixels[:, :72] * [1, 0.5, 0.1]
+    decoded = compress(Picture(pixels), DEFAULT).picture.pixels[:, :96]
+    assert np.ptp(decoded, axis=2).max() <= 3
+
+
+def test_bands_and_streams_give_the_same_bytes_on_any_number_of_threads(monkeypatch):
+    monkeypatch.setattr(stream, "_LEVELS_A_STREAM", 1000)
+    picture, results = Picture(landscape(600, 520)), []
+    for threads in (1, 3):
+        with limit_threads(threads):
+            results.append(compress(picture, DEFAULT))
+    assert results[0].data == results[1].data
+    assert tile_psnrs(picture, results[0]).min() >= 35
 
 
 @both_layouts
@@ -74,22 +118,23 @@ def test_auto_takes_the_smaller_layout():
         assert len(chosen.data) < len(other.data)
 
 
-@settings(max_examples=20)
+@settings(max_examples=40)
 @given(
     shape=st.tuples(st.integers(1, 35), st.integers(1, 35), st.sampled_from([1, 3])),
     depth=st.sampled_from([1, 8, 16]),
     kind=st.sampled_from(["noise", "extremes", "black", "white"]),
     layout=st.sampled_from(["patches", "whole"]),
     decibels=st.sampled_from([10, 40, 70]),
+    where=st.sampled_from(["psnr", "tiles"]),
 )
-def test_any_picture_meets_its_target_and_keeps_its_alpha(shape, depth, kind, layout, decibels):
+def test_any_picture_meets_its_target_and_keeps_its_alpha(shape, depth, kind, layout, decibels, where):
     peak = 2**depth - 1
     noise = np.random.default_rng(0).integers(0, peak + 1, shape).astype(sample_type(depth))
     pixels = {"noise": noise, "extremes": noise % 2 * peak, "black": noise * 0, "white": noise * 0 + peak}[
         kind
     ]
     picture = Picture(pixels, depth, noise[..., 0], b"profile")
-    result = compress(picture, Target("psnr", decibels), layout)
+    result = compress(picture, Target(where, decibels), layout)
     assert np.mean(difference(picture, result) ** 2) <= peak**2 / 10 ** (decibels / 10)
     assert np.array_equal(result.picture.alpha, picture.alpha)
     assert (result.picture.depth, result.picture.profile) == (depth, b"profile")
@@ -116,7 +161,7 @@ def test_patch_edges_do_not_show():
     assert jumps[:, 31::32].mean() < 1.5 * jumps.mean()
 
 
-@pytest.mark.parametrize(("name", "most"), [("kodim05", 29_500), ("kodim23", 2_250)])
+@pytest.mark.parametrize(("name", "most"), [("kodim05", 26_000), ("kodim23", 2_000)])
 def test_kodak_pictures_stay_small(real_data, name, most):
     picture = read_picture(real_data / "images" / f"{name}.png", name)
     assert len(compress(picture, Target("psnr", 28)).data) <= most

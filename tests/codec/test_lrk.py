@@ -2,6 +2,7 @@
 
 import hashlib
 import zlib
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -9,13 +10,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from lowrank_cli.codec.fields import numbers
 from lowrank_cli.codec.image import lrk
-from lowrank_cli.codec.image.target import Target
+from lowrank_cli.codec.image.target import DEFAULT, Target
 from lowrank_cli.errors import InputError
-from lowrank_cli.formats.picture.samples import Picture
+from lowrank_cli.formats.picture.samples import Metadata, Picture
 
 GOLDEN = Path(__file__).parent / "golden"
-# Files of version 1, from generated pictures. Neither they nor these digests may ever change.
+# Files of version 1, and of version 2 as "2-", from generated pictures. They and their digests never change.
 PIXELS = {
     "colour": ((150, 210, 3), "63e5484d297a871c"),
     "smooth": ((300, 420, 3), "ffad06b2adf939e2"),
@@ -23,8 +25,12 @@ PIXELS = {
     "whole": ((90, 50, 3), "2d046c98f9db494d"),
     "deep": ((23, 19, 1), "9a564e2b1b942f26"),
     "bilevel": ((40, 70, 1), "69327a91aae90cf3"),
+    "2-default": ((103, 140, 3), "f46a5b96ffea83de"),
+    "2-smooth": ((91, 1050, 1), "f5ff4ab01b7f0c25"),
+    "2-deep": ((23, 19, 1), "e0b2e46c7d7fe7b2"),
+    "2-whole": ((40, 30, 3), "1c802011fdf0ec13"),
 }
-SMALL = st.sampled_from(["turned", "whole", "deep", "bilevel"])
+SMALL = st.sampled_from(["turned", "whole", "deep", "bilevel", "2-default", "2-deep"])
 
 
 def golden(name):
@@ -41,7 +47,7 @@ def test_golden_files_decode_to_the_same_pixels(name):
     assert (pixels.shape, hashlib.sha256(pixels.astype("<u2").tobytes()).hexdigest()[:16]) == PIXELS[name]
 
 
-@pytest.mark.parametrize("name", ["colour", "smooth", "whole"])
+@pytest.mark.parametrize("name", ["2-smooth", "2-deep", "2-whole"])
 def test_golden_factors_encode_to_the_same_bytes(name):
     contents = lrk.decode(golden(name), name)
     assert lrk.encode(lrk.preamble(contents.picture(), contents.target), contents.factors) == golden(name)
@@ -55,6 +61,35 @@ def test_golden_alpha_profile_and_target_are_read():
         b"not a real profile",
         Target("psnr", 90),
     )
+
+
+def test_golden_metadata_and_the_default_target_are_read():
+    contents = lrk.decode(golden("2-default"), "default")
+    assert (contents.metadata, contents.target) == (Metadata(b"II*\0not real", b"<xmp/>"), DEFAULT)
+
+
+def forged(rng):
+    """Any valid header of blocks, before a stream of noise."""
+    planes, shape = rng.choice([1, 3]), rng.choice([1, 3, 5, 8, 9, 33, 70], 2).tolist()
+    picture = Picture(np.zeros((*shape, planes), np.uint16), rng.choice([1, 8, 16]))
+    flags = int(rng.integers(4 << planes))
+    fields = [b"\0", rng.bytes(planes**2), numbers(flags, 1 << int(rng.integers(41)))]
+    fields.append(rng.bytes(9 * planes * (flags >> 1 & 1) + 12 * (flags >> 2).bit_count()))
+    noise = rng.choice(
+        np.uint8([0, 255, *rng.integers(256, size=rng.choice([1, 99]))]), 4 * rng.integers(999)
+    )
+    fields += [numbers(*rng.integers(1 << 26, size=planes).tolist(), 1), noise.tobytes()]
+    return sealed(lrk.preamble(picture, DEFAULT) + b"".join(fields))
+
+
+def test_any_stream_gives_a_picture_or_a_message():
+    rng, decoded = np.random.default_rng(0), 0
+    for _ in range(200):
+        with suppress(InputError):
+            picture = lrk.decode(forged(rng), "x.lrk").picture()
+            assert picture.pixels.max() <= picture.peak
+            decoded += 1
+    assert decoded > 100  # or the kernels would hardly have been tried
 
 
 def test_every_truncation_is_refused():
@@ -72,8 +107,8 @@ def test_every_altered_byte_is_refused():
 
 
 def test_a_newer_version_asks_for_an_upgrade():
-    with pytest.raises(InputError, match=r"format version 2.*Upgrade"):
-        lrk.decode(sealed(b"\x89LRK\x02" + golden("bilevel")[5:-4]), "x.lrk")
+    with pytest.raises(InputError, match=r"format version 3.*Upgrade"):
+        lrk.decode(sealed(b"\x89LRK\x03" + golden("bilevel")[5:-4]), "x.lrk")
 
 
 @pytest.mark.parametrize("shape", [(10**5, 10**5), (1, 1 << 40), (0, 5)])
@@ -83,7 +118,7 @@ def test_absurd_dimensions_are_refused_from_the_header(shape):
         lrk.decode(sealed(lrk.preamble(picture, Target("psnr", 35))), "x.lrk")
 
 
-@settings(max_examples=100)
+@settings(max_examples=150)
 @given(
     SMALL,
     st.lists(

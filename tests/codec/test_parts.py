@@ -7,15 +7,15 @@ from hypothesis import strategies as st
 from scipy.ndimage import uniform_filter
 
 from lowrank_cli.bench.matrices import landscape
-from lowrank_cli.codec.image.basis import SIZES, WINDOW_ONE, cosine_basis, cosines, learn_basis
-from lowrank_cli.codec.image.channel import Reader, Writer
-from lowrank_cli.codec.image.contexts import coefficient_statistics
 from lowrank_cli.codec.image.pieces import in_pieces
-from lowrank_cli.codec.image.quality import singular_value_errors, ssim
-from lowrank_cli.codec.image.transform import analyse, synthesise
+from lowrank_cli.codec.image.planes.basis import SIZES, WINDOW_ONE, cosine_basis
+from lowrank_cli.codec.image.planes.channel import Reader, Writer
+from lowrank_cli.codec.image.planes.contexts import coefficient_statistics
+from lowrank_cli.codec.image.planes.transform import analyse, synthesise
+from lowrank_cli.codec.image.quality import measure, singular_value_errors, ssim
 from lowrank_cli.codec.search import LARGEST_STEP, Guess, search
 from lowrank_cli.engine.threads import limit_threads
-from lowrank_cli.formats.picture.samples import Picture
+from lowrank_cli.formats.picture.samples import Picture, sample_type
 
 
 @settings(max_examples=40)
@@ -31,21 +31,6 @@ def test_windows_carry_a_flat_picture_exactly_and_fade_out(size):
     flat = cosine_basis(size).synthesis[0]
     assert np.all(flat[:size] + flat[size:] == WINDOW_ONE)
     assert abs(flat[0]) < 0.05 * WINDOW_ONE
-
-
-def test_runs_of_low_rank_get_an_orthogonal_basis_that_shows_it():
-    rng = np.random.default_rng(0)
-    runs = 30 * rng.standard_normal((20000, 2)) @ rng.standard_normal((2, 8))
-    runs[:, 0] = 0
-    vectors = learn_basis(runs, 1).vectors / (4096 * np.sqrt(8))
-    assert np.allclose(vectors @ vectors.T, np.eye(8), atol=1e-3)
-    energies = np.sort(np.square(runs @ cosines(8) @ vectors.T).sum(axis=0))
-    assert energies[-2:].sum() > 0.999 * energies.sum()
-
-
-def test_runs_that_cosines_already_suit_keep_the_cosines():
-    runs = np.random.default_rng(0).standard_normal((2000, 8)) * np.arange(8, 0, -1)
-    assert not learn_basis(runs, 1).reflectors.any()
 
 
 @settings(max_examples=30)
@@ -95,6 +80,18 @@ def test_ssim_follows_its_definition():
     variances = (mean(x * x) - mean(x) ** 2 + mean(y * y) - mean(y) ** 2) * 49 / 48
     expected = np.mean(luminance * (2 * covariance + 9e-4) / (variances + 9e-4))
     assert ssim(Picture(original), Picture(copy)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("depth", [8, 16])
+def test_the_worst_tile_may_be_a_sliver_at_the_edge(depth):
+    original = np.zeros((130, 65, 3), sample_type(depth))
+    copy = original.copy()
+    copy[128:, 64], copy[5, 5] = 3, 2**depth - 1
+    distortion = measure(Picture(original, depth), Picture(copy, depth))
+    assert distortion.squares == 6 * 9 + 3 * (2**depth - 1) ** 2
+    assert distortion.worst == (2**depth - 1) ** 2 / 4096
+    copy[5, 5] = 0
+    assert measure(Picture(original, depth), Picture(copy, depth)).worst == 9
 
 
 def test_least_errors_are_those_of_the_truncated_svd():

@@ -1,11 +1,15 @@
 """`compress-image`, and the other commands on its files, as a user runs them."""
 
+import gzip
 import json
 from pathlib import Path
 
 import numpy as np
 import pytest
 from PIL import Image
+from PIL.ExifTags import IFD
+from PIL.ExifTags import Base as Tag
+from PIL.PngImagePlugin import PngInfo
 
 from lowrank_cli.__main__ import run
 from lowrank_cli.bench.matrices import landscape
@@ -38,7 +42,7 @@ def files():
 
 
 def test_every_command_tells_the_same_story(lowrank):
-    status, [made], err = lowrank("compress-image a.png")
+    status, [made], err = lowrank("compress-image a.png --psnr 35")
     assert (status, err, made["output"], made["layout"]) == (0, "", "a.lrk", "patches")
     assert [made["input_bytes"], made["output_bytes"]] == [
         Path(name).stat().st_size for name in ("a.png", "a.lrk")
@@ -203,9 +207,172 @@ def test_another_formats_name_is_refused(lowrank, name):
 
 def test_a_psnr_that_washes_out_a_dim_picture_gets_a_warning_and_a_remedy(lowrank):
     Image.fromarray(HILLS[..., 1].astype(np.uint16) * 16).save("dim.png")
-    status, _, err = lowrank("compress-image dim.png")
+    status, _, err = lowrank("compress-image dim.png --psnr 35")
     assert status == 0
     assert "Much of dim.png is lost" in err
     status, [made], err = lowrank(f"compress-image dim.png --psnr {err.split()[-1].rstrip('.')}")
     assert (status, err) == (0, "")
     assert made["error"] < 0.05
+
+
+def test_a_mean_that_hides_a_poor_tile_gets_a_warning(lowrank, capsys):
+    pixels = np.full((256, 256, 3), 128, np.uint8)
+    pixels[:64, :64] = np.random.default_rng(0).integers(0, 256, (64, 64, 3))
+    Image.fromarray(pixels).save("corner.png")
+    _, [record], err = lowrank("compress-image corner.png --psnr 35")
+    assert f"{record['worst_tile_psnr']:.1f} dB in its worst 64 × 64 tile" in err
+    assert run(["compress-image", "corner.png"]) == 0
+    out, err = capsys.readouterr()
+    assert ("worst tile  PSNR 35." in out, "tile" in err) == (True, False)
+
+
+def test_evaluate_holds_a_default_file_to_every_tile(lowrank):
+    spoilt = np.pad(HILLS, ((0, 60), (0, 32), (0, 0)))
+    Image.fromarray(spoilt).save("a.png")
+    assert lowrank("compress-image a.png")[0] == 0
+    spoilt[128:, 128:] = 9
+    Image.fromarray(spoilt).save("spoilt.png")
+    status, [record], _ = lowrank("evaluate spoilt.png a.lrk")
+    assert (status, record["psnr"] > 35 > record["worst_tile_psnr"]) == (3, True)
+
+
+def test_the_default_holds_for_a_lossy_output(lowrank):
+    status, [record], _ = lowrank("compress-image a.png -o b.jpg")
+    assert (status, record["worst_tile_psnr"] >= 35) == (0, True)
+
+
+XMP = b'<x:xmpmeta><rdf:Description tiff:Orientation="%d" dc:title="Hills"/></x:xmpmeta>'
+
+
+def save_tagged(name, **more):
+    """As a camera on its side would."""
+    exif = Image.Exif()
+    exif.update({Tag.Orientation: 6, Tag.Model: "Box", IFD.GPSInfo: {1: "N"}})
+    exif[IFD.Exif] = {Tag.ExifImageWidth: 72, Tag.ExifImageHeight: 100}
+    text = PngInfo()
+    text.add_itxt("XML:com.adobe.xmp", XMP % 6)
+    Image.fromarray(np.rot90(HILLS)).save(
+        name, exif=exif.tobytes(), xmp=XMP % 6, pnginfo=text, quality=95, **more
+    )
+
+
+@pytest.mark.parametrize(
+    ("source", "output"), [("jpg", "png"), ("png", "jpg"), ("webp", "tif"), ("avif", "webp"), ("jpg", "avif")]
+)
+def test_exif_and_xmp_come_back_upright(lowrank, source, output):
+    save_tagged(f"t.{source}")
+    assert lowrank(f"compress-image t.{source}")[1][0]["metadata"] == ["EXIF", "XMP"]
+    status, _, err = lowrank(f"decompress t.lrk -o back.{output}")
+    assert (status, "cannot hold" in err) == (0, False)
+    with Image.open(f"back.{output}") as image:
+        exif = image.getexif()
+        assert (exif.get(Tag.Orientation, 1), exif[Tag.Model], exif.get_ifd(IFD.GPSInfo)) == (
+            1,
+            "Box",
+            {1: "N"},
+        )
+        assert (exif.get_ifd(IFD.Exif)[Tag.ExifImageWidth], image.info["xmp"]) == (100, XMP % 1)
+    assert psnr_of(f"back.{output}") > 30
+
+
+def test_a_tiffs_tags_and_those_of_a_16_bit_picture_are_kept(lowrank):
+    exif = Image.Exif()
+    exif.update({Tag.Orientation: 6, Tag.Artist: "Ada", Tag.XMLPacket: XMP % 6, IFD.GPSInfo: {1: "N"}})
+    Image.fromarray(np.rot90(HILLS[..., 0]) * np.uint16(257)).save("t.tif", exif=exif.tobytes())
+    assert [lowrank(line)[0] for line in ("compress-image t.tif", "decompress t.lrk")] == [0, 0]
+    with Image.open("t.png") as image:
+        exif = image.getexif()
+        assert (image.size, exif[Tag.Artist], exif.get_ifd(IFD.GPSInfo)) == ((100, 72), "Ada", {1: "N"})
+        assert Tag.Orientation not in exif
+        assert b"Hills" in image.info["xmp"]
+        assert b'Orientation="6"' not in image.info["xmp"]
+
+
+def test_metadata_is_lost_only_on_request_or_with_a_word(lowrank):
+    save_tagged("t.jpg", comment="Dawn")
+    assert "not kept: comment" in lowrank("compress-image t.jpg")[2]
+    assert "cannot hold the EXIF or the XMP" in lowrank("decompress t.lrk -o t.bmp")[2]
+    assert lowrank("compress-image t.jpg --strip --preview p.png")[2] == ""
+    assert lowrank("info t.lrk")[1][0]["metadata"] == []
+    assert b"Box" not in Path("p.png").read_bytes()
+    Path("u.jpg.gz").write_bytes(gzip.compress(Path("t.jpg").read_bytes()))
+    assert "has EXIF and XMP, which is lost" in lowrank("compress u.jpg.gz")[2]
+
+
+def test_xmp_too_long_for_a_jpeg_leaves_the_exif(lowrank):
+    exif = Image.Exif()
+    exif[Tag.Model] = "Box"
+    Image.fromarray(HILLS).save("t.webp", exif=exif, xmp=b" " * 70_000)
+    status, _, err = lowrank("compress-image t.webp --psnr 30 -o t.jpg")
+    assert (status, "cannot hold the XMP" in err, b"Box" in Path("t.jpg").read_bytes()) == (0, True, True)
+
+
+def tree(folder):
+    return {path.relative_to(folder).as_posix() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+@pytest.fixture
+def photos(lowrank):
+    Path("photos/trip").mkdir(parents=True)
+    for turn, name in enumerate(["one.png", "two.JPG", "trip/one.tif"]):
+        Image.fromarray(np.rot90(HILLS, turn)).save(f"photos/{name}")
+    Path("photos/film.mov").touch()
+    Path("photos/._one.png").touch()
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_a_folder_goes_there_and_back(lowrank, photos, threads, capsys):
+    status, records, err = lowrank(f"compress-image photos -o new/out --preview seen/ --threads {threads}")
+    assert (status, len(records), "left out: 1 .mov." in err) == (0, 3, True)
+    assert tree("new/out") == {"one.lrk", "two.lrk", "trip/one.lrk"}
+    assert run(["decompress", "new/out/", "-o", "back/", "--threads", str(threads)]) == 0
+    assert capsys.readouterr().out.startswith("3 of 3 files written")
+    assert tree("back") == tree("seen") == {"one.png", "two.png", "trip/one.png"}
+    assert all(Path("back", name).read_bytes() == Path("seen", name).read_bytes() for name in tree("back"))
+    assert psnr_of("back/one.png") >= 35
+
+
+def test_a_folder_loses_no_file_and_survives_a_bad_one(lowrank, photos):
+    Image.fromarray(HILLS[::-1]).save("photos/one.webp")
+    Path("photos/bad.jpg").write_text("no picture")
+    before = {name: Path("photos", name).read_bytes() for name in tree("photos")}
+    status, records, err = lowrank("compress-image photos --threads 4")
+    assert (status, len(records), "the result for" in err, "2 of 5" in err) == (1, 3, True, True)
+    assert lowrank("evaluate photos/one.png photos/one.lrk")[0] == 0
+    assert "may be the original" in lowrank("decompress photos")[2]
+    assert "may be the original" in lowrank("compress-image photos/one.webp -o x.lrk --preview photos")[2]
+    assert all(Path("photos", name).read_bytes() == data for name, data in before.items())
+
+
+def test_previews_inside_the_folder_are_not_taken_for_inputs(lowrank, photos):
+    assert [len(lowrank("compress-image photos --preview photos/seen -f")[1]) for _ in range(2)] == [3, 3]
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "text"),
+    [
+        ("compress-image photos -o x.lrk", 2, "Name a folder"),
+        ("compress-image photos --preview x.png", 2, "Name a folder"),
+        ("compress-image photos -o a.png/", 1, "it is a file"),
+        ("decompress photos", 1, "photos"),
+        ("compress-image empty", 1, "no pictures in it"),
+        ("compress-image *.gif", 1, "Cannot read *.gif"),
+    ],
+)
+def test_a_slip_with_folders_writes_nothing(lowrank, photos, line, status, text):
+    Path("empty").mkdir()
+    before = tree(".")
+    ended, _, err = lowrank(line)
+    assert (ended, text in err, tree(".")) == (status, True, before)
+
+
+def test_wildcards_that_no_shell_expanded_are_matched(lowrank):
+    Path("[old]").mkdir()
+    for name in "b.png", "c.png":
+        Image.fromarray(HILLS).save(f"[old]/{name}")
+    assert [lowrank(line)[0] for line in ("compress-image [old]/*.png -o out/", "decompress out/?.lrk")] == [
+        0,
+        0,
+    ]
+    assert lowrank("compress *.png -o out/")[0] == 0
+    assert tree("out") == {"a.lrk", "b.lrk", "c.lrk", "b.png", "c.png"}

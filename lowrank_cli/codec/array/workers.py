@@ -12,22 +12,27 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 
-def in_order(task: Callable[[T], R], items: Iterable[T], workers: int) -> Iterator[R]:
-    """`map`, on threads. The caller's thread draws the items, since not every reader is thread-safe."""
+def in_order(
+    task: Callable[[T], R], items: Iterable[T], workers: int, ahead: int = 0, threads_each: int = 1
+) -> Iterator[R]:
+    """`map`, on threads. The caller's thread draws the items, since not every reader is thread-safe.
+
+    As many items as there are workers are in hand at once, or `ahead` if that is more.
+    """
     if workers == 1:
         yield from map(task, items)
         return
 
-    with limit_threads(1):
-        alone = copy_context()  # in which a task starts no threads of its own
+    with limit_threads(threads_each):
+        alone = copy_context()  # in which a task starts no more threads than that
     pool, pending = ThreadPoolExecutor(workers, "lowrank-slab"), deque[Future[R]]()
     try:
         with serial_blas():
             for item in items:
                 pending.append(pool.submit(alone.copy().run, task, item))
-                if len(pending) == workers:
+                if len(pending) >= max(workers, ahead):
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
     finally:
-        pool.shutdown(wait=False)  # Ctrl-C does not wait for a slab
+        pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C does not wait for a slab

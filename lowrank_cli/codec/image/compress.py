@@ -2,20 +2,29 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
-from lowrank_cli.codec.image import lrk, whole
-from lowrank_cli.codec.image.patches import UnquantisedPatches
-from lowrank_cli.codec.image.quality import energy, squared_distance
+import numpy as np
+
+from lowrank_cli.codec.image import lrk
+from lowrank_cli.codec.image.blocks.tiles import within_every_tile
+from lowrank_cli.codec.image.blocks.uniform import UniformBlocks
+from lowrank_cli.codec.image.probe import whole_might_beat
+from lowrank_cli.codec.image.quality import energy, tile_samples, tile_squares
 from lowrank_cli.codec.image.target import Distortion, Target
 from lowrank_cli.codec.search import search
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.threads import serial_blas
+from lowrank_cli.engine.types import Array
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.formats.picture.samples import Picture, stacked_shape
 
-Unquantised: TypeAlias = UnquantisedPatches | whole.UnquantisedWhole
+if TYPE_CHECKING:
+    from lowrank_cli.codec.image.planes.whole import UnquantisedWhole
+
+Unquantised: TypeAlias = "UniformBlocks | UnquantisedWhole"
 _LARGE = 1 << 21  # pixels, from which one more trial takes longer than it is worth
+_UNEVEN = 4
 _EXACT = 0.5  # a squared error that only identical pixels stay under
 
 
@@ -43,12 +52,22 @@ def compress(
     if target.kind == "rank":
         return encoder.at_rank()
     first = encoder.in_whole() if layout == "whole" else encoder.in_patches()
-    if layout != "auto" or not whole.might_beat(picture, first.error.relative, len(first.data)):
+    if layout != "auto":
         return first
+    with serial_blas():
+        if not whole_might_beat(picture, first.error.relative, len(first.data)):
+            return first
     encoder.watcher.explain(
         f"patches take {len(first.data)} bytes; the picture is near low rank, so whole may win"
     )
-    return min(first, encoder.in_whole(), key=encoder.sort_key)
+    second = encoder.in_whole()
+    if (
+        target.kind == "tiles"
+        and first.meets(target)
+        and second.error.squares > max(first.error.squares, 0.1 * encoder.allowed)
+    ):
+        return first  # the whole layout knows nothing of the eye, so it must not win by looking worse
+    return min(first, second, key=encoder.sort_key)
 
 
 class _Encoder:
@@ -56,23 +75,35 @@ class _Encoder:
         self.picture, self.target, self.options, self.watcher = picture, target, options, watcher
         self._preamble = lrk.preamble(picture, target)
         self._no_error = Distortion(0, energy(picture), picture.pixels.size, picture.peak)
-        self._squares = max(self._no_error.allowed(target), _EXACT)
+        self.allowed = max(self._no_error.allowed(target), _EXACT)
         self._room = target.value - len(self._preamble) if target.kind == "size" else -math.inf
-        self._slack = 0.04 if picture.pixels[..., 0].size > _LARGE else 0.006
+        self._slack = 0.02 if picture.pixels[..., 0].size > _LARGE else 0.006
 
     def in_patches(self) -> Compressed:
         with serial_blas():
-            return self._fitted(UnquantisedPatches(self.picture, self._squares, self._room))
+            # A bilevel picture has no shades for the eye to weigh.
+            if self.target.kind != "tiles" or self.picture.depth == 1:
+                return self._fitted(UniformBlocks(self.picture, self.allowed, self._room))
+            limit = self.allowed / self._no_error.samples
+            return self._read_back(
+                lrk.encode(self._preamble, within_every_tile(self.picture, limit, self.watcher))
+            )
 
     def in_whole(self) -> Compressed:
+        from lowrank_cli.codec.image.planes import whole
+
         pixels = self.picture.pixels
         if self.target.kind == "size":
             options = whole.options_for_size(self.options, self._room, stacked_shape(pixels.shape))
         else:
-            options = whole.options_for_error(self.options, self._squares, self._no_error.energy, pixels.size)
+            # Truncation gathers its error in a few tiles, so a limit on each leaves it far less.
+            squares = self.allowed / (_UNEVEN if self.target.kind == "tiles" else 1)
+            options = whole.options_for_error(self.options, squares, self._no_error.energy, pixels.size)
         return self._fitted(whole.UnquantisedWhole(self.picture, options, self.watcher))
 
     def at_rank(self) -> Compressed:
+        from lowrank_cli.codec.image.planes import whole
+
         options = replace(self.options, tol=None, rank=int(self.target.value))
         unquantised = whole.UnquantisedWhole(self.picture, options, self.watcher)
         return self._read_back(lrk.encode(self._preamble, unquantised.quantised(unquantised.fine_step)))
@@ -85,7 +116,7 @@ class _Encoder:
 
     def _fitted(self, unquantised: Unquantised) -> Compressed:
         if self.target.kind != "size":
-            return self._within_error(unquantised, self._squares)
+            return self._within_error(unquantised, self.allowed)
         sized = self._within_size(unquantised)
         if sized.error.squares:
             return sized
@@ -94,13 +125,13 @@ class _Encoder:
         )  # more bytes would buy nothing
 
     def _within_error(self, unquantised: Unquantised, allowed: float) -> Compressed:
-        def attempt(step: int) -> tuple[float, lrk.Factors]:
-            factors, pixels = unquantised.quantised(step), self.picture.pixels
-            squares = squared_distance(pixels, factors.pixels(pixels.shape, self.picture.depth))
-            self.watcher.explain(f"step {step}: {replace(self._no_error, squares=squares).psnr:.2f} dB")
-            return squares / allowed, factors
+        def attempt(step: int) -> tuple[float, int]:
+            error = self._error(unquantised.errors(step))
+            self.watcher.explain(f"step {step}: {error.psnr:.2f} dB")
+            return error.judged(self.target) / allowed, step
 
-        return self._read_back(lrk.encode(self._preamble, search(attempt, unquantised.guess, self._slack)))
+        step = search(attempt, unquantised.guess, self._slack)
+        return self._read_back(lrk.encode(self._preamble, unquantised.quantised(step)))
 
     def _within_size(self, unquantised: Unquantised) -> Compressed:
         def attempt(step: int) -> tuple[float, bytes]:
@@ -111,8 +142,12 @@ class _Encoder:
         falling = unquantised.guess._replace(slope=-unquantised.guess.slope)
         return self._read_back(search(attempt, falling, self._slack))
 
+    def _error(self, tiles: Array) -> Distortion:
+        worst = float(np.max(tiles / tile_samples(self.picture.pixels.shape)))
+        return replace(self._no_error, squares=float(tiles.sum()), worst=worst)
+
     def _read_back(self, data: bytes) -> Compressed:
         contents = lrk.decode(data, "The compressed picture")
         decoded = contents.picture()
-        error = replace(self._no_error, squares=squared_distance(self.picture.pixels, decoded.pixels))
+        error = self._error(tile_squares(self.picture.pixels, decoded.pixels))
         return Compressed(data, contents.factors.layout, contents.factors.rank, decoded, error)

@@ -2,29 +2,36 @@
 
 import bz2
 import zlib
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from lowrank_cli.codec.entropy import Damaged, refusing_damage
 from lowrank_cli.codec.fields import Fields, check_version, numbers, string
-from lowrank_cli.codec.image.basis import SIZES
-from lowrank_cli.codec.image.channel import Reader, Writer
-from lowrank_cli.codec.image.patches import Patches
-from lowrank_cli.codec.image.plane import LARGEST, Plane, Shape, tiers
-from lowrank_cli.codec.image.plane_coder import PlaneCoder
-from lowrank_cli.codec.image.target import Target
-from lowrank_cli.codec.image.whole import Whole
-from lowrank_cli.codec.search import LARGEST_STEP
+from lowrank_cli.codec.image.blocks.pyramid import Blocks
+from lowrank_cli.codec.image.blocks.stream import read_blocks, write_blocks
+from lowrank_cli.codec.image.target import Kind, Target
 from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import InputError, UsageError
-from lowrank_cli.formats.picture.samples import LRK_MAGIC, MAX_PIXELS, Picture, sample_type, stacked_shape
+from lowrank_cli.formats.picture.samples import (
+    LARGEST_METADATA,
+    LRK_MAGIC,
+    MAX_PIXELS,
+    Metadata,
+    Picture,
+    sample_type,
+)
 
-Factors: TypeAlias = Patches | Whole
-VERSION = 1
+if TYPE_CHECKING:  # the planes are loaded only for a file that has them
+    from lowrank_cli.codec.image.planes.patches import Patches
+    from lowrank_cli.codec.image.planes.whole import Whole
+
+Factors: TypeAlias = "Blocks | Patches | Whole"
+VERSION = 2
 _LAYOUTS = ("patches", "whole")
-_LARGEST_PROFILE = 1 << 26
+_PROMISES: dict[Kind, str] = {"psnr": "p", "tol": "t", "tiles": "w"}
 
 
 @dataclass(frozen=True)
@@ -35,32 +42,39 @@ class Contents:
     profile: bytes
     alpha: Array | None
     factors: Factors
-    version: int = VERSION
+    metadata: Metadata
+    version: int
 
     def picture(self) -> Picture:
-        return Picture(self.factors.pixels(self.shape, self.depth), self.depth, self.alpha, self.profile)
+        pixels = self.factors.pixels(self.shape, self.depth)
+        return Picture(pixels, self.depth, self.alpha, self.profile, metadata=self.metadata)
 
 
 def preamble(picture: Picture, target: Target) -> bytes:
     """All of a file that comes before the factors."""
     height, width, channels = picture.pixels.shape
-    promise = f"{target.kind[0]}{target.value!r}".removesuffix(".0") if target.bounds_error else ""
+    promise = (
+        f"{_PROMISES.get(target.kind)}{target.value!r}".removesuffix(".0") if target.bounds_error else ""
+    )
     alpha = b"" if picture.alpha is None else _row_differences(picture.alpha)
     fields = [numbers(VERSION, width, height, channels, picture.depth), string(promise.encode())]
-    return b"".join([LRK_MAGIC, *fields, _packed(picture.profile), _packed(alpha)])
+    fields += [
+        _packed(picture.profile),
+        _packed(alpha),
+        _deflated(picture.metadata.exif),
+        _deflated(picture.metadata.xmp),
+    ]
+    return b"".join([LRK_MAGIC, *fields])
 
 
-def encode(preamble: bytes, factors: Factors) -> bytes:
-    parts = [preamble, numbers(_LAYOUTS.index(factors.layout))]
-    if isinstance(factors, Patches):
-        parts.append(factors.colours.astype(np.int8).tobytes())
+def encode(preamble: bytes, factors: "Blocks | Whole") -> bytes:
+    if isinstance(factors, Blocks):
+        content = write_blocks(factors)
     else:
-        parts.append(numbers(factors.rank, *factors.weights.tolist()))
-    coder = PlaneCoder(writer := Writer())
-    for plane in factors.planes:
-        parts.append(numbers(*plane.patch, plane.step))
-        coder.code(plane.shape, plane.patch, plane.step, plane)
-    body = b"".join([*parts, writer.finish()])
+        from lowrank_cli.codec.image.planes.stream import write_whole
+
+        content = write_whole(factors)
+    body = b"".join([preamble, numbers(_LAYOUTS.index(factors.layout)), content])
     return body + zlib.crc32(body).to_bytes(4, "little")
 
 
@@ -76,6 +90,11 @@ def decode(data: bytes, name: str) -> Contents:
 
 def _packed(data: bytes) -> bytes:
     return string(data and bz2.compress(data))
+
+
+def _deflated(data: bytes) -> bytes:
+    """On a few hundred bytes, bzip2 saves nothing."""
+    return string(data and zlib.compress(data, 9))
 
 
 def _row_differences(alpha: Array) -> bytes:
@@ -94,30 +113,42 @@ class _Fields(Fields):
             raise Damaged("the profile or alpha has the wrong length")
         return data
 
+    def inflated(self) -> bytes:
+        packed, unpacker = self.string(), zlib.decompressobj()
+        try:
+            data = unpacker.decompress(packed, LARGEST_METADATA + 1)
+        except zlib.error as error:
+            raise Damaged("the EXIF or XMP is not zlib data") from error
+        if packed and not unpacker.eof:
+            raise Damaged("the EXIF or XMP has the wrong length")
+        return data
+
 
 def _contents(fields: _Fields) -> Contents:
-    fields.number("the version", (VERSION,))
+    version = fields.number("the version", range(1, VERSION + 1))
     width, height = (fields.number(side, range(1, MAX_PIXELS + 1)) for side in ("the width", "the height"))
     if width * height > MAX_PIXELS:
         raise Damaged(f"it promises {width} × {height} pixels, and the limit is {MAX_PIXELS:,}")
     shape = height, width, fields.number("the number of channels", (1, 3))
     depth, target = fields.number("the depth", (1, 8, 16)), _target(fields.string())
-    profile, alpha = fields.unpacked(_LARGEST_PROFILE), _alpha(fields, (height, width), depth)
-    return Contents(shape, depth, target, profile, alpha, _factors(fields, shape))
+    profile, alpha = fields.unpacked(LARGEST_METADATA), _alpha(fields, (height, width), depth)
+    metadata = Metadata(fields.inflated(), fields.inflated()) if version > 1 else Metadata()
+    return Contents(
+        shape, depth, target, profile, alpha, _factors(fields, shape, depth, version), metadata, version
+    )
 
 
 def _target(promise: bytes) -> Target | None:
-    try:
-        if promise[:1] in (b"p", b"t"):
-            return Target("psnr" if promise[:1] == b"p" else "tol", float(promise[1:]))
-    except (ValueError, UsageError):
-        pass
+    for kind, letter in _PROMISES.items():
+        if promise[:1] == letter.encode():
+            with suppress(ValueError, UsageError):
+                return Target(kind, float(promise[1:]))
     if promise:
         raise Damaged("its target is not valid")
     return None
 
 
-def _alpha(fields: _Fields, shape: Shape, depth: int) -> Array | None:
+def _alpha(fields: _Fields, shape: tuple[int, int], depth: int) -> Array | None:
     dtype = sample_type(depth)
     length = shape[0] * shape[1] * dtype.itemsize
     if not (data := fields.unpacked(length)):
@@ -130,22 +161,10 @@ def _alpha(fields: _Fields, shape: Shape, depth: int) -> Array | None:
     return alpha
 
 
-def _factors(fields: _Fields, shape: tuple[int, int, int]) -> Factors:
-    if _LAYOUTS[fields.number("the layout", range(len(_LAYOUTS)))] == "patches":
-        colours = np.frombuffer(fields.take(shape[2] ** 2), np.int8).reshape(shape[2], -1)
-        return Patches(colours, _planes(fields, [shape[:2]] * shape[2]))
-    lengths = stacked_shape(shape)
-    rank = fields.number("the rank", range(1, min(lengths) + 1))
-    weights = np.array([fields.number("a weight", range(1, LARGEST + 1)) for _ in range(rank)])
-    return Whole(weights, _planes(fields, [(rank, length) for length in lengths]))
+def _factors(fields: _Fields, shape: tuple[int, int, int], depth: int, version: int) -> Factors:
+    layout = _LAYOUTS[fields.number("the layout", range(len(_LAYOUTS)))]
+    if layout == "patches" and version > 1:
+        return read_blocks(fields, shape, depth)
+    from lowrank_cli.codec.image.planes.stream import read_patches, read_whole
 
-
-def _planes(fields: _Fields, shapes: list[Shape]) -> list[Plane]:
-    headers = []
-    for shape in shapes:
-        patch = fields.number("a patch's height", SIZES), fields.number("a patch's width", SIZES)
-        if next(tiers(shape, patch)).patch != patch:
-            raise Damaged("a patch is too large for its plane")
-        headers.append((shape, patch, fields.number("a step", range(1, LARGEST_STEP + 1))))
-    coder = PlaneCoder(Reader(fields.rest()))
-    return [coder.code(*header) for header in headers]
+    return read_patches(fields, shape) if layout == "patches" else read_whole(fields, shape)

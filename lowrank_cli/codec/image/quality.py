@@ -3,10 +3,7 @@
 import numpy as np
 
 from lowrank_cli.codec.image.pieces import in_pieces
-from lowrank_cli.codec.image.target import Distortion
-from lowrank_cli.engine.indicator import squared_errors
-from lowrank_cli.engine.kernels import eigenvalues
-from lowrank_cli.engine.operators.dense import Dense
+from lowrank_cli.codec.image.target import TILE, Distortion
 from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.picture.samples import Picture
 
@@ -17,12 +14,16 @@ _GRID_SIDE = 400
 def measure(original: Picture, copy: Picture) -> Distortion:
     """The copy may have another depth, or hold a grey picture as RGB."""
     samples = max(original.pixels.size, copy.pixels.size)
-    squares = squared_distance(original.pixels, copy.pixels, original.peak / copy.peak)
-    return Distortion(squares, energy(original) * (samples // original.pixels.size), samples, original.peak)
+    tiles, repeats = (
+        tile_squares(original.pixels, copy.pixels, original.peak / copy.peak),
+        samples // original.pixels.size,
+    )
+    worst = float(np.max(tiles / tile_samples(original.pixels.shape))) / repeats
+    return Distortion(float(tiles.sum()), energy(original) * repeats, samples, original.peak, worst)
 
 
 def energy(picture: Picture) -> float:
-    return squared_distance(picture.pixels, np.zeros((len(picture.pixels), 1, 1), np.uint8))
+    return float(tile_squares(picture.pixels, np.zeros((len(picture.pixels), 1, 1), np.uint8)).sum())
 
 
 def contrast(picture: Picture) -> float:
@@ -32,16 +33,36 @@ def contrast(picture: Picture) -> float:
     return float(np.sqrt(grid.var(axis=(0, 1)).mean()))
 
 
-def squared_distance(original: Array, copy: Array, scale: float = 1) -> float:
-    def distance(rows: slice) -> float:
-        difference = original[rows] - np.multiply(copy[rows], scale, dtype=float)
-        return float(np.vdot(difference, difference))
+def tile_squares(original: Array, copy: Array, scale: float = 1) -> Array:
+    """The sum of the squared differences in each tile."""
+    # float32 is exact for the squares of a column of bytes.
+    dtype = np.float32 if original.itemsize == copy.itemsize == 1 and scale == 1 else np.float64
 
-    return sum(in_pieces(distance, len(original), original[0].size))
+    def sums(piece: slice) -> Array:
+        rows = slice(TILE * piece.start, TILE * piece.stop)
+        scaled = copy[rows] if scale == 1 else copy[rows] * float(scale)
+        difference = np.subtract(original[rows], scaled, dtype=dtype)
+        lines = difference.reshape(len(difference), -1)
+        columns = [
+            np.einsum("ij,ij->j", part, part) for part in np.split(lines, range(TILE, len(lines), TILE))
+        ]
+        return np.add.reduceat(columns, np.arange(0, lines.shape[1], TILE * difference.shape[2]), 1, float)
+
+    return np.vstack(in_pieces(sums, -(-len(original) // TILE), TILE * original[0].size))
+
+
+def tile_samples(shape: tuple[int, ...]) -> Array:
+    """How many samples each tile has. Those at the right and at the bottom may have fewer."""
+    tall, wide = (np.minimum(length - np.arange(0, length, TILE), TILE) for length in shape[:2])
+    return np.outer(tall, wide * shape[2])
 
 
 def singular_value_errors(picture: Picture) -> Array:
     """The least relative error of the stacked planes at each rank from 0 up."""
+    from lowrank_cli.engine.indicator import squared_errors
+    from lowrank_cli.engine.kernels import eigenvalues
+    from lowrank_cli.engine.operators.dense import Dense
+
     A = picture.stacked().astype(float)
     # The Gram matrix of integers is all but exact, and pictures need no more than its eight digits.
     tails = squared_errors(0.0, eigenvalues(Dense(A).gram()))

@@ -1,7 +1,7 @@
 """Short vectors that live in registers, for kernels. LLVM lowers them to whatever the processor has.
 
 Numba vectorises long loops only, and the coder works on sixteen numbers at a time. Lanes take the
-operators + − * << >> <, with each other or with a scalar, and give the same results everywhere.
+operators + − * / << >> <, with each other or with a scalar, and give the same results everywhere.
 """
 
 import operator
@@ -53,9 +53,11 @@ def _convert(context: Any, builder: Any, value: Any, kind: Any, lanes: _Lanes) -
 
 
 def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
-    """One of LLVM's functions on 64-bit integers."""
+    """One of LLVM's functions on 64-bit integers, or on lanes of float32."""
     kinds = [argument.type for argument in arguments]
-    suffix = f"v{kinds[0].count}i64" if isinstance(kinds[0], ir.VectorType) else "i64"
+    suffix = "i64"
+    if isinstance(kinds[0], ir.VectorType):
+        suffix = f"v{kinds[0].count}{kinds[0].element.intrinsic_name}"
     function = cgutils.get_or_insert_function(
         builder.module, ir.FunctionType(result, kinds), f"{name}.{suffix}"
     )
@@ -111,6 +113,17 @@ def bit_length(typing: Any, source: Any) -> Any:
         return builder.sub(values[0].type(64), zeros)
 
     return kind(kind), emit
+
+
+@primitive
+def root(typing: Any, source: Any) -> Any:
+    return source(source), lambda _, builder, __, values: _call(builder, "llvm.sqrt", values[0].type, *values)
+
+
+@primitive
+def magnitude(typing: Any, source: Any) -> Any:
+    """Of floating-point lanes."""
+    return source(source), lambda _, builder, __, values: _call(builder, "llvm.fabs", values[0].type, *values)
 
 
 @primitive
@@ -172,6 +185,7 @@ def _define(operation: Callable[[Any, Any], Any], for_integers: str, for_floats:
 _define(operator.add, "add", "fadd")
 _define(operator.sub, "sub", "fsub")
 _define(operator.mul, "mul", "fmul")
+_define(operator.truediv, "sdiv", "fdiv")
 _define(operator.lshift, "shl")
 _define(operator.rshift, "ashr")
 _define(operator.lt, "icmp_signed", "fcmp_ordered")

@@ -3,7 +3,6 @@
 import io
 import re
 import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
@@ -16,7 +15,9 @@ from lowrank_cli.engine.types import Array
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, LowrankError
 from lowrank_cli.formats.picture import tiff
+from lowrank_cli.formats.picture.metadata import exif_of_tiff, read_metadata
 from lowrank_cli.formats.picture.samples import LRK_MAGIC, MAX_PIXELS, Admit, Picture, sample_type
+from lowrank_cli.formats.picture.shared_state import lenient_pillow
 
 _FORMATS = ("PNG", "JPEG", "GIF", "BMP", "PPM", "TIFF", "WEBP", "AVIF")
 _UPRIGHT = {
@@ -49,10 +50,12 @@ def load_picture(source: Path, watcher: Watcher) -> tuple[Picture, int]:
 
 def read_picture(source: Path | BinaryIO, name: str, admit: Admit | None = None) -> Picture:
     """`admit` is told the number and type of the colour samples before they are decoded, and may refuse."""
-    with _translate_errors(name), _own_pixel_limit(), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Pillow's remarks are about metadata that is not kept
-        with source.open("rb") if isinstance(source, Path) else nullcontext(source) as file:
-            return _read(file if file.seekable() else io.BytesIO(file.read()), name, admit)
+    with (
+        _translate_errors(name),
+        lenient_pillow(),
+        source.open("rb") if isinstance(source, Path) else nullcontext(source) as file,
+    ):
+        return _read(file if file.seekable() else io.BytesIO(file.read()), name, admit)
 
 
 @contextmanager
@@ -70,16 +73,6 @@ def _translate_errors(name: str) -> Iterator[None]:
         if isinstance(error, OSError) and error.filename:
             raise InputError(f"Cannot read {name}: {error.strerror}. Check the path.") from error
         raise InputError(f"{name} is damaged or cut short ({error}). Fetch or export it again.") from error
-
-
-@contextmanager
-def _own_pixel_limit() -> Iterator[None]:
-    """Pillow's limit is below the size of today's photographs."""
-    limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
-    try:
-        yield
-    finally:
-        Image.MAX_IMAGE_PIXELS = limit
 
 
 def _read(file: BinaryIO, name: str, admit: Admit | None) -> Picture:
@@ -104,6 +97,7 @@ def _decode(image: Any, file: BinaryIO, name: str, notes: list[str]) -> Picture:
     png_layout = image.tile[0].args if image.format == "PNG" else ""
     if image.mode == "LAB":
         notes.append(f"{name} is CIELAB and is converted to sRGB. Errors are measured after that.")
+    tiff_exif = exif_of_tiff(image) if image.format == "TIFF" else b""
     image.load()
     key, profile = image.info.get("transparency"), image.info.get("icc_profile") or b""
     if image.mode == "CMYK":
@@ -117,7 +111,7 @@ def _decode(image: Any, file: BinaryIO, name: str, notes: list[str]) -> Picture:
     key = None if key is None or image.mode == "P" else np.multiply(key, _KEY_STRETCH.get(png_layout, 1))
     depth = _depth(samples, name)
     pixels, alpha = _split_alpha(samples, key, depth)
-    return Picture(pixels, depth, alpha, profile, notes)
+    return Picture(pixels, depth, alpha, profile, notes, read_metadata(image, tiff_exif, _orientation(image)))
 
 
 def _check_size(image: Image.Image, name: str, admit: Admit | None) -> None:
@@ -178,9 +172,13 @@ def _loses_bits(image: Any, head: bytes) -> bool:
     return image.format == "TIFF" and bool(np.max(image.tag_v2.get(ExifTags.Base.BitsPerSample, 1)) > 8)
 
 
+def _orientation(image: Image.Image) -> Any:
+    return image.getexif().get(ExifTags.Base.Orientation, 1)
+
+
 def _upright(image: Image.Image, source: Image.Image) -> Array:
     """The samples of `image`, turned as the EXIF of `source` asks. Pillow has turned a TIFF already."""
-    turn = _UPRIGHT.get(source.getexif().get(ExifTags.Base.Orientation, 1))
+    turn = _UPRIGHT.get(_orientation(source))
     return np.atleast_3d(np.asarray(image if turn is None else image.transpose(turn)))
 
 

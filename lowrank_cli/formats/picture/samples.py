@@ -14,6 +14,7 @@ from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import InputError
 
 MAX_PIXELS = 1 << 28
+LARGEST_METADATA = 1 << 26  # bytes of a profile, of EXIF, or of XMP
 Admit = Callable[[int, np.dtype[Any]], None]
 LRK_MAGIC = b"\x89LRK"
 SUFFIXES = {
@@ -43,6 +44,17 @@ _NETPBM = re.compile(
 
 
 @dataclass(frozen=True)
+class Metadata:
+    exif: bytes = b""  # from the byte order mark on
+    xmp: bytes = b""
+    others: tuple[str, ...] = ()  # the names of what else the file had
+
+    @property
+    def names(self) -> list[str]:
+        return [name for name, data in (("EXIF", self.exif), ("XMP", self.xmp)) if data]
+
+
+@dataclass(frozen=True)
 class Picture:
     """Upright samples of 1, 8 or 16 bits. A bilevel picture holds 0 and 1."""
 
@@ -51,6 +63,7 @@ class Picture:
     alpha: Array | None = None  # height × width, of the same depth
     profile: bytes = b""  # ICC
     warnings: list[str] = field(default_factory=list)
+    metadata: Metadata = Metadata()
 
     @property
     def peak(self) -> int:
@@ -81,6 +94,7 @@ class Picture:
             "depth": self.depth,
             "had_alpha": self.alpha is not None,
             "profile": base64.b64encode(self.profile).decode(),
+            **({"had_metadata": self.metadata.names} if self.metadata.names else {}),
         }
 
 

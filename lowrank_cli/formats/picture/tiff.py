@@ -11,6 +11,7 @@ from PIL import UnidentifiedImageError
 from PIL.ExifTags import Base as Tag
 
 from lowrank_cli.errors import InputError
+from lowrank_cli.formats.picture.shared_state import STANDARD_ERROR
 
 MAGIC = (b"II*\0", b"II+\0", b"MM\0*", b"MM\0+")
 AS_ARRAY = "With the 'tiff' extra, the commands for arrays read such a TIFF as it is."
@@ -45,7 +46,7 @@ def is_left_negative(image: Any) -> bool:
 @contextmanager
 def capture_errors(name: str, notes: list[str]) -> Iterator[None]:
     """libtiff prints its errors to descriptor 2, and after some of them it carries on with a guess."""
-    with tempfile.TemporaryFile() as log:
+    with STANDARD_ERROR, tempfile.TemporaryFile() as log:
         standard_error = os.dup(2)
         try:
             os.dup2(log.fileno(), 2)

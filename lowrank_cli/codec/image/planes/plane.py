@@ -11,9 +11,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from lowrank_cli.codec.image.basis import Basis, cosine_basis
-from lowrank_cli.codec.image.quantiser import quantise
-from lowrank_cli.codec.image.transform import analyse, synthesise
+from lowrank_cli.codec.image.planes.basis import Basis, cosine_basis
+from lowrank_cli.codec.image.planes.quantiser import quantise
+from lowrank_cli.codec.image.planes.transform import analyse, synthesise
 from lowrank_cli.engine.types import Array
 
 Shape: TypeAlias = tuple[int, int]

@@ -3,10 +3,14 @@
 import numpy as np
 
 from lowrank_cli.codec.entropy import Damaged
-from lowrank_cli.codec.image.basis import MAX_REFLECTOR_ENTRY, Basis
-from lowrank_cli.codec.image.channel import COUNT, OCTAVES, Channel, Magnitudes, Statistics
-from lowrank_cli.codec.image.contexts import Neighbourhood, coefficient_statistics, significance_statistics
-from lowrank_cli.codec.image.plane import LARGEST, Plane, Shape, Tier, tiers
+from lowrank_cli.codec.image.planes.basis import MAX_REFLECTOR_ENTRY, Basis
+from lowrank_cli.codec.image.planes.channel import COUNT, OCTAVES, Channel, Magnitudes, Statistics
+from lowrank_cli.codec.image.planes.contexts import (
+    Neighbourhood,
+    coefficient_statistics,
+    significance_statistics,
+)
+from lowrank_cli.codec.image.planes.plane import LARGEST, Plane, Shape, Tier, tiers
 from lowrank_cli.engine.types import Array
 
 _MEAN, _LEAD, _TAIL = range(3)  # contexts: the top tier, and a reflector's first and later entries

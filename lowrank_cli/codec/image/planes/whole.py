@@ -9,9 +9,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from lowrank_cli.codec.image.basis import cosine_basis
 from lowrank_cli.codec.image.pieces import in_pieces
-from lowrank_cli.codec.image.plane import SAMPLE_BITS, Plane, Pyramid, tiers
+from lowrank_cli.codec.image.planes.basis import cosine_basis
+from lowrank_cli.codec.image.planes.plane import SAMPLE_BITS, Plane, Pyramid, tiers
+from lowrank_cli.codec.image.probe import BITS_EACH
+from lowrank_cli.codec.image.quality import tile_squares
 from lowrank_cli.codec.search import Guess
 from lowrank_cli.engine.driver import factorize
 from lowrank_cli.engine.forms import SVD
@@ -23,8 +25,6 @@ from lowrank_cli.formats.picture.samples import Picture, sample_type, stacked_sh
 _UNIT = 1 << 16
 _SEGMENT = 32
 _TRUNCATION = 0.75  # the share of the error, in norm, that is left to truncation
-_BITS_EACH = 0.8  # what an entry of a singular vector typically takes
-_PROBE = 256
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,7 @@ class UnquantisedWhole:
         single = picture.depth <= 8 and (options.tol or 1) > 1e-3
         matrix = picture.stacked().astype(np.float32 if single else np.float64)
         svd = factorize(matrix, SVD, options, watcher, overwrite_a=True)
+        self._picture = picture
         self._shape = height, width = svd.shape
         scale = 1 << (SAMPLE_BITS - picture.depth)
         s = scale * svd.s.astype(float) if svd.rank else np.zeros(1)
@@ -79,6 +80,11 @@ class UnquantisedWhole:
         steps = [max(1, round(step / math.sqrt(length))) for length in lengths]
         return Whole(self._weights, list(map(Pyramid.quantised, self._pyramids, steps)))
 
+    def errors(self, step: int) -> Array:
+        """The squared error of each tile."""
+        pixels = self._picture.pixels
+        return tile_squares(pixels, self.quantised(step).pixels(pixels.shape, self._picture.depth))
+
 
 def _pyramid(vectors: Array) -> Pyramid:
     _, side = next(tiers(vectors.shape, (1, _SEGMENT))).patch
@@ -95,20 +101,5 @@ def options_for_error(options: Options, squares: float, energy: float, samples: 
 
 def options_for_size(options: Options, size: float, shape: tuple[int, int]) -> Options:
     """As many vectors as the bytes can pay for, unless fewer leave next to no error."""
-    rank = min(max(1, round(8 * size / (_BITS_EACH * sum(shape)))), *shape)
+    rank = min(max(1, round(8 * size / (BITS_EACH * sum(shape)))), *shape)
     return replace(options, tol=1e-5, rank=None, max_rank=rank)
-
-
-def might_beat(picture: Picture, tol: float, size: int) -> bool:
-    """Whether the picture is near enough to low rank that this layout could take under `size` bytes.
-
-    Charts and weaves are; photographs are not, and a random submatrix tells them apart at little cost.
-    """
-    pixels, shape = picture.pixels, stacked_shape(picture.pixels.shape)
-    if pixels.size <= _PROBE**2 or min(shape) <= _PROBE // 4:
-        return True
-    rng = np.random.default_rng(0)
-    rows, columns = (np.sort(rng.permutation(length)[:_PROBE]) for length in pixels.shape[:2])
-    probe = replace(picture, pixels=pixels[rows][:, columns]).stacked()
-    rank = factorize(probe, SVD, Options(tol=min(max(tol, 1e-6), 0.99), method="exact")).rank
-    return rank <= _PROBE // 4 and (rank - 2) * sum(shape) * _BITS_EACH <= 8 * size
