@@ -33,7 +33,7 @@ CLAIMS = {
     "indicator": lambda row, rows: abs(row["indicator"] - row["squared_error"]) < 1e-14,
     "arrays": lambda row, rows: row["error"] <= row["tol"] if row["tol"] else row["converged"],
     "images": lambda row, rows: (
-        row["worst_tile_psnr"] >= 35 and row.get("of_avif_at_equal_score", 0) < 1.05
+        row["worst_tile_psnr"] >= 35 and row.get("of_avif", 0) < 1.05
         if "worst_tile_psnr" in row
         else row["psnr"] >= int(row["case"].split()[1])
         if "psnr" in row

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from PIL import Image, ImageCms
+from PIL.PngImagePlugin import PngInfo
 
 from lowrank_cli.errors import InputError, OutputError
 from lowrank_cli.formats.load import load
@@ -257,3 +258,13 @@ def test_an_image_beyond_the_budget_is_refused_from_its_header(tmp_path):
     (tmp_path / "x").write_bytes(png(5000, 4000, 8, 2, []))
     with pytest.raises(InputError, match="needs 540 MB"):
         load(tmp_path / "x", memory=10**7)
+
+
+def test_xmp_in_a_plain_text_chunk_and_exif_cut_short_are_kept():
+    exif, text = Image.Exif(), PngInfo()
+    exif.update({0x0112: 3, 0x010F: "A maker with a long name"})
+    text.add_text("XML:com.adobe.xmp", "<tiff:Orientation>3</tiff:Orientation>")
+    Image.new("L", (3, 2)).save(file := io.BytesIO(), "png", exif=exif.tobytes()[:-20], pnginfo=text)
+    metadata = read_picture(io.BytesIO(file.getvalue()), "a.png").metadata
+    exif[0x0112] = 1
+    assert (metadata.exif, metadata.xmp) == (exif.tobytes()[6:-20], b"<tiff:Orientation>1</tiff:Orientation>")

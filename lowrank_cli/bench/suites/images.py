@@ -60,7 +60,7 @@ def run(plan: Plan) -> Iterator[Row]:
                 ours += [row] if row["method"] == "lowrank" else []
                 yield row
     means = {}
-    for key in ("of_avif_at_equal_score", "of_baseline", "of_jpeg"):
+    for key in ("of_avif", "of_baseline", "of_jpeg"):
         if ratios := [row[key] for row in ours if row.get(key)]:
             means[key] = statistics.geometric_mean(ratios)
     yield {
@@ -150,7 +150,7 @@ def _default(case: str, picture: Picture) -> Iterator[Row]:
     if not (avif := features.check("avif") and _avif_at_score(picture, score)):
         yield from (row, skipped(case, "avif", "no quality gives this SSIMULACRA2, or Pillow lacks AVIF"))
         return
-    yield row | {"of_avif_at_equal_score": len(ours.data) / avif.size}
+    yield row | {"of_avif": len(ours.data) / avif.size}
     row |= {"method": "avif", "rank": None, "error": avif.error.relative, "seconds": avif.seconds}
     yield row | {"psnr": avif.error.psnr, "worst_tile_psnr": avif.error.worst_psnr, "bytes": round(avif.size)}
 

@@ -30,15 +30,22 @@ _KEPT_TEXT = ("XML:com.adobe.xmp", "Raw profile type exif")
 
 def read_metadata(image: Any, tiff_exif: bytes, orientation: int) -> Metadata:
     """Of a loaded image, whose samples are turned by `orientation`."""
-    exif, xmp, others = tiff_exif or image.info.get("exif", b""), image.info.get("xmp", b""), _others(image)
+    exif, others = tiff_exif or _as_bytes(image.info.get("exif")), _others(image)
+    xmp = _as_bytes(image.info.get("xmp") or image.info.get("XML:com.adobe.xmp"))
     if not exif and (text := image.info.get("Raw profile type exif")):
         with suppress(ValueError):
             exif = bytes.fromhex("".join(text.split("\n")[3:]))
-    xmp = xmp[0] if isinstance(xmp, tuple) else xmp
-    xmp = _XMP_ORIENTATION.sub(rb"\g<1>1", xmp.encode() if isinstance(xmp, str) else xmp)
+    xmp = _XMP_ORIENTATION.sub(rb"\g<1>1", xmp)
     if max(len(exif), len(xmp)) > LARGEST_METADATA:
         return Metadata(others=("oversized EXIF or XMP", *others))
     return Metadata(_upright(exif.removeprefix(EXIF_PREFIX), orientation), xmp, others)
+
+
+def _as_bytes(value: object) -> bytes:
+    """Pillow hands over whatever type the file declares."""
+    if isinstance(value, tuple) and value:
+        value = value[0]
+    return value.encode() if isinstance(value, str) else value if isinstance(value, bytes) else b""
 
 
 def exif_of_tiff(image: Any) -> bytes:

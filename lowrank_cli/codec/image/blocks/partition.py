@@ -20,7 +20,7 @@ from lowrank_cli.engine.types import Array
 GAIN = 9.6
 _BLOCK_BITS = 6.0
 _QUIET = 7.0  # bits, below which a superblock is not cut
-_PROMISING = 2.0  # the bits that halving a block must save somewhere, for smaller ones to be tried
+_PROMISING = 3.0  # the bits that halving a block must save somewhere, for smaller ones to be tried
 
 MARGIN = 8  # the samples on each side that bear on a block
 _WINDOW = SIDE + 2 * MARGIN
