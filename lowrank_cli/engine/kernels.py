@@ -13,10 +13,10 @@ from numpy.typing import DTypeLike
 
 from lowrank_cli.engine import tuning, vector
 from lowrank_cli.engine.memory import row_chunks
-from lowrank_cli.engine.threads import in_parallel, shares_of, thread_count, threaded_lapack
+from lowrank_cli.engine.threads import even_slices, in_parallel, shares_of, thread_count, threaded_lapack
 from lowrank_cli.engine.types import Array
 
-_STRIP = 2048  # rows of a product that stay in cache while they are summed
+_STRIP = 1024  # rows of a product that stay in cache while they are summed
 _long_chunks = partial(row_chunks, max_bytes=16 << 20)  # long enough for BLAS to reach its full rate
 
 
@@ -46,27 +46,15 @@ def product(X: Array, Y: Array) -> Array:
     """X Y, where X is the larger, on all threads. Vector kernels work in the precision of Y."""
     (m, n), width = X.shape, Y.shape[1]
     shares = shares_of(max(m, n), 2 * m * n * max(width, 16))  # a narrower block waits for memory
-    by_vectors = _by_vectors(X[: m // len(shares)] if m >= n else X[:, : n // len(shares)], Y)
-    times = by_vectors or _by_blas
-    if m < n or (len(shares) == 1 and m <= 2 * _STRIP):
-        return reduce(
-            iadd, in_parallel(lambda part: times(X[:, part], Y[part]), shares if m < n else [slice(n)])
-        )
-    out = (
-        np.empty((m, width), Y.dtype) if by_vectors else np.empty((m, width), np.result_type(X, Y), order="F")
-    )
-
-    def of_rows(share: slice) -> None:
-        if not by_vectors:
-            np.matmul(Y.T, X[share].T, out=out[share].T)
-            return
-        count = max(1, (share.stop - share.start) // _STRIP)
-        for rows, target in zip(
-            np.array_split(X[share], count), np.array_split(out[share], count), strict=True
-        ):
-            target[:] = times(rows, Y)
-
-    in_parallel(of_rows, shares)
+    if m < n:
+        times = _by_vectors(X[:, shares[0]], Y) or _by_blas
+        return reduce(iadd, in_parallel(lambda terms: times(X[:, terms], Y[terms]), shares))
+    by_vectors = _by_vectors(X[shares[0]], Y)
+    times, strips = by_vectors or _by_blas, even_slices(m, len(shares) * max(1, shares[0].stop // _STRIP))
+    if len(strips) == 1:
+        return times(X, Y)
+    out = np.empty((m, width), Y.dtype if by_vectors else np.result_type(X, Y), "C" if by_vectors else "F")
+    in_parallel(lambda rows: np.copyto(out[rows], times(X[rows], Y)), strips, len(shares))
     return out
 
 

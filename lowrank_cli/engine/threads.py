@@ -2,10 +2,11 @@
 
 import os
 import sys
+from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
-from contextvars import ContextVar
+from contextlib import contextmanager, nullcontext, suppress
+from contextvars import ContextVar, copy_context
 from functools import cache
 from queue import SimpleQueue
 from threading import Lock, Thread
@@ -67,7 +68,10 @@ def sharing_products() -> Iterator[None]:
 
 def shares_of(length: int, flops: float) -> list[slice]:
     """Consecutive slices, one for each thread that this much dense work can keep busy."""
-    count = max(1, min(_sharing.get(), int(flops // _FLOPS_PER_THREAD), length // 64))
+    return even_slices(length, max(1, min(_sharing.get(), int(flops // _FLOPS_PER_THREAD), length // 64)))
+
+
+def even_slices(length: int, count: int) -> list[slice]:
     return [slice(length * share // count, length * (share + 1) // count) for share in range(count)]
 
 
@@ -106,10 +110,31 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_name_prefix="lowrank")
 
 
-def in_parallel(task: Callable[[T], R], shares: Sequence[T]) -> list[R]:
-    """Run `task` on each share, one thread each."""
-    others = [_pool(os.getpid()).submit(task, share) for share in shares[1:]]
-    return [task(shares[0]), *(other.result() for other in others)]
+def in_parallel(task: Callable[[T], R], shares: Sequence[T], threads: int | None = None) -> list[R]:
+    """Run `task` on each share, on one thread each or on this many. Whichever is free takes the next."""
+    if (threads := threads or len(shares)) == 1:
+        return list(map(task, shares))
+    waiting, results = deque(enumerate(shares)), dict[int, R]()
+
+    def work() -> None:
+        try:
+            while taken := _next(waiting):
+                results[taken[0]] = task(taken[1])
+        finally:
+            waiting.clear()  # after a failure or Ctrl-C, the others stop too
+
+    others = [_pool(os.getpid()).submit(copy_context().run, work) for _ in range(threads - 1)]
+    work()
+    for other in others:
+        if not other.cancel():  # one that is slow to wake is not waited for
+            other.result()
+    return [results[place] for place in range(len(shares))]
+
+
+def _next(waiting: deque[T]) -> T | None:
+    with suppress(IndexError):
+        return waiting.popleft()
+    return None
 
 
 def read_ahead(items: Iterator[T]) -> Generator[T]:
