@@ -70,7 +70,7 @@ def _kernels_used(A: Operator) -> str:
         name, _, vector_bytes, _ = processor()
         return f"vector kernels ({name}, {8 * vector_bytes} bits), and BLAS for wide blocks"
     libraries = "BLAS" if A.nonzeros is None else "SciPy and BLAS"
-    return f"{libraries}; vector kernels are for large jobs on real entries, with --memory 300M or more"
+    return f"{libraries}; vector kernels are for large jobs on real entries, with --memory 600M or more"
 
 
 def _grow(run: Run) -> None:

@@ -16,7 +16,7 @@ from threadpoolctl import ThreadpoolController, threadpool_limits
 
 T = TypeVar("T")
 R = TypeVar("R")
-_FLOPS_PER_THREAD = 1e7  # with less, waking a thread takes as long as its work
+_FLOPS_PER_THREAD = 3e7  # with less, waking a thread takes as long as its work
 _THREADED_LAPACK_SIZE = 500
 _chosen: ContextVar[int | None] = ContextVar("threads", default=None)
 _sharing: ContextVar[int] = ContextVar("threads that share a product", default=0)
@@ -42,15 +42,16 @@ def serial_blas() -> Iterator[None]:
 
     The limit is the whole process's, so of several callers at once the first sets it and the last lifts it.
     """
-    token = _chosen.set(thread_count())
     with _serial_lock:
-        _serial_users.append(_serial_users[0] if _serial_users else _blas().limit(limits=1))
+        before, limit = _serial_users[0] if _serial_users else (_blas_threads(), _blas().limit(limits=1))
+        _serial_users.append((before, limit))
+    token = _chosen.set(_chosen.get() or before)
     try:
         yield
     finally:
         _chosen.reset(token)
         with _serial_lock:
-            limit = _serial_users.pop()
+            _serial_users.pop()
             if not _serial_users:
                 limit.restore_original_limits()
 
@@ -88,8 +89,12 @@ def threaded_lapack(size: int) -> Iterator[None]:
 
 def thread_count() -> int:
     """Following BLAS honours OMP_NUM_THREADS, the process's CPU affinity and a caller's limits."""
+    return _chosen.get() or _blas_threads()
+
+
+def _blas_threads() -> int:
     counts = (library.get_num_threads() for library in _blas().lib_controllers)
-    return _chosen.get() or int(min(counts, default=os.cpu_count() or 1))
+    return int(min(counts, default=os.cpu_count() or 1))
 
 
 def _blas() -> Any:

@@ -18,7 +18,7 @@ VECTOR_BYTES, VECTOR_ENTRIES = (
     640,
     1 << 17,
 )  # BLAS has blocks with longer rows, and matrices with fewer entries
-VECTOR_LEAST_BUDGET = 300_000_000
+VECTOR_LEAST_BUDGET = 600_000_000  # a smaller one is better spent on the factors than on LLVM
 ENTRIES_PER_THREAD = 100_000  # of a sparse matrix
 SHORT_COLUMN = 64  # a wide sparse matrix with fewer entries in a column is kept transposed
 

@@ -4,7 +4,7 @@ import errno
 import os
 import subprocess
 import sys
-from contextvars import copy_context
+from contextvars import Context, copy_context
 
 import numpy as np
 import psutil
@@ -88,3 +88,12 @@ def test_the_memory_available_agrees_with_psutil():
     available, held = memory._available_and_held()
     assert available == pytest.approx(psutil.virtual_memory().available, rel=0.5)
     assert held == pytest.approx(psutil.Process().memory_info().rss, rel=0.2)
+
+
+def test_a_second_caller_is_not_held_to_the_one_thread_that_the_first_left_blas():
+    def count():
+        with serial_blas():
+            return thread_count()
+
+    with threadpool_limits(2), serial_blas():
+        assert Context().run(count) == 2

@@ -194,3 +194,9 @@ def test_the_scores_of_a_tall_matrix_are_its_rows_projected(storage, dtype):
     result = svd(storage(A), rank=5, method="exact")
     assert result.passes == 2
     np.testing.assert_allclose(result.U * result.s, A @ result.Vt.conj().T, atol=1e-14)
+
+
+def test_a_flat_tail_does_not_hide_copies_of_a_larger_value():
+    spectrum = np.sqrt(np.r_[np.full(96, 2.0), np.ones(1500), np.zeros(32)])
+    tol = np.sqrt(1500.5 / 1692)
+    assert qb(np.diag(spectrum), tol=tol, method="krylov").rank <= 1.01 * optimal_rank(spectrum, tol) + 1

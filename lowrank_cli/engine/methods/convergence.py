@@ -58,6 +58,9 @@ class Convergence:
         if self._proven(spectrum, k):
             return True
         self.cluster_saturated = self._needs_more_starts(spectrum, k)
+        flat = self._is_rest_at(spectrum[-1]) and spectrum[k // 2] <= 1.001 * spectrum[-1]
+        if flat and state.options.tol and not self._cluster:
+            return True  # on a flat tail any direction is as good as another
         if due and not self.cluster_saturated:
             self.final_size = self._forecast(k, self._allowance(k) * spectrum[k - 1])
         return bool(state.rank >= self.final_size)
@@ -89,8 +92,6 @@ class Convergence:
             return True  # all that is left is rounding error
         if not state.options.tol or k == state.options.max_rank:
             return bool(state.indicator.E + state.indicator.error_bound <= 1e-3 * spectrum[k - 1])
-        if self._is_rest_at(spectrum[-1]) and spectrum[k // 2] <= 1.001 * spectrum[-1]:
-            return True  # on a flat tail any direction is as good as another
         # A's singular values are at least B's, so B's own tail bounds the optimal rank from below.
         return k <= tuning.PROVEN_RANK * max(1, rank_within(squared_errors(0.0, spectrum), state.stop.target))
 

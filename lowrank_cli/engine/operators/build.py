@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine import cost, precision, tuning, vector
+from lowrank_cli.engine import cost, precision, vector
 from lowrank_cli.engine.kernels import squared_norm, with_precision
 from lowrank_cli.engine.memory import working_memory
 from lowrank_cli.engine.operators import centred, scaled
@@ -54,11 +54,9 @@ def as_operator(
 
 
 def _streamed(source: RowSource, options: Options, watcher: Watcher) -> Streamed:
-    # The first sketch of a dense matrix is often too wide for the vector kernels, and needs their memory.
-    if source.nonzeros or (options.memory or math.inf) >= 2 * tuning.VECTOR_LEAST_BUDGET:
-        shape = source.rows or 0, source.columns  # a pipe's height is unknown
-        cost.consider_vectors(shape, source.nonzeros, source.dtype, options.rank or 0)
-    context = Context(source.dtype, working_memory(options.memory, vector.RESIDENT_BYTES * vector.is_on()))
+    shape = source.rows or 0, source.columns  # a pipe's height is unknown
+    cost.consider_vectors(shape, source.nonzeros, source.dtype, options.rank or 0)
+    context = Context(source.dtype, working_memory(options.memory, vector.reserved_bytes()))
     if options.scheduler is None:
         return Streamed(source, context, watcher, options.center, options.scale)
     if not source.portable:
@@ -86,7 +84,7 @@ def _in_memory(matrix: Block, options: Options, overwrite_a: bool, double: bool)
         build = _scaled if options.scale else _unscaled
         A, matrix = build(matrix, dtype, options, overwrite, Context(stored_dtype))
     held = matrix.nbytes if dense else 3 * 8 * matrix.nnz  # with indices, and a transposed or narrower copy
-    held += vector.RESIDENT_BYTES * vector.is_on()
+    held += vector.reserved_bytes()
     A.context.workspace_bytes = working_memory(options.memory, held) if options.memory else workspace
     return A
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lowrank_cli.engine.kernels import as_double, squared_norm, subtract, with_precision
+from lowrank_cli.engine.memory import row_chunks
 from lowrank_cli.engine.operators.base import ALL, Context, Operator
 from lowrank_cli.engine.operators.dense import Dense
 from lowrank_cli.engine.operators.moments import centred_squared_norm, column_counts
@@ -30,15 +31,15 @@ class Centred(Operator):
 
     def _project(self, Y: Array) -> Array:
         B = self.base._project(Y)
-        sums = (np.ones(len(Y)) @ as_double(Y)).conj().astype(B.dtype)
-        B.T[...] -= np.outer(self.shift.astype(B.dtype), sums)
+        sums = sum(np.ones(rows.stop - rows.start) @ as_double(Y[rows]) for rows in row_chunks(Y))
+        subtract(B.T, self.shift.astype(B.dtype)[:, None], np.atleast_2d(sums).conj().astype(B.dtype))
         return B
 
     def part(self, rows: slice, columns: slice) -> Array:
         return self.base.part(rows, columns) - self.shift[columns]
 
     def _squared_residual(self, Q: Array, B: Array) -> float:
-        if self.matrix_free:  # the shift may dwarf QB, so it comes off the entries first
+        if not isinstance(self.base, Sparse):  # whose empty rows and columns are passed over
             return super()._squared_residual(Q, B)
         return self.base._squared_residual(np.column_stack([Q, np.ones(len(Q))]), np.vstack([B, self.shift]))
 

@@ -103,10 +103,8 @@ class _Rows:
 
         sums = []
         for panel in blocks.panels(Y, sparse.PANEL):
-            Y_panel = blocks.packed(Y[:, panel], panel.stop - panel.start)
-            sums.append(
-                reduce(iadd, in_parallel(partial(sparse.scatter, self._matrix, Y_panel), self._bands))
-            )
+            scatter = partial(sparse.scatter, self._matrix, Y[:, panel], panel.stop - panel.start)
+            sums.append(reduce(iadd, in_parallel(scatter, self._bands)))
         return (np.hstack(sums) if len(sums) > 1 else sums[0])[:, : Y.shape[1]]
 
     def _by_vectors(self, X: Array) -> bool:

@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-RESIDENT_BYTES = 80_000_000  # LLVM, once loaded
 RUN = 64  # terms of a dense product that are summed in registers
 CHUNK = 4096  # and by one call, whose rows of the block stay in the L2 cache
 _on: ContextVar[bool | None] = ContextVar("vector kernels", default=None)  # None where they are not allowed
@@ -38,6 +37,11 @@ def switch_on() -> bool:
 
 def is_on() -> bool:
     return bool(_on.get())
+
+
+def reserved_bytes() -> int:
+    """What LLVM takes of a memory budget, if this job may load it."""
+    return 0 if _on.get() is None else 80_000_000
 
 
 def reads(entries: Any) -> bool:

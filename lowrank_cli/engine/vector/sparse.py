@@ -4,7 +4,7 @@ Each entry costs a single multiply-add on a whole row of a panel of the block.
 """
 
 from lowrank_cli.engine.types import Array, Block
-from lowrank_cli.engine.vector import blocks
+from lowrank_cli.engine.vector import CHUNK, blocks
 from lowrank_cli.engine.vector.llvm import Pointer, Sum, Value, kernel, loop
 
 PANEL = 128  # bytes; a wider panel falls out of the cache, and saves little
@@ -16,10 +16,12 @@ def gather(A: Block, X: Array, Y: Array, rows: slice) -> None:
     _gather(*arguments, X, Y, Y.strides[0] // Y.itemsize, lanes=X.shape[1])
 
 
-def scatter(A: Block, Y: Array, rows: slice) -> Array:
-    """A[rows]ᵀ Y[rows], for a packed panel Y."""
-    Z = blocks.zeros(A.shape[1], Y.shape[1], Y.dtype)
-    _scatter(A.indptr, A.indices, A.data, rows.start, rows.stop, Y, Z, lanes=Y.shape[1])
+def scatter(A: Block, Y: Array, lanes: int, rows: slice) -> Array:
+    """A[rows]ᵀ Y[rows], for a panel Y that is to be packed to this width."""
+    Z = blocks.zeros(A.shape[1], lanes, Y.dtype)
+    for start in range(rows.start, rows.stop, CHUNK):
+        part = blocks.packed(Y[start : min(start + CHUNK, rows.stop)], lanes)
+        _scatter(A.indptr[start:], A.indices, A.data, len(part), part, Z, lanes=lanes)
     return Z
 
 
@@ -45,10 +47,9 @@ def _gather(
 
 @kernel
 def _scatter(
-    pointers: Pointer, columns: Pointer, values: Pointer, first: Value, last: Value,
-    Y: Pointer, Z: Pointer, *, lanes: int,
-) -> None:  # fmt: skip
-    for i in loop(first, last):
+    pointers: Pointer, columns: Pointer, values: Pointer, m: Value, Y: Pointer, Z: Pointer, *, lanes: int
+) -> None:
+    for i in loop(0, m):
         y = (Y + i * lanes).load(lanes)
         for p in loop(pointers[i], pointers[i + 1]):
             (Z + columns[p] * lanes).add((values + p).load(1, Y.dtype) * y)
