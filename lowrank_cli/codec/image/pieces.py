@@ -1,7 +1,7 @@
 """Work on a large array in pieces that stay in the cache, shared among the cores."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from lowrank_cli.engine.threads import in_parallel, serial_blas, thread_count
 
@@ -21,12 +21,5 @@ def in_pieces(task: Callable[[slice], T], count: int, length: int, least: int = 
     threads = min(len(pieces) // _PIECES_A_THREAD, _MOST_THREADS)
     if threads < 2 or (threads := min(threads, thread_count())) < 2:
         return [task(piece) for piece in pieces]
-    results: list[Any] = [None] * len(pieces)
-
-    def work(share: int) -> None:
-        for index in range(share * len(pieces) // threads, (share + 1) * len(pieces) // threads):
-            results[index] = task(pieces[index])
-
     with serial_blas():
-        in_parallel(work, range(threads))
-    return results
+        return in_parallel(task, pieces, threads)

@@ -1,7 +1,7 @@
 """Rows of superblocks, shared among the cores. The bands do not depend on the threads, nor do the results."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from lowrank_cli.engine.threads import in_parallel, serial_blas, thread_count
 
@@ -23,16 +23,5 @@ def with_margins(band: slice, rows: int) -> slice:
 
 def on_each(task: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """Each thread takes the next item as soon as it is free."""
-    results: list[Any] = [None] * len(items)
-    pending = iter(range(len(items)))
-
-    def work(_: int) -> None:
-        try:
-            for index in pending:
-                results[index] = task(items[index])
-        finally:
-            list(pending)  # after a failure, the others stop too
-
     with serial_blas():
-        in_parallel(work, range(max(1, min(thread_count(), len(items)))))
-    return results
+        return in_parallel(task, items, max(1, min(thread_count(), len(items))))
