@@ -5,7 +5,7 @@ Tall arrays are walked in chunks of rows, so that they may live on disk.
 
 from collections.abc import Callable
 from functools import partial, reduce
-from operator import iadd
+from operator import iadd, isub
 from typing import Any
 
 import numpy as np
@@ -44,18 +44,26 @@ def gaussian(rng: np.random.Generator, height: int, width: int, dtype: DTypeLike
 
 def product(X: Array, Y: Array) -> Array:
     """X Y, where X is the larger, on all threads. Vector kernels work in the precision of Y."""
-    (m, n), width = X.shape, Y.shape[1]
-    shares = shares_of(max(m, n), 2 * m * n * max(width, 16))  # a narrower block waits for memory
+    (m, n), shares = X.shape, _shares(max(X.shape), X, Y)
     if m < n:
         times = _by_vectors(X[:, shares[0]], Y) or _by_blas
         return reduce(iadd, in_parallel(lambda terms: times(X[:, terms], Y[terms]), shares))
-    by_vectors = _by_vectors(X[shares[0]], Y)
-    times, strips = by_vectors or _by_blas, even_slices(m, len(shares) * max(1, shares[0].stop // _STRIP))
-    if len(strips) == 1:
-        return times(X, Y)
-    out = np.empty((m, width), Y.dtype if by_vectors else np.result_type(X, Y), "C" if by_vectors else "F")
-    in_parallel(lambda rows: np.copyto(out[rows], times(X[rows], Y)), strips, len(shares))
+    by_vectors, shape = _by_vectors(X[shares[0]], Y), (m, Y.shape[1])
+    out = np.empty(shape, Y.dtype) if by_vectors else np.empty(shape, np.result_type(X, Y), order="F")
+    _in_strips(X, Y, out, np.copyto)
     return out
+
+
+def _in_strips(X: Array, Y: Array, out: Array, combine: Callable[[Array, Array], object]) -> None:
+    """Combine each strip of `out` with that of X Y, while the latter is in cache."""
+    shares = _shares(len(X), X, Y)
+    times = _by_vectors(X[shares[0]], Y) or _by_blas
+    strips = even_slices(len(X), len(shares) * max(1, shares[0].stop // _STRIP))
+    in_parallel(lambda rows: combine(out[rows], times(X[rows], Y)), strips, len(shares))
+
+
+def _shares(length: int, X: Array, Y: Array) -> list[slice]:
+    return shares_of(length, 2 * X.size * max(Y.shape[1], 16))  # a narrower block waits for memory
 
 
 def _by_vectors(X: Array, Y: Array) -> Callable[[Array, Array], Array] | None:
@@ -99,7 +107,7 @@ def subtract(Y: Array, X: Array, C: Array) -> None:
     if C.size:
         C = C.astype(np.result_type(X, C), copy=False)
         for rows in _long_chunks(Y, X):
-            Y[rows] -= product(X[rows], C)
+            _in_strips(X[rows], C, Y[rows], isub)
 
 
 def multiply(X: Array, C: Array, out: Array) -> Array:

@@ -14,10 +14,8 @@ CHEAP_RESIDUAL_FLOPS = 2e10  # below which `evaluate` always measures entry by e
 
 # Products: `peers` and `speed`.
 VECTOR_JOB_FLOPS = 6e9  # as `cost.py` foresees them; a smaller job would not repay compiling the kernels
-VECTOR_BYTES, VECTOR_ENTRIES = (
-    640,
-    1 << 17,
-)  # BLAS has blocks with longer rows, and matrices with fewer entries
+VECTOR_BYTES = 384  # BLAS has blocks with longer rows,
+VECTOR_ENTRIES = 1 << 17  # and matrices with fewer entries
 VECTOR_LEAST_BUDGET = 600_000_000  # a smaller one is better spent on the factors than on LLVM
 ENTRIES_PER_THREAD = 100_000  # of a sparse matrix
 SHORT_COLUMN = 64  # a wide sparse matrix with fewer entries in a column is kept transposed
@@ -37,9 +35,7 @@ DENSE_BLOCK, SPARSE_BLOCK = 32, 16
 DENSE_FAR, SPARSE_FAR = 160, 1000  # with more rows than this still to come, the block is doubled
 SHORT_SIDE_SMALLEST_TOL = 1e-4
 WIDEST_BAND = 48  # beyond which a banded eigenproblem is quicker solved as dense
-SINGLE_EIGENPROBLEM = (
-    1200  # the least size for float32; a quarter of it for sparse input, which needs SciPy anyway
-)
+SINGLE_EIGENPROBLEM = 1200  # the least size for float32; a quarter of it where SciPy is loaded anyway
 CHECK_SPACING = 1.1  # each check solves an eigenproblem, so the basis grows by this factor between them
 SUPERLINEAR = 1.25  # exponent on the convergence ratio from rank 100, where a unit of rank matters less
 FORECAST_CHECKS = 1.5  # how many checks ahead a forecast is trusted

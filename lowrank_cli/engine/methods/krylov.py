@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from lowrank_cli.engine import bounds, kernels, precision, tuning, vector
+from lowrank_cli.engine import bounds, kernels, precision, tuning
 from lowrank_cli.engine.basis import most_rows
 from lowrank_cli.engine.kernels import adjoint, gaussian, inner, subtract
 from lowrank_cli.engine.methods.convergence import Convergence
@@ -105,13 +105,13 @@ def _projected(state: State, single: Single | None, Q_i: Array) -> Step:
 
 
 def _block_size(state: State) -> int:
-    """Narrow blocks reach a higher degree with the same number of columns; wide ones run faster on BLAS.
+    """Narrow blocks reach a higher degree with the same number of columns; wide ones run faster.
 
     Widening adds random vectors, which lag for some steps, so it pays only well before the stop.
     """
     to_go = state.stop.rows_to_go() if state.rank or state.options.rank else 0
     if state.A.nonzeros is None:
-        size, far = tuning.DENSE_BLOCK, not vector.is_on() and to_go > max(tuning.DENSE_FAR, state.rank)
+        size, far = tuning.DENSE_BLOCK, to_go > max(tuning.DENSE_FAR, state.rank)
     else:
         size, far = tuning.SPARSE_BLOCK, to_go > tuning.SPARSE_FAR and state.rank >= 128
     return state.options.block_size or (2 * size if far else size)

@@ -4,6 +4,8 @@ BLAS first copies the matrix into a layout of its own, which a narrow block neve
 rows of the result are summed in registers, while the entries that come next are fetched from memory.
 """
 
+import math
+
 import numpy as np
 
 from lowrank_cli.engine.types import Array
@@ -27,9 +29,10 @@ def product(A: Array, X: Array) -> Array:
     if X[0].nbytes > _PANEL:
         return np.hstack([product(A, X[:, panel]) for panel in blocks.panels(X, _PANEL)])
     (m, n), (_, _, vector_bytes, registers) = A.shape, processor()
-    rows, lanes = (_MOST_ROWS if registers > 16 else 6), vector_bytes // X.itemsize
-    width = blocks.rounded_up(X.shape[1], lanes)
-    lanes *= 1 if width // lanes % 2 else 2
+    width = blocks.rounded_up(X.shape[1], lanes := vector_bytes // X.itemsize)
+    # The more vectors an entry of A meets, the less its load matters. Three registers in four can hold sums.
+    vectors = math.gcd(width // lanes, registers // 8)
+    rows, lanes = min(_MOST_ROWS, 3 * registers // (4 * vectors)), vectors * lanes
     by_columns = A.strides[0] == A.itemsize
     stride, staged = A.strides[by_columns] // A.itemsize, blocks.blank(rows, _STAGE, X.dtype)
     ahead = 128 if n > 1024 else rows * stride  # along a long row, or else in the next strip
