@@ -70,9 +70,10 @@ def _by_vectors(X: Array, Y: Array) -> Callable[[Array, Array], Array] | None:
     """The compiled product, if it is on and the quicker. BLAS would convert X if its type differed."""
     if not (vector.reads(X) and X.size and Y.size and Y.dtype.char in "fd"):
         return None
-    from lowrank_cli.engine.vector import dense
+    from lowrank_cli.engine.vector import dense, llvm
 
-    narrow = Y[0].nbytes <= tuning.VECTOR_BYTES and X.size >= tuning.VECTOR_ENTRIES
+    widest = tuning.VECTORS_PER_ROW * llvm.processor().vector_bytes
+    narrow = Y[0].nbytes <= widest and X.size >= tuning.VECTOR_ENTRIES
     return dense.product if (narrow or X.dtype != Y.dtype) and dense.suits(X) else None
 
 

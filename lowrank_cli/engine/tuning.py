@@ -14,7 +14,7 @@ CHEAP_RESIDUAL_FLOPS = 2e10  # below which `evaluate` always measures entry by e
 
 # Products: `peers` and `speed`.
 VECTOR_JOB_FLOPS = 6e9  # as `cost.py` foresees them; a smaller job would not repay compiling the kernels
-VECTOR_BYTES = 384  # BLAS has blocks with longer rows,
+VECTORS_PER_ROW = 6  # BLAS has blocks with longer rows,
 VECTOR_ENTRIES = 1 << 17  # and matrices with fewer entries
 VECTOR_LEAST_BUDGET = 600_000_000  # a smaller one is better spent on the factors than on LLVM
 ENTRIES_PER_THREAD = 100_000  # of a sparse matrix
