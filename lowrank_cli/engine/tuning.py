@@ -47,4 +47,4 @@ COLUMN_FLOPS_PER_ROW, COLUMN_FLOPS = 1000, 5e6  # memory traffic and the interpr
 COLUMNS_PER_RANK, SPARE_COLUMNS = 1.4, 64  # the size of basis at which Lanczos usually converges
 FIXED_RANK_COLUMNS = 1.3  # times as many for singular values to three digits
 FAIR_TRIAL = 0.05  # the share of the cost of `exact` that Lanczos spends before its forecast counts
-EXACT_SPARE_BYTES = 150e6  # what `exact` may take beyond twice the factors
+EXACT_SPARE_BYTES = 150e6  # what `exact` may take beyond twice the factors and Lanczos's eigenproblem

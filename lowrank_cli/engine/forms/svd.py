@@ -11,6 +11,7 @@ from lowrank_cli.engine.forms.base import Form, array
 from lowrank_cli.engine.kernels import adjoint, as_double, squared_norm
 from lowrank_cli.engine.memory import row_chunks
 from lowrank_cli.engine.operators.entries import check_form, in_double, largest_entry
+from lowrank_cli.engine.operators.moments import column_counts
 from lowrank_cli.engine.types import Array, Block
 from lowrank_cli.errors import InputError
 
@@ -64,7 +65,7 @@ class SVD(Form):
         scores, unit = self._scores(block, shift), float(self.s.max(initial=0)) or 1.0
         if shift is None:
             return scores, squared_norm(scores / unit), squared_norm(block / unit)
-        absent = block.shape[0] - np.bincount(block.indices, minlength=block.shape[1])
+        absent = block.shape[0] - column_counts(block)
         parts = block.data - shift[block.indices], np.sqrt(absent) * shift
         return scores, squared_norm(scores / unit), sum(squared_norm(part / unit) for part in parts)
 

@@ -83,7 +83,8 @@ def _in_memory(matrix: Block, options: Options, overwrite_a: bool, double: bool)
     with np.errstate(all="ignore"):  # NaN, overflow and underflow all show in the norm
         build = _scaled if options.scale else _unscaled
         A, matrix = build(matrix, dtype, options, overwrite, Context(stored_dtype))
-    held = matrix.nbytes if dense else 3 * 8 * matrix.nnz  # with indices, and a transposed or narrower copy
+    # A sparse matrix has indices too, and may get a transposed or narrower copy.
+    held = matrix.nbytes if dense else 3 * A.dtype.itemsize * matrix.nnz
     held += vector.reserved_bytes()
     A.context.workspace_bytes = working_memory(options.memory, held) if options.memory else workspace
     return A

@@ -78,7 +78,12 @@ def assemble(
         raw = A.squared_norm
     else:  # the shift is the columns' own mean
         raw = norm + A.shape[0] * squared_norm(shift)
-    return Centred(A, shift, norm, 2 * math.sqrt(raw / (norm or math.inf)), context)
+    return Centred(A, shift, norm, cancellation_of(raw, norm), context)
+
+
+def cancellation_of(raw_norm: float, norm: float) -> float:
+    """From the squared norms before and after centring. The product and the shift each round."""
+    return 2 * math.sqrt(raw_norm / (norm or math.inf))
 
 
 def centre(A: Operator) -> Operator:

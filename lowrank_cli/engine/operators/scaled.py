@@ -93,7 +93,7 @@ class Scaling:
 
     def less_mean(self, A: Operator, mean: Array, context: Context) -> Operator:
         """With the cancellation that there will be once it is scaled. It has no norm until then."""
-        cancellation = 2 * math.sqrt(self.uncentred_squared_norm / (self.squared_norm or math.inf))
+        cancellation = centred.cancellation_of(self.uncentred_squared_norm, self.squared_norm)
         return centred.Centred(A, mean, math.nan, cancellation, context)
 
 
