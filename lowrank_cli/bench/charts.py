@@ -1,16 +1,21 @@
 """Benchmark rows as figures: a panel for each case, and a line or a bar for each method."""
 
 import math
-from collections.abc import Mapping, Sequence
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import cycle
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from lowrank_cli.formats.io.atomic import atomic_file
 from lowrank_cli.plots.figure import drawing
+from lowrank_cli.sizes import format_size
 from lowrank_cli.wording import printable
 
 Rows: TypeAlias = Sequence[Mapping[str, Any]]
+Sizes: TypeAlias = dict[str, dict[str, dict[float, int]]]  # bytes by array, compressor and tolerance
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,53 @@ def plot_rows(path: Path, charts: Sequence[Chart], rows: Rows) -> None:
             axes = figure.add_subplot(down, across, index)
             axes.set_title(printable(case), fontsize=10, parse_math=False)
             (_lines if chart.x or isinstance(own[0][chart.y], list) else _bars)(axes, chart, own)
+
+
+def plot_sizes(path: Path, sizes: Sizes) -> None:
+    """A panel for each array, with the compressors in the same styles throughout, and one legend."""
+    names = dict.fromkeys(name for curves in sizes.values() for name in curves)
+    styles = {
+        name: f"C{index % 10}-{marker}" for (index, name), marker in zip(enumerate(names), cycle("os^vDx"))
+    }
+    across = min(4, len(sizes))
+    down = math.ceil(len(sizes) / across)
+    with _drawing_in_few_colours(path, max(5.5, 2 * across), 1 + 2 * down) as figure:
+        lines = {}
+        for index, (array, curves) in enumerate(sizes.items(), 1):
+            axes = figure.add_subplot(down, across, index, xscale="log", yscale="log")
+            for name, curve in curves.items():
+                (lines[name],) = axes.plot(
+                    *zip(*sorted(curve.items()), strict=True), styles[name], ms=4, lw=1
+                )
+            tolerances = sorted({tol for curve in curves.values() for tol in curve})
+            axes.set_xticks(tolerances, [f"{tol:g}" for tol in tolerances])
+            axes.margins(0.15, 0.1)
+            axes.locator_params("y", subs=(1, 2, 5))
+            axes.yaxis.set_major_formatter(lambda size, _: format_size(round(size)))
+            axes.minorticks_off()
+            axes.tick_params(labelsize=8)
+            axes.grid(axis="y", alpha=0.3)
+            axes.set_title(printable(Path(array).stem), fontsize=9, parse_math=False)
+        figure.supxlabel("relative error allowed", fontsize=9)
+        figure.supylabel("compressed size", fontsize=9)
+        labels = [printable(name).replace("$", r"\$") for name in lines]
+        figure.legend(lines.values(), labels, loc="outside upper center", ncols=5, fontsize=9, frameon=False)
+
+
+@contextmanager
+def _drawing_in_few_colours(path: Path, width: float, height: float) -> Iterator[Any]:
+    """Like `drawing`, but a PNG gets a palette, which takes a fifth of the bytes."""
+    if path.suffix.lower() != ".png":
+        with drawing(path, width, height) as figure:
+            yield figure
+        return
+    from PIL import Image
+
+    with tempfile.TemporaryDirectory() as folder:
+        with drawing(draft := Path(folder, "draft.png"), width, height) as figure:
+            yield figure
+        with Image.open(draft) as picture, atomic_file(path) as file:
+            picture.convert("RGB").quantize(48, Image.Quantize.MAXCOVERAGE).save(file, "png", optimize=True)
 
 
 def _grouped(rows: Rows, key: str) -> dict[str, Rows]:

@@ -28,7 +28,9 @@ def run_suite(
         rows = _measure(suite, module.run(plan), reporter)
     if output:
         write_csv(output, rows)
-    if plot:
+    if plot and hasattr(module, "plot"):
+        module.plot(plot, rows)
+    elif plot:
         plot_rows(plot, getattr(module, "CHARTS", [Chart("seconds")]), rows)
 
 

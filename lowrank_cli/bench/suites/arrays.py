@@ -17,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lowrank_cli.bench.charts import Chart
+from lowrank_cli.bench.charts import Rows, Sizes, plot_sizes
 from lowrank_cli.bench.compressors import PEERS, Outcome, Peers, timed, typical_size
 from lowrank_cli.bench.matrices import plume, turbulence
 from lowrank_cli.bench.measure import LOWRANK, Plan, Row, run_process, skipped
@@ -33,7 +33,6 @@ from lowrank_cli.formats.load import load
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.wording import dimensions
 
-CHARTS = [Chart("bytes", only="--tol")]
 _TOL = 0.01
 _PEAKS = 3  # the bound on each entry, in multiples of the root mean square error that a tolerance allows
 _NOT_PEERS = ("file", "tol", "prototype")
@@ -60,6 +59,23 @@ def run(plan: Plan) -> Iterator[Row]:
     for title, rows in ours.items():
         yield from _summary(f"all cases at {title}", rows)
     yield from _growth(plan)
+
+
+def plot(path: Path, rows: Rows) -> None:
+    plot_sizes(path, sizes_by_array(rows))
+
+
+def sizes_by_array(rows: Rows) -> Sizes:
+    """Each compressor's smallest size within each tolerance, whether measured now or recorded."""
+    sizes: Sizes = {}
+    for row in rows:
+        array, _, tol = row["case"].rpartition(" --tol ")
+        if array and "bytes" in row and row.get("converged", True):
+            name = row["method"].removesuffix(", recorded")
+            curve = sizes.setdefault(array, {}).setdefault(name if name == "lowrank" else name.upper(), {})
+            size: int = row["bytes"]
+            curve[float(tol)] = min(size, curve.get(float(tol), size))
+    return sizes
 
 
 def _generated(folder: Path, plan: Plan) -> list[Path]:
