@@ -1,9 +1,27 @@
 """Failures that a user can mend. Each message gives the place, the cause and the remedy."""
 
+import shutil
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
+
+# The packages of each extra that a message may ask for. A test holds them to pyproject.toml.
+EXTRAS = {
+    "hdf5": "h5py hdf5plugin",
+    "netcdf": "h5py hdf5plugin netCDF4",
+    "arrow": "pyarrow",
+    "excel": "python-calamine",
+    "safetensors": "safetensors ml-dtypes",
+    "tiff": "tifffile imagecodecs",
+    "zarr": "zarr",
+    "cluster": "dask[array,distributed]",
+    "plot": "matplotlib",
+    "ssimulacra2": "ssimulacra2",
+}
 
 
 class LowrankError(Exception):
@@ -48,9 +66,24 @@ def import_extra(module: str, extra: str, purpose: str) -> Any:
         return import_module(module)
     except ImportError as error:
         raise LowrankError(
-            f"{purpose} needs {module.partition('.')[0]}, which is not installed. "
-            f"Install the '{extra}' extra: pip install '.[{extra}]' in lowrank's source folder."
+            f"{purpose} needs {module.partition('.')[0]}, which is not installed. {how_to_install(extra)}"
         ) from error
+
+
+def how_to_install(extra: str) -> str:
+    """Names the packages, which needs no source folder, and this Python, whose pip may not be on the path."""
+    home = Path(sys.prefix)
+    if (home / "pipx_metadata.json").exists():
+        command = ["pipx", "inject", home.name]
+    elif find_spec("pip"):
+        command = [sys.executable, "-m", "pip", "install"]
+    elif (home / "uv-receipt.toml").exists() or shutil.which("uv"):
+        command = ["uv", "pip", "install", "--python", sys.executable]
+    else:
+        command = ["pip", "--python", sys.executable, "install"]
+    # Double quotes serve in the shells of Windows too.
+    words = [f'"{word}"' if " " in word or "[" in word else word for word in command + EXTRAS[extra].split()]
+    return f"Install the '{extra}' extra: {' '.join(words)}"
 
 
 @contextmanager

@@ -53,3 +53,7 @@ def error_curve(errors: Sequence[float], width: int = 24) -> str:
 
 def first_few(texts: Sequence[str], count: int = 5) -> str:
     return ", ".join(texts[:count]) + (", ..." if len(texts) > count else "")
+
+
+def alternatives(texts: Sequence[str]) -> str:
+    return " or ".join(filter(None, [", ".join(texts[:-1]), texts[-1]]))

@@ -21,7 +21,7 @@ def compress(
     *,
     tol: Annotated[
         float | None,
-        Option(metavar="T", help=f"The relative Frobenius error that you accept. Default: {Target().value}."),
+        Option(metavar="T", help=f"{shared.TOL_HELP} Default: {Target().value}."),
     ] = None,
     max_error: Annotated[
         float | None, Option(metavar="E", help="Or the most that any entry may be off; 0 is lossless.")
@@ -38,7 +38,7 @@ def compress(
 
     \b
     Examples:
-      lowrank compress samples/plume.npy --tol 0.01
+      lowrank compress samples/plume.npy --tol 1%
       lowrank compress samples/kernel.npy --max-error 1e-9 -v
       lowrank compress samples/terms.mtx --size 40k
 

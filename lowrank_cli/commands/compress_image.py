@@ -9,6 +9,7 @@ from typer import Argument, Option
 from lowrank_cli.codec.image.target import DEFAULT, TILE, Target
 from lowrank_cli.commands import options as shared
 from lowrank_cli.commands.batch import run_side_by_side
+from lowrank_cli.commands.help import METHOD, RESULT
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import UsageError
@@ -31,19 +32,38 @@ def compress_image(
             help=f"The least PSNR overall. Default: {DEFAULT.value:g} in every {TILE} x {TILE} tile.",
         ),
     ] = None,
-    tol: Annotated[float | None, Option(metavar="T", help="Or the largest relative error.")] = None,
+    tol: Annotated[
+        float | None, Option(metavar="T", help="Or the largest relative error, such as 0.02 or 2%.")
+    ] = None,
     size: Annotated[str | None, Option(metavar="BYTES", help="Or the largest file, such as 50k.")] = None,
-    rank: Annotated[int | None, Option(metavar="K", help="Or a fixed rank, in the whole layout.")] = None,
+    rank: Annotated[
+        int | None,
+        Option(
+            metavar="K",
+            help="A fixed rank in the whole layout, in place of a target.",
+            rich_help_panel=METHOD,
+        ),
+    ] = None,
     layout: Annotated[
         Literal["auto", "whole", "patches"],
-        Option(metavar="L", help="patches, whole (the stacked colour planes), or auto for the smaller."),
+        Option(
+            metavar="L",
+            help="patches, whole (the stacked colour planes), or by default auto, the smaller.",
+            rich_help_panel=METHOD,
+        ),
     ] = "auto",
     output: shared.Output = None,
     preview: Annotated[
-        str | None, Option(metavar="PATH", help="Write the reconstruction as well, to an image or a folder.")
+        str | None,
+        Option(
+            metavar="PATH",
+            help="Write the reconstruction as well, to an image or a folder.",
+            rich_help_panel=RESULT,
+        ),
     ] = None,
     strip: Annotated[
-        bool, Option("--strip", help="Drop EXIF and XMP, such as the date and the place.")
+        bool,
+        Option("--strip", help="Drop EXIF and XMP, such as the date and the place.", rich_help_panel=RESULT),
     ] = False,
     method: shared.Method = "auto",
     power: shared.Power = None,

@@ -8,16 +8,19 @@ from typer import Option
 
 from lowrank_cli.commands import options as shared
 from lowrank_cli.commands.groups import Group
-from lowrank_cli.engine.options import Options
+from lowrank_cli.commands.help import METHOD, RESOURCES, RESULT
+from lowrank_cli.engine.options import DEFAULT_TOL, Options
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.report.reporter import Reporter
 from lowrank_cli.tasks.requests import Destination
 
 Tol: TypeAlias = Annotated[
-    float | None, Option(metavar="T", help="The relative Frobenius error that you accept. Default: 0.1.")
+    float | None, Option(metavar="T", help=f"{shared.TOL_HELP} Default: {DEFAULT_TOL}.")
 ]
 Rank: TypeAlias = Annotated[int | None, Option(metavar="K", help="A fixed rank, in place of a tolerance.")]
-MaxRank: TypeAlias = Annotated[int | None, Option(metavar="K", help="A cap on the rank under --tol.")]
+MaxRank: TypeAlias = Annotated[
+    int | None, Option(metavar="K", help="A cap on the rank under --tol.", rich_help_panel=RESULT)
+]
 
 
 def _options(
@@ -26,22 +29,41 @@ def _options(
     max_rank: MaxRank = None,
     dtype: Annotated[
         Literal["float32", "float64"] | None,
-        Option(metavar="TYPE", help="float32 or float64. Default: float32 for such input, if --tol allows."),
+        Option(
+            metavar="TYPE",
+            help="float32 or float64. Default: float32 for such input, if --tol allows.",
+            rich_help_panel=RESULT,
+        ),
     ] = None,
     method: shared.Method = "auto",
     power: shared.Power = None,
     block_size: shared.BlockSize = None,
     oversample: Annotated[
-        int | None, Option(metavar="S", help="Columns sampled beyond --rank or --max-rank. Default: 10.")
+        int | None,
+        Option(
+            metavar="S",
+            help="Columns sampled beyond --rank or --max-rank. Default: 10.",
+            rich_help_panel=METHOD,
+        ),
     ] = None,
     no_trim: Annotated[
-        bool, Option("--no-trim", help="Stop where the tolerance is met, as the paper does; shed no rank.")
+        bool,
+        Option(
+            "--no-trim",
+            help="Stop where the tolerance is met, as the paper does; shed no rank.",
+            rich_help_panel=METHOD,
+        ),
     ] = False,
     seed: shared.Seed = 0,
     memory: shared.Memory = None,
     threads: shared.Threads = None,
     scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="A Dask scheduler whose workers can read INPUT.")
+        str | None,
+        Option(
+            metavar="ADDRESS",
+            help="A Dask scheduler whose workers can read INPUT.",
+            rich_help_panel=RESOURCES,
+        ),
     ] = None,
 ) -> Options:
     return Options(
@@ -65,7 +87,12 @@ def _destination(
     output: shared.Output = None,
     folder_format: Annotated[
         Literal["mtx", "npy", "csv"] | None,
-        Option("--format", metavar="F", help="Write a folder of mtx, npy or csv files, one for each factor."),
+        Option(
+            "--format",
+            metavar="F",
+            help="Write a folder of mtx, npy or csv files, one for each factor.",
+            rich_help_panel=RESULT,
+        ),
     ] = None,
     force: shared.Force = False,
 ) -> Destination:

@@ -6,11 +6,14 @@ from typing import Annotated, Literal, TypeAlias
 from typer import Argument, Option
 
 from lowrank_cli.commands.groups import Group
+from lowrank_cli.commands.help import MESSAGES, METHOD, READING, RESOURCES, RESULT
 from lowrank_cli.engine.methods.table import METHODS
 from lowrank_cli.errors import UsageError
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.report.reporter import Reporter
 from lowrank_cli.sizes import parse_size
+
+TOL_HELP = "The relative Frobenius error that you accept, such as 0.01 or 1%."
 
 Input: TypeAlias = Annotated[
     Path, Argument(metavar="INPUT", help="A matrix or an image; - for standard input.", readable=False)
@@ -20,27 +23,52 @@ Output: TypeAlias = Annotated[
     str | None, Option("-o", "--output", metavar="PATH", help="Where to write. Default: beside the input.")
 ]
 Force: TypeAlias = Annotated[
-    bool, Option("-f", "--force", help="Replace a default output that lowrank did not write.")
+    bool,
+    Option(
+        "-f", "--force", help="Replace a default output that lowrank did not write.", rich_help_panel=RESULT
+    ),
 ]
-Json: TypeAlias = Annotated[bool, Option("--json", help="Print each result as one line of JSON.")]
-Quiet: TypeAlias = Annotated[bool, Option("-q", "--quiet", help="Print only warnings and errors.")]
-Verbose: TypeAlias = Annotated[bool, Option("-v", "--verbose", help="Say what is chosen, and why.")]
+Json: TypeAlias = Annotated[
+    bool, Option("--json", help="Print each result as one line of JSON.", rich_help_panel=MESSAGES)
+]
+Quiet: TypeAlias = Annotated[
+    bool, Option("-q", "--quiet", help="Print only warnings and errors.", rich_help_panel=MESSAGES)
+]
+Verbose: TypeAlias = Annotated[
+    bool, Option("-v", "--verbose", help="Say what is chosen, and why.", rich_help_panel=MESSAGES)
+]
 
-_METHODS = "; ".join(f"{name}: {method.summary}" for name, method in METHODS.items())
+_METHODS = "\n".join(f"{name}: {method.summary}" for name, method in METHODS.items())
 Method: TypeAlias = Annotated[
-    str, Option(metavar="M", help=f"{_METHODS}.", autocompletion=lambda: list(METHODS))
+    str, Option(metavar="M", help=_METHODS, rich_help_panel=METHOD, autocompletion=lambda: list(METHODS))
 ]
 Power: TypeAlias = Annotated[
     int | None,
-    Option(metavar="P", help="Power steps for ei and fp (default 1). With auto, selects one of them."),
+    Option(
+        metavar="P",
+        help="Power steps for ei and fp; more lower the rank. With auto, selects one of them. Default: 1.",
+        rich_help_panel=METHOD,
+    ),
 ]
-BlockSize: TypeAlias = Annotated[int | None, Option(metavar="B", help="Columns a step. Default: adapts.")]
-Seed: TypeAlias = Annotated[int, Option(metavar="N", help="The same seed gives the same bytes.")]
-Threads: TypeAlias = Annotated[int | None, Option(metavar="N", help="Default: as many as BLAS uses.")]
+BlockSize: TypeAlias = Annotated[
+    int | None,
+    Option(metavar="B", help="Columns added at each step. Default: it adapts.", rich_help_panel=METHOD),
+]
+Seed: TypeAlias = Annotated[
+    int, Option(metavar="N", help="The same seed gives the same bytes. Default: 0.", rich_help_panel=METHOD)
+]
+Threads: TypeAlias = Annotated[
+    int | None,
+    Option(
+        metavar="N", help="The most threads to use. Default: one for each core.", rich_help_panel=RESOURCES
+    ),
+]
 Memory: TypeAlias = Annotated[
     str | None,
     Option(
-        metavar="SIZE", help="A budget such as 512M; larger input is streamed. Default: 80% of what is free."
+        metavar="SIZE",
+        help="A budget such as 512M; larger input is streamed. Default: 80% of what is free.",
+        rich_help_panel=RESOURCES,
     ),
 ]
 Scale: TypeAlias = Annotated[
@@ -48,15 +76,23 @@ Scale: TypeAlias = Annotated[
 ]
 FillMethod: TypeAlias = Literal["mean"] | None
 Fill: TypeAlias = Annotated[
-    FillMethod, Option(metavar="mean", help="Fill missing entries with their columns' means.")
+    FillMethod,
+    Option(metavar="mean", help="Fill missing entries with their columns' means.", rich_help_panel=READING),
 ]
 Key: TypeAlias = Annotated[
-    str | None, Option(metavar="NAME", help="Which array, variable or sheet of a file that holds several.")
+    str | None,
+    Option(
+        metavar="NAME",
+        help="Which array, variable or sheet of a file that holds several.",
+        rich_help_panel=READING,
+    ),
 ]
 Labels: TypeAlias = Annotated[
     Literal["auto", "none", "rows", "columns", "both"] | None,
     Option(
-        metavar="WHERE", help="A table's labels: auto, none, rows (first column), columns (header) or both."
+        metavar="WHERE",
+        help="A table's labels: auto, none, rows (first column), columns (header) or both.",
+        rich_help_panel=READING,
     ),
 ]
 
@@ -64,17 +100,32 @@ Labels: TypeAlias = Annotated[
 def _reading(
     key: Key = None,
     labels: Labels = None,
-    transpose: Annotated[bool, Option("--transpose", help="Swap rows and columns.")] = False,
+    transpose: Annotated[
+        bool, Option("--transpose", help="Swap rows and columns.", rich_help_panel=READING)
+    ] = False,
     drop: Annotated[
         list[str] | None,
-        Option(metavar="NAME", help="Leave out a table's column, by its header. Repeatable."),
+        Option(
+            metavar="NAME",
+            help="Leave out a table's column, by its header. Repeatable.",
+            rich_help_panel=READING,
+        ),
     ] = None,
     triplets: Annotated[
-        bool, Option("--triplets", help="The table lists row, column and value, or the edges of a graph.")
+        bool,
+        Option(
+            "--triplets",
+            help="The table lists row, column and value, or the edges of a graph.",
+            rich_help_panel=READING,
+        ),
     ] = False,
     raw: Annotated[
         str | None,
-        Option(metavar="TYPE:SHAPE", help="Headerless little-endian binary, as in float32:41x128x128."),
+        Option(
+            metavar="TYPE:SHAPE",
+            help="Headerless little-endian binary, as in float32:41x128x128.",
+            rich_help_panel=READING,
+        ),
     ] = None,
 ) -> ReadOptions:
     return ReadOptions(

@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from lowrank_cli.commands import options as shared
+from lowrank_cli.commands.help import READING
 from lowrank_cli.engine.options import Options
 from lowrank_cli.errors import UsageError
 from lowrank_cli.tasks.requests import Destination, PcaRequest
@@ -18,7 +19,8 @@ def pca(
     ],
     *,
     variance: Annotated[
-        float | None, Option(metavar="F", help="The share of the variance to keep. Default: 0.9.")
+        float | None,
+        Option(metavar="F", help="The share of the variance to keep, such as 0.99 or 99%. Default: 0.9."),
     ] = None,
     rank: Annotated[
         int | None, Option(metavar="K", help="A number of components, in place of a share.")
@@ -80,7 +82,11 @@ def project(
     *,
     fill: Annotated[
         shared.FillMethod,
-        Option(metavar="mean", help="Fill missing entries and columns with the model's means."),
+        Option(
+            metavar="mean",
+            help="Fill missing entries and columns with the model's means.",
+            rich_help_panel=READING,
+        ),
     ] = None,
     output: shared.Output = None,
     force: shared.Force = False,

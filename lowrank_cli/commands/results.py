@@ -80,12 +80,15 @@ def decompress(**flags: Any) -> None:
 
 
 decompress.__name__ = "decompress"
-decompress.__doc__ = """Undo compress. This is reconstruct, by another name.
+decompress.__doc__ = """Get back the array or picture that was compressed.
 
     \b
     Examples:
       lowrank decompress samples/plume.lrk -o plume-again.npy
       lowrank decompress samples/terms.lrk -o .
+
+    This is `lowrank reconstruct` by another name. Without -o, it writes FILE's stem as the kind of file
+    that was compressed. If that file exists, it is replaced only with --force.
     """
 
 
@@ -94,7 +97,8 @@ def evaluate(
     file: shared.ResultFile,
     *,
     tol: Annotated[
-        float | None, Option(metavar="T", help="Exit with status 3 above this error. Default: FILE's own.")
+        float | None,
+        Option(metavar="T", help="Exit with status 3 above this error, such as 1%. Default: FILE's own."),
     ] = None,
     optimal: Annotated[bool, Option("--optimal", help="Add the truncated SVD's rank and error.")] = False,
     plot: Annotated[

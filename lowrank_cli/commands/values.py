@@ -1,13 +1,19 @@
-"""The values of flags, converted without Pydantic, which Typer would import and which takes as long as NumPy.
+"""The values of flags, converted and refused here.
 
-Anything doubtful is left to Typer, which words the refusal.
+Typer would import Pydantic for it, which takes as long as NumPy and has words of its own.
 """
 
+import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
+
+from lowrank_cli.errors import UsageError
+from lowrank_cli.wording import alternatives
+
+_SHARES = ("--tol", "--variance")  # which may be written as percentages
 
 
 def convert_plainly(command: Any, annotations: dict[str, Any]) -> None:
@@ -22,24 +28,48 @@ def convert_plainly(command: Any, annotations: dict[str, Any]) -> None:
 
 
 def _process(by_typer: Callable[[Any, Any], Any], parameter: Any, kind: Any, context: Any, value: Any) -> Any:
-    try:
-        if value is None and not parameter.required:
-            converted = () if parameter.multiple or parameter.nargs == -1 else None
-        else:
-            converted = _convert(kind, value)
-    except ValueError:
-        return by_typer(context, value)
-    return parameter.callback(context, parameter, converted) if parameter.callback else converted
+    given = type(value) in (str, int) or (isinstance(value, list | tuple) and len(value) > 0)
+    if given and kind:
+        return _convert(kind, value, parameter.opts[-1])
+    if parameter.required:
+        raise UsageError(
+            f"{parameter.metavar.rstrip('.')} is missing. Write `{context.command.usage}`, "
+            "or add --help for examples."
+        )
+    if value is None:
+        return () if parameter.multiple or parameter.nargs == -1 else None
+    return by_typer(context, value)  # a switch, for which it loads nothing
 
 
-def _convert(kind: Any, value: Any) -> Any:
+def _convert(kind: Any, value: Any, flag: str) -> Any:
     origin, parts = get_origin(kind), [part for part in get_args(kind) if part is not NoneType]
-    if origin is Annotated or (origin in (Union, UnionType) and len(parts) == 1):
-        return _convert(parts[0], value)
-    if origin is list and isinstance(value, list | tuple) and value:
-        return [_convert(parts[0], each) for each in value]
-    if origin is Literal and value in parts:
+    if origin in (Annotated, Union, UnionType):
+        return _convert(parts[0], value, flag)
+    if origin is list:
+        return [_convert(parts[0], each, flag) for each in value]
+    if origin is Literal:
+        if value not in parts:
+            raise UsageError(f"{flag} {value!r} is not offered. Choose {alternatives(parts)}.")
         return value
-    if kind in (str, int, float, Path) and isinstance(value, str | kind):
+    if kind in (str, Path):
         return kind(value)
-    raise ValueError
+    return _whole_number(str(value), flag) if kind is int else _number(value, flag)
+
+
+def _whole_number(text: str, flag: str) -> int:
+    try:
+        return int(re.sub(r"\.0+\s*$", "", text))
+    except ValueError:
+        raise UsageError(f"{flag} {text!r} is not a whole number. Write one in digits, such as 8.") from None
+
+
+def _number(text: str, flag: str) -> float:
+    try:
+        if flag in _SHARES and text.endswith("%"):
+            from decimal import Decimal
+
+            return float(Decimal(text[:-1]) / 100)  # so that 0.7% is the same float as 0.007
+        return float(text)
+    except (ValueError, ArithmeticError):
+        examples = "0.05, 5e-2 or 5%" if flag in _SHARES else "35, 0.5 or 1e-3"
+        raise UsageError(f"{flag} {text!r} is not a number. Write one such as {examples}.") from None

@@ -100,7 +100,7 @@ class Options:
 def check_tolerance(tol: object) -> None:
     if not (isinstance(tol, Real) and 0 < float(tol) < 1):
         raise UsageError(
-            f"--tol {tol} is out of range. It is a relative error between 0 and 1: for 5%, write 0.05."
+            f"--tol {tol} is out of range. It is a relative error between 0 and 1: write 0.05 or 5%."
         )
     if float(tol) < SMALLEST_TOL:
         raise UsageError(

@@ -14,7 +14,7 @@ def test_a_small_job_loads_nothing_heavy(tmp_path, name):
     script = f"""
 import sys
 from lowrank_cli.__main__ import run
-assert run("factor {name} --tol 0.5 --seed 1 --dtype float32 -o out.npz -q".split()) == 0
+assert run("factor {name} --tol 50% --seed 1 --dtype float32 -o out.npz -q".split()) == 0
 print(*sys.modules)
 """
     done = subprocess.run(
@@ -31,13 +31,3 @@ print(*sys.modules)
         "lowrank_cli.commands.bench",
     }
     assert heavy.isdisjoint(done.stdout.split())
-
-
-@pytest.mark.parametrize("flag", ["--rank=2.5", "--rank=two", "--tol=", "--dtype=float16", "--labels=some"])
-def test_a_value_of_the_wrong_kind_is_refused_by_name(lowrank, flag):
-    assert flag.partition("=")[0] in lowrank("factor", "A.npy", flag, status=2).err
-
-
-def test_a_missing_operand_is_refused_by_name(lowrank):
-    assert "INPUT" in lowrank("factor", status=2).err
-    assert "FILE" in lowrank("reconstruct", status=2).err

@@ -19,10 +19,10 @@ class Method:
 
 
 METHODS = {
-    "auto": Method("chooses from the storage and the decay", has_power=True, one_pass=True, delegates=True),
-    "ei": Method("the paper's randQB_EI", has_power=True),
-    "fp": Method("the paper's randQB_FP, in few passes", has_power=True, one_pass=True, squares=True),
+    "auto": Method("the default; picks one of these for you", has_power=True, one_pass=True, delegates=True),
+    "ei": Method("random samples (randQB_EI); quick, at a higher rank", has_power=True),
+    "fp": Method("few passes (randQB_FP), for a disk or a pipe", has_power=True, one_pass=True, squares=True),
     "krylov": Method("block Lanczos, for a near-optimal rank"),
     "qrcp": Method("pivoted QR, which names columns of the matrix", trims=False, selects_columns=True),
-    "exact": Method("a direct factorization, for the optimal rank", streams=False),
+    "exact": Method("a direct SVD; the optimal rank, slow if large", streams=False),
 }
