@@ -188,11 +188,11 @@ def eigenpairs(gram: Array, single: bool = False) -> tuple[Array, Array]:
     solve: Any = np.linalg.eigh
     unit = 1.0
     if single:  # NumPy would compute in double precision all the same
-        import scipy.linalg
+        from lowrank_cli.engine import lapack
 
         unit = float(gram.diagonal().real.max()) or 1.0
         gram = (gram / unit).astype(with_precision(gram.dtype, np.float32))
-        solve = partial(scipy.linalg.eigh, driver="evd", check_finite=False)
+        solve = lapack.eigh
     try:
         with threaded_lapack(len(gram)):
             values, vectors = solve(gram)

@@ -58,7 +58,7 @@ class ShortSide(State):
 
     def ritz_values(self, rank: int) -> Array:
         """By a band solver. The outer blocks are nearly always triangular, which halves the band."""
-        from scipy.linalg import eigvals_banded
+        from lowrank_cli.engine.lapack import eigvals_banded
 
         gram = self._gram()[:rank, :rank]
         band = np.zeros((min(rank, max(rows.shape[1] for rows in self._bands)), rank), gram.dtype)
@@ -67,7 +67,7 @@ class ShortSide(State):
         matters = (abs(band) > 1000 * kernels.eps(self.A.dtype) * band[0].real).any(axis=1)
         if (width := np.flatnonzero(matters).max(initial=0) + 1) > tuning.WIDEST_BAND:
             return kernels.eigenvalues(gram)
-        return np.asarray(eigvals_banded(band[:width], lower=True, check_finite=False)[::-1].clip(min=0))
+        return np.asarray(eigvals_banded(band[:width])[::-1].clip(min=0))
 
     def singular_vectors(self) -> Array | None:
         """The leading vectors of the shorter side; None if B Bᴴ cannot resolve the rank asked for."""
