@@ -2,26 +2,21 @@
 
 import gc
 import os
-import signal
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from threading import Timer
 from typing import NoReturn
 
+from lowrank_cli import interruption
 from lowrank_cli.errors import LowrankError
-
-INTERRUPTED = 130
 
 
 def main() -> NoReturn:
-    # As exceptions, these signals unwind through the code that removes temporary files.
-    for name in ("SIGTERM", "SIGHUP"):
-        if (number := getattr(signal, name, None)) and signal.getsignal(number) is not signal.SIG_IGN:
-            signal.signal(number, signal.default_int_handler)
     _prepare_streams()
     _defer_garbage_collection()
-    status = run(sys.argv[1:])
+    with interruption.ending_on_signals():
+        status = run(sys.argv[1:])
     if status:
         # A thread may still be waiting on a pipe or a cluster, and an orderly exit would wait for it.
         sys.stderr.flush()
@@ -40,6 +35,8 @@ def _defer_garbage_collection() -> None:
 
 def _prepare_streams() -> None:
     """Neither a closed stream nor a narrow encoding is a reason to fail."""
+    if sys.stdin is None:
+        os.open(os.devnull, os.O_RDONLY)  # or the next file opened would be taken for it
     for name in ("stdout", "stderr"):
         if (stream := getattr(sys, name)) is None:
             setattr(sys, name, Path(os.devnull).open("w"))  # noqa: SIM115
@@ -56,7 +53,7 @@ def run(arguments: Sequence[str]) -> int:
     except SystemExit as end:
         return int(end.code or 0)
     except KeyboardInterrupt:
-        return INTERRUPTED
+        return interruption.STATUS
     except LowrankError as error:
         return _fail(str(error), error.exit_status)
     except MemoryError:

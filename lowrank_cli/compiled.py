@@ -16,6 +16,8 @@ from numba.core.caching import FunctionCache
 from numba.core.runtime.nrt import rtsys
 from numba.extending import intrinsic
 
+from lowrank_cli.interruption import uninterrupted
+
 F = TypeVar("F", bound=Callable[..., Any])
 _BARE: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _digests: dict[str, str] = {}  # by module, of all that its kernels are compiled from
@@ -56,6 +58,10 @@ class _QuickCache(FunctionCache):
         rtsys.initialize(target_context)
         with suppress(OSError):  # a cache that cannot be read is no reason to fail
             return self._load_overload(sig, target_context)  # type: ignore[no-untyped-call]
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with uninterrupted():  # a new index must not be left to point at older code
+            super().save_overload(sig, data)  # type: ignore[no-untyped-call]
 
 
 def inlined(function: F) -> F:

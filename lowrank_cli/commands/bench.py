@@ -1,5 +1,8 @@
 """`lowrank bench`: reproducible measurements."""
 
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +12,7 @@ from lowrank_cli.bench.suites import SUITES, TAKE_FILES
 from lowrank_cli.commands import options as shared
 from lowrank_cli.engine.options import check_tolerance
 from lowrank_cli.errors import UsageError
+from lowrank_cli.formats.io.atomic import temporary_folder
 
 
 def _complete(incomplete: str) -> list[str]:
@@ -69,7 +73,19 @@ def bench(
     from lowrank_cli.bench.measure import Plan
     from lowrank_cli.bench.run import run_suite
 
-    return run_suite(suite, Plan(quick, paths, tol, key), threads, output, plot, reporter)
+    with _one_temporary_folder():
+        return run_suite(suite, Plan(quick, paths, tol, key), threads, output, plot, reporter)
+
+
+@contextmanager
+def _one_temporary_folder() -> Iterator[None]:
+    """For all that the suites and their peers keep on disk, so that an interruption removes it."""
+    with temporary_folder() as folder:
+        usual, tempfile.tempdir = tempfile.tempdir, str(folder)
+        try:
+            yield
+        finally:
+            tempfile.tempdir = usual
 
 
 def _check_usage(suite: str, paths: tuple[Path, ...], tol: float | None) -> None:

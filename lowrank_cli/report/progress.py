@@ -1,5 +1,6 @@
 """The live line on a terminal: what is going on, how far it is, and the time left."""
 
+import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,8 +10,11 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn
 from rich.table import Column
 
+from lowrank_cli.interruption import if_interrupted
 from lowrank_cli.sizes import format_size
 from lowrank_cli.wording import duration
+
+_ERASE_LINE, _SHOW_CURSOR = b"\r\x1b[2K", b"\x1b[?25h"
 
 
 class LiveProgress:
@@ -29,12 +33,17 @@ class LiveProgress:
         self._activity, self._start = activity, time.perf_counter()
         self._task = self._display.add_task(activity, total=None, detail="")
 
-    def __enter__(self) -> Self:
-        self._display.start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._display.stop()
+    @contextmanager
+    def shown(self) -> Iterator[Self]:
+        console = self._display.console
+        restore = b"" if console.is_dumb_terminal else _ERASE_LINE + _SHOW_CURSOR
+        # A descriptor of its own, since a reader may divert standard error for a while.
+        with (
+            os.fdopen(os.dup(console.file.fileno()), "wb", buffering=0) as terminal,
+            if_interrupted(lambda: terminal.write(restore)),
+            self._display,
+        ):
+            yield self
 
     @contextmanager
     def paused(self) -> Iterator[None]:

@@ -81,7 +81,7 @@ class Reporter(Watcher):
             from lowrank_cli.report.progress import LiveProgress
 
             try:
-                with LiveProgress(console(sys.stderr), printable(activity)) as self._live:
+                with LiveProgress(console(sys.stderr), printable(activity)).shown() as self._live:
                     yield
             finally:
                 self._live = None

@@ -4,7 +4,6 @@ import csv
 import io
 import json
 import os
-import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -20,13 +19,14 @@ from lowrank_cli.formats import manifest
 from lowrank_cli.formats.binary import flat, npy
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.dataset import Dataset
-from lowrank_cli.formats.io.atomic import link_target, temporary_name, translate_write_errors
+from lowrank_cli.formats.io.atomic import link_target, temporary_folder, translate_write_errors
 from lowrank_cli.formats.io.source import open_source, translate_errors
 from lowrank_cli.formats.load import load
 from lowrank_cli.formats.metadata import LABEL_NAMES
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.formats.origin import Origin
 from lowrank_cli.formats.writers.arrays import BlockArray, label_cell, write_market, write_npy, write_table
+from lowrank_cli.interruption import uninterrupted
 from lowrank_cli.results.contents import LARGEST_IN_MEMORY, Contents, allocate, as_matrix, check_meta
 
 
@@ -75,16 +75,13 @@ def atomic_folder(path: Path) -> Iterator[Path]:
     with translate_write_errors(path):
         target = link_target(path)
         exists = target.is_dir()
-        stage = (target if exists else target.parent) / temporary_name()
-        try:
-            stage.mkdir()
+        with temporary_folder(target if exists else target.parent) as stage:
             yield stage
-            if exists:
-                _exchange(stage, target)
-            else:
-                stage.rename(target)
-        finally:
-            shutil.rmtree(stage, ignore_errors=True)
+            with uninterrupted():
+                if exists:
+                    _exchange(stage, target)
+                else:
+                    stage.rename(target)
 
 
 def check_foreign(folder: Path, names: Sequence[str]) -> None:

@@ -2,7 +2,6 @@
 
 import shutil
 import sys
-import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.threads import limit_threads
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.io.atomic import translate_write_errors
+from lowrank_cli.formats.io.atomic import temporary_folder, translate_write_errors
 from lowrank_cli.formats.io.source import open_source, peek
 from lowrank_cli.formats.load import load_for_engine
 from lowrank_cli.formats.matrix import as_matrix
@@ -81,7 +80,7 @@ class Reconstructor:
     def _printed(self, file: Path) -> Record:
         """By way of a file, so that a failure sends nothing down the pipe."""
         result = open_result(file)
-        with tempfile.TemporaryDirectory() as folder:
+        with temporary_folder() as folder:
             output = Path(folder, "output.png" if result.default_suffix() == ".png" else "output.npy")
             record = result.reconstruct(output, self.options.memory, self.watcher)
             with output.open("rb") as written, translate_write_errors(Path("standard output")):
@@ -97,7 +96,7 @@ def _on_disk(file: Path) -> Iterator[Path]:
     if file != Path("-"):
         yield file
         return
-    with tempfile.TemporaryDirectory() as folder:
+    with temporary_folder() as folder:
         with open_source(file, ReadContext.of(file)) as piped, Path(folder, "stdin").open("wb") as copy:
             copy.writelines(piped.pieces())
         yield Path(copy.name)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from lowrank_cli.errors import OutputError
+from lowrank_cli.interruption import if_interrupted, uninterrupted
 from lowrank_cli.sizes import format_size
 
 NO_FOLDER_REMEDY = "Create its folder first, or choose another place with -o."
@@ -50,18 +51,42 @@ def check_room(path: Path, size: int) -> None:
 
 @contextmanager
 def _renamed(target: Path) -> Iterator[BinaryIO]:
-    temporary = target.with_name(temporary_name())
-    try:
-        with temporary.open("x+b") as file:
+    with _temporary(target.parent) as temporary:
+        with uninterrupted():
+            file = temporary.open("x+b")
+        with file:
             with suppress(OSError):  # there is no older file, or the disk knows no permissions
                 shutil.copymode(target, temporary)
             yield file
             file.flush()
             os.fsync(file.fileno())
         temporary.replace(target)
-    finally:
+
+
+@contextmanager
+def temporary_folder(parent: Path | None = None) -> Iterator[Path]:
+    """An empty folder, by default a private one in TMPDIR, that even an interruption removes."""
+    with _temporary(parent or Path(tempfile.gettempdir())) as folder:
+        with uninterrupted():
+            folder.mkdir(0o777 if parent else 0o700)
+        yield folder
+
+
+@contextmanager
+def _temporary(parent: Path) -> Iterator[Path]:
+    """A fresh name. Whatever has it at the end is removed."""
+    path = parent / f".lowrank-{os.urandom(6).hex()}.tmp"
+
+    def remove() -> None:
         with suppress(OSError):
-            temporary.unlink()
+            path.unlink()
+        shutil.rmtree(path, ignore_errors=True)
+
+    with if_interrupted(remove):
+        try:
+            yield path
+        finally:
+            remove()
 
 
 @contextmanager
@@ -105,7 +130,3 @@ def _descriptor(path: Path) -> int | None:
 def link_target(path: Path) -> Path:
     """A symbolic link stays, and what it points to is replaced."""
     return Path(os.path.realpath(path))
-
-
-def temporary_name() -> str:
-    return f".lowrank-{os.urandom(6).hex()}.tmp"

@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import tempfile
 import warnings
 from contextlib import suppress
 from pathlib import Path
@@ -12,6 +11,7 @@ import numpy as np
 
 from lowrank_cli.errors import OutputError, import_extra
 from lowrank_cli.formats.conventions.packing import NO_DEFAULT_FILL, default_fill
+from lowrank_cli.formats.io.atomic import temporary_folder
 from lowrank_cli.formats.metadata import Attributes, Coordinate, Metadata
 from lowrank_cli.formats.trees.netcdf import open_local
 from lowrank_cli.formats.writers.arrays import BlockArray
@@ -44,7 +44,7 @@ def write_variables(file: IO[bytes], layout: Layout, variables: dict[str, Variab
         _write(Path(name), layout, variables)
         file.seek(0, os.SEEK_END)
         return
-    with tempfile.TemporaryDirectory() as folder:
+    with temporary_folder() as folder:
         _write(path := Path(folder, "array.nc"), layout, variables)
         with path.open("rb") as written:
             shutil.copyfileobj(written, file)
