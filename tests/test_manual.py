@@ -50,6 +50,19 @@ def test_the_readmes_examples_run(checkout):
         exec(program, {})
 
 
+@pytest.mark.parametrize("name", ["compress", "cur", "images", "json", "pca", "python", "tables"])
+def test_a_reference_pages_examples_run(lowrank, checkout, name):
+    page = (ROOT / f"man/{name}.md").read_text().partition("## Zarr")[0]  # that has a test of its own
+    blocks = re.findall(r"```(sh|python)\n(.*?)```", page, re.DOTALL)
+    assert blocks
+    for language, code in blocks:
+        if language == "python":
+            exec(code, {})
+        else:
+            for line in code.splitlines():
+                lowrank(*shlex.split(line.removeprefix("lowrank ")))
+
+
 @pytest.mark.parametrize(
     "page", [ROOT / "README.md", *sorted(ROOT.glob("man/*.md"))], ids=lambda page: page.name
 )

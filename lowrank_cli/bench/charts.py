@@ -76,7 +76,7 @@ def plot_sizes(path: Path, sizes: Sizes) -> None:
 
 @contextmanager
 def _drawing_in_few_colours(path: Path, width: float, height: float) -> Iterator[Any]:
-    """Like `drawing`, but a PNG gets a palette, which takes a fifth of the bytes."""
+    """Like `drawing`, but a PNG gets a palette, which takes a quarter of the bytes."""
     if path.suffix.lower() != ".png":
         with drawing(path, width, height) as figure:
             yield figure
@@ -87,7 +87,7 @@ def _drawing_in_few_colours(path: Path, width: float, height: float) -> Iterator
         with drawing(draft := Path(folder, "draft.png"), width, height) as figure:
             yield figure
         with Image.open(draft) as picture, atomic_file(path) as file:
-            picture.convert("RGB").quantize(48, Image.Quantize.MAXCOVERAGE).save(file, "png", optimize=True)
+            picture.convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE).save(file, "png", optimize=True)
 
 
 def _grouped(rows: Rows, key: str) -> dict[str, Rows]:
