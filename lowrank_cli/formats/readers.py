@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 from lowrank_cli.formats import signatures
-from lowrank_cli.formats.binary.tiff import is_tiff
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.io.source import Source
@@ -58,7 +57,7 @@ READERS = (
     Reader(signatures.is_mat, _deferred("binary.matlab.read_mat")),
     Reader(signatures.is_mat4, _deferred("binary.matlab4.read_mat4")),
     Reader(signatures.is_safetensors, _deferred("binary.safetensors.read_safetensors")),
-    Reader(is_tiff, _deferred("binary.tiff.read_tiff")),
+    Reader(signatures.is_tiff, _deferred("binary.tiff.read_tiff")),
     Reader(is_picture, _deferred("picture.matrix.read_stacked")),
     _refused(LRK_MAGIC, "already compressed by lowrank. Expand it with `lowrank reconstruct`"),
     _refused(b"(\xb5/\xfd", "compressed with Zstandard. Pipe it in: zstd -dc FILE | lowrank factor - -o OUT"),

@@ -62,6 +62,10 @@ def is_safetensors(head: bytes) -> bool:
     return bool(re.match(rb'....\0\0\0\0\{\s*"', head, re.DOTALL))
 
 
+def is_tiff(head: bytes) -> bool:
+    return head.startswith((b"II*\0", b"II+\0", b"MM\0*", b"MM\0+"))
+
+
 def is_grib(head: bytes) -> bool:
     """The mark and the edition, perhaps after a bulletin's heading."""
     return bool(re.match(rb".{0,100}GRIB...[\x01\x02]", head, re.DOTALL))

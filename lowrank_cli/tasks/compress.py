@@ -17,13 +17,13 @@ from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.threads import limit_threads
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, ToleranceNotMet, UsageError
-from lowrank_cli.formats.binary.tiff import is_tiff
 from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.io.atomic import atomic_file
 from lowrank_cli.formats.io.source import peek
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.formats.origin import with_filename
 from lowrank_cli.formats.picture.samples import Picture, from_stacked, is_picture
+from lowrank_cli.formats.signatures import is_tiff
 from lowrank_cli.formats.suffixes import check_suffix, suffix_of_format
 from lowrank_cli.results.array import figures, load_original
 from lowrank_cli.results.base import announcing_compilation

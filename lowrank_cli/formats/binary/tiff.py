@@ -28,10 +28,6 @@ _PALETTE = 3
 _GREYS = (0, 1)  # of the tag for the photometric interpretation
 
 
-def is_tiff(head: bytes) -> bool:
-    return head.startswith((b"II*\0", b"II+\0", b"MM\0*", b"MM\0+"))
-
-
 def read_tiff(source: Source, context: ReadContext) -> Dataset:
     """Without tifffile, Pillow reads what is a picture and refuses the rest."""
     source = source.with_random_access()

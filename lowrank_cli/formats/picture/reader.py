@@ -18,6 +18,7 @@ from lowrank_cli.formats.picture import tiff
 from lowrank_cli.formats.picture.metadata import exif_of_tiff, read_metadata
 from lowrank_cli.formats.picture.samples import LRK_MAGIC, MAX_PIXELS, Admit, Picture, sample_type
 from lowrank_cli.formats.picture.shared_state import lenient_pillow
+from lowrank_cli.formats.signatures import is_tiff
 
 _FORMATS = ("PNG", "JPEG", "GIF", "BMP", "PPM", "TIFF", "WEBP", "AVIF")
 _UPRIGHT = {
@@ -80,7 +81,7 @@ def _read(file: BinaryIO, name: str, admit: Admit | None) -> Picture:
     if head.startswith(LRK_MAGIC):
         raise InputError(f"{name} is already compressed. `lowrank reconstruct` makes an image of it.")
     notes: list[str] = []
-    with tiff.capture_errors(name, notes) if head.startswith(tiff.MAGIC) else nullcontext():
+    with tiff.capture_errors(name, notes) if is_tiff(head) else nullcontext():
         image: Any = Image.open(file, formats=_FORMATS)
         _check_size(image, name, admit)
         if image.format == "TIFF":

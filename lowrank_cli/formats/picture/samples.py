@@ -12,6 +12,7 @@ import numpy as np
 
 from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import InputError
+from lowrank_cli.formats.signatures import is_tiff
 
 MAX_PIXELS = 1 << 28
 LARGEST_METADATA = 1 << 26  # bytes of a profile, of EXIF, or of XMP
@@ -33,7 +34,7 @@ SUFFIXES = {
 }
 
 _SIGNATURES = re.compile(
-    rb"\x89PNG\r\n\x1a\n | \xff\xd8\xff | GIF8[79]a | II[*+]\0 | MM\0[*+] | RIFF....WEBP"
+    rb"\x89PNG\r\n\x1a\n | \xff\xd8\xff | GIF8[79]a | RIFF....WEBP"
     rb"| BM.{13}\0\0\0 | \0\0\0.ftyp(avi[fs]|hei[cx]|mif1)",
     re.DOTALL | re.VERBOSE,
 )
@@ -143,4 +144,4 @@ def is_picture_name(path: Path) -> bool:
 
 
 def is_picture(head: bytes) -> bool:
-    return bool(_SIGNATURES.match(head) or _NETPBM.match(head))
+    return bool(is_tiff(head) or _SIGNATURES.match(head) or _NETPBM.match(head))

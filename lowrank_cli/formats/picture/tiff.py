@@ -13,7 +13,6 @@ from PIL.ExifTags import Base as Tag
 from lowrank_cli.errors import InputError
 from lowrank_cli.formats.picture.shared_state import STANDARD_ERROR
 
-MAGIC = (b"II*\0", b"II+\0", b"MM\0*", b"MM\0+")
 AS_ARRAY = "With the 'tiff' extra, the commands for arrays read such a TIFF as it is."
 _WHITE_IS_ZERO, _GREY, _RGB, _PALETTE, _CMYK, _YCBCR = 0, 1, 2, 3, 5, 6
 _SIGNED, _PLAIN_ALPHA = 2, 2
