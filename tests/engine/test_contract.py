@@ -154,13 +154,18 @@ def test_a_rank_cap_raises_with_the_best_result(method):
     assert result.error == pytest.approx(true_error(A, result))
 
 
+@st.composite
+def matrices(draw):
+    """Of any size and type, with singular values that decay in steps."""
+    shape = draw(st.tuples(st.integers(1, 90), st.integers(1, 90)))
+    decay, copies = draw(st.floats(0.3, 1)), draw(st.integers(1, 40))
+    spectrum = 10.0 ** draw(st.integers(-30, 30)) * decay ** (np.arange(min(shape)) // copies)
+    return planted(spectrum, shape, draw(st.sampled_from(DTYPES)), draw(st.integers(0, 9)))
+
+
 @settings(max_examples=300)
 @given(
-    shape=st.tuples(st.integers(1, 90), st.integers(1, 90)),
-    decay=st.floats(0.3, 1),
-    copies=st.integers(1, 40),
-    exponent=st.integers(-30, 30),
-    dtype=st.sampled_from(DTYPES),
+    A=matrices(),
     digits=st.floats(0.01, 12),
     method=st.sampled_from(list(METHODS)),
     storage=st.sampled_from(["dense", "sparse", "streamed"]),
@@ -170,11 +175,8 @@ def test_a_rank_cap_raises_with_the_best_result(method):
     scale=st.booleans(),
     seed=st.integers(0, 9),
 )
-def test_any_problem_meets_its_tolerance(
-    shape, decay, copies, exponent, dtype, digits, method, storage, **options
-):
+def test_any_problem_meets_its_tolerance(A, digits, method, storage, **options):
     assume(can_run(method, storage))
-    A = planted(10.0**exponent * decay ** (np.arange(min(shape)) // copies), shape, dtype, options["seed"])
     assert_meets(A, svd(STORAGES[storage](A), tol=10**-digits, method=method, **options), 10**-digits)
 
 
@@ -287,19 +289,12 @@ def test_cur_under_a_rank_cap_raises_with_the_best_result():
 
 @settings(max_examples=50)
 @given(
-    shape=st.tuples(st.integers(1, 90), st.integers(1, 90)),
-    decay=st.floats(0.3, 1),
-    copies=st.integers(1, 40),
-    exponent=st.integers(-30, 30),
-    dtype=st.sampled_from(DTYPES),
+    A=matrices(),
     digits=st.floats(0.01, 12),
     storage=st.sampled_from(["dense", "sparse", "streamed"]),
     seed=st.integers(0, 9),
 )
-def test_any_cur_that_is_returned_meets_its_tolerance(
-    shape, decay, copies, exponent, dtype, digits, storage, seed
-):
-    A = planted(10.0**exponent * decay ** (np.arange(min(shape)) // copies), shape, dtype, seed)
+def test_any_cur_that_is_returned_meets_its_tolerance(A, digits, storage, seed):
     try:
         assert cur_error(A, cur(STORAGES[storage](A), tol=10**-digits, seed=seed)) <= 10**-digits
     except ToleranceNotMet:
