@@ -68,8 +68,21 @@ def load_for_engine(
     if options.memory and options.memory < LEAST_BUDGET:
         watcher.warn(f"--memory cannot be kept to: any run takes up to about {format_size(LEAST_BUDGET)}.")
     memory = 0 if options.scheduler else int(_MATRIX_SHARE * working_memory(options.memory))
+    one_pass = options.one_pass and not keep_gaps  # filling them takes another
+    return load_watched(path, reading, watcher, memory=memory, one_pass=one_pass, keep_gaps=keep_gaps)
+
+
+def load_watched(
+    path: Path,
+    reading: ReadOptions,
+    watcher: Watcher,
+    *,
+    memory: int,
+    keep_gaps: bool,
+    one_pass: bool = False,
+) -> Dataset:
+    """Tells the watcher of the progress, and of what the reader chose."""
     with watcher.working(f"reading {path.name}"):
-        one_pass = options.one_pass and not keep_gaps  # filling them takes another
         dataset = load(
             path, reading, memory=memory, one_pass=one_pass, keep_gaps=keep_gaps, progress=watcher.transferred
         )

@@ -16,7 +16,7 @@ from lowrank_cli.engine.threads import limit_threads
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, UsageError
 from lowrank_cli.formats.dataset import Dataset
-from lowrank_cli.formats.load import load
+from lowrank_cli.formats.load import load_watched
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.formats.origin import with_filename
 from lowrank_cli.formats.writers.arrays import BlockArray
@@ -116,10 +116,7 @@ class ArrayFile(Result):
 def load_original(path: Path, reading: ReadOptions, memory: int | None, watcher: Watcher) -> Dataset:
     """An array with its gaps, streamed if it leaves too little workspace for its slabs."""
     held = max(int(_HELD_SHARE * _workspace(memory, watcher).size), 1 << 22)
-    with watcher.working(f"reading {path.name}"):
-        dataset = load(path, reading, memory=held, keep_gaps=True, progress=watcher.transferred)
-    dataset.log.forward(watcher)
-    return dataset
+    return load_watched(path, reading, watcher, memory=held, keep_gaps=True)
 
 
 def figures(header: Header, coded: Composition) -> dict[str, Any]:

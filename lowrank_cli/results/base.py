@@ -9,7 +9,9 @@ from typing import Any
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.types import Array
 from lowrank_cli.engine.watcher import Watcher
+from lowrank_cli.formats.io.source import peek
 from lowrank_cli.formats.options import ReadOptions
+from lowrank_cli.formats.picture.samples import LRK_MAGIC
 from lowrank_cli.results.records import Record
 
 
@@ -38,6 +40,10 @@ class Result(ABC):
 
     @abstractmethod
     def reconstruct(self, output: Path, memory: int | None, watcher: Watcher) -> Record: ...
+
+
+def is_lrk(path: Path) -> bool:
+    return peek(path).startswith(LRK_MAGIC)
 
 
 def announcing_compilation(watcher: Watcher) -> AbstractContextManager[None]:

@@ -6,7 +6,7 @@ from lowrank_cli.codec.fields import holds_array
 from lowrank_cli.formats import manifest
 from lowrank_cli.formats.io.source import peek
 from lowrank_cli.formats.picture.samples import LRK_MAGIC, is_picture_name
-from lowrank_cli.results.base import Result
+from lowrank_cli.results.base import Result, is_lrk
 from lowrank_cli.results.factors import FactorFile
 from lowrank_cli.results.single_file import holds_factors
 
@@ -22,10 +22,6 @@ def open_result(path: Path, *, any_picture: bool = False) -> Result:
 
         return PictureFile(path)
     return FactorFile.read(path)
-
-
-def is_lrk(path: Path) -> bool:
-    return peek(path).startswith(LRK_MAGIC)
 
 
 def written_by_lowrank(path: Path) -> bool:

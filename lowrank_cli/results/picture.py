@@ -8,13 +8,12 @@ from lowrank_cli.codec.image.target import Target
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError
 from lowrank_cli.formats.io.atomic import write_bytes
-from lowrank_cli.formats.io.source import peek
 from lowrank_cli.formats.picture.reader import load_picture
-from lowrank_cli.formats.picture.samples import LRK_MAGIC, SUFFIXES, Picture
+from lowrank_cli.formats.picture.samples import SUFFIXES, Picture
 from lowrank_cli.formats.picture.writer import render
 from lowrank_cli.formats.suffixes import check_suffix
 from lowrank_cli.plots.pictures import plot_pictures
-from lowrank_cli.results.base import Check, Result, announcing_compilation, optimum
+from lowrank_cli.results.base import Check, Result, announcing_compilation, is_lrk, optimum
 from lowrank_cli.results.records import PictureDescribed, PictureEvaluated, PictureWritten, Record
 from lowrank_cli.wording import picture_kind
 
@@ -51,7 +50,7 @@ class PictureFile(Result):
     def evaluate(self, check: Check, watcher: Watcher) -> Record:
         path, source = self.path, check.source
         with watcher.working("measuring"):
-            contents = self._decode(watcher) if peek(path).startswith(LRK_MAGIC) else None
+            contents = self._decode(watcher) if is_lrk(path) else None
             copy = contents.picture() if contents else load_picture(path, watcher)[0]
             picture, _ = load_picture(source, watcher)
             _check_alike(picture, copy, f"{source} and {path}", watcher)

@@ -26,8 +26,7 @@ from lowrank_cli.formats.picture.samples import Picture, from_stacked, is_pictur
 from lowrank_cli.formats.signatures import is_tiff
 from lowrank_cli.formats.suffixes import check_suffix, suffix_of_format
 from lowrank_cli.results.array import figures, load_original
-from lowrank_cli.results.base import announcing_compilation
-from lowrank_cli.results.open import is_lrk
+from lowrank_cli.results.base import announcing_compilation, is_lrk
 from lowrank_cli.results.records import ArrayCompressed, Record
 from lowrank_cli.tasks.inputs import Inputs
 from lowrank_cli.tasks.origin import check_same_origin

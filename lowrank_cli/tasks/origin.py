@@ -7,7 +7,7 @@ from lowrank_cli.codec.array.file import FileReader
 from lowrank_cli.codec.array.header import Provenance
 from lowrank_cli.codec.fields import holds_array
 from lowrank_cli.errors import InputError, OutputError
-from lowrank_cli.results.open import is_lrk
+from lowrank_cli.results.base import is_lrk
 from lowrank_cli.tasks.requests import Destination
 
 

@@ -18,7 +18,8 @@ from lowrank_cli.formats.load import load_for_engine
 from lowrank_cli.formats.matrix import as_matrix
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.results.base import Check as Check
-from lowrank_cli.results.open import is_lrk, open_result, written_by_lowrank
+from lowrank_cli.results.base import is_lrk
+from lowrank_cli.results.open import open_result, written_by_lowrank
 from lowrank_cli.results.records import DatasetDescribed, Record
 from lowrank_cli.tasks.inputs import Inputs
 from lowrank_cli.tasks.outputs import Outputs, check_not_original, check_plot, default_output

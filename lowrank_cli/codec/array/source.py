@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +15,7 @@ from lowrank_cli.engine.memory import CHUNK_BYTES
 from lowrank_cli.engine.types import Array, RowSource
 from lowrank_cli.errors import InputError
 from lowrank_cli.formats.dataset import Dataset
-from lowrank_cli.formats.io.rows import FlatRows, TiledRows, spans
+from lowrank_cli.formats.io.rows import FlatRows, TiledRows, cuts, spans
 from lowrank_cli.formats.io.spool import Spool
 from lowrank_cli.formats.metadata import Metadata
 
@@ -112,15 +113,13 @@ class Source:
         start = 0
         values = self._dataset.values
         for block in values.blocks(16 * entries) if self._dataset.streamed else [values]:
-            loads, first = block.indptr + np.arange(block.shape[0] + 1), 0
-            while first < block.shape[0]:
-                last = max(first + 1, int(np.searchsorted(loads, loads[first] + entries, "right")) - 1)
+            loads = block.indptr + np.arange(block.shape[0] + 1)
+            for first, last in pairwise(cuts(loads, entries)):
                 if loads[last] - loads[first] > MOST_ENTRIES:
                     raise InputError(
                         f"A row has more than the limit of {MOST_ENTRIES:,} entries. Transpose it."
                     )
                 yield range(start + first, start + last)
-                first = last
             start += block.shape[0]
 
     def band(self, rows: range) -> Any:

@@ -145,6 +145,14 @@ def spans(whole: range, length: int, grain: int = 1) -> Iterator[range]:
         start = stop
 
 
+def cuts(costs: Array, capacity: int) -> list[int]:
+    """Positions that cut a running total into steps of at most `capacity`, where a single item allows."""
+    ends = [0]
+    while (last := ends[-1]) < len(costs) - 1:
+        ends.append(max(last + 1, int(np.searchsorted(costs, costs[last] + capacity, "right")) - 1))
+    return ends
+
+
 def block_height(max_bytes: int, columns: int, dtype: np.dtype[Any]) -> int:
     return max(1, max_bytes // (columns * max(dtype.itemsize, 16 if dtype.kind == "c" else 8)))
 

@@ -14,8 +14,8 @@ from lowrank_cli.formats.binary.sparse import build_csr
 from lowrank_cli.formats.context import ReadContext, ReadLog
 from lowrank_cli.formats.conventions.node import number_type, numbers
 from lowrank_cli.formats.conventions.tree import Sparse, Variable
-from lowrank_cli.formats.io.rows import spans
-from lowrank_cli.formats.text.market.external import cuts, transposed
+from lowrank_cli.formats.io.rows import cuts, spans
+from lowrank_cli.formats.text.market.external import transposed
 from lowrank_cli.formats.trees.container import Container
 
 

@@ -9,7 +9,7 @@ from scipy.sparse import coo_array, csr_array
 
 from lowrank_cli.engine.types import Array, RowSource
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.io.rows import spans
+from lowrank_cli.formats.io.rows import cuts, spans
 from lowrank_cli.formats.io.spool import Spool
 
 _MOST_BINS = 1 << 16
@@ -117,11 +117,3 @@ def _swapped(blocks: Iterable[Any], record: np.dtype[Any]) -> Iterator[Array]:
         records["column"] += start
         start += block.shape[0]
         yield records
-
-
-def cuts(costs: Array, capacity: int) -> list[int]:
-    """Positions that cut a running total into steps of at most `capacity`, where a single item allows."""
-    ends = [0]
-    while (last := ends[-1]) < len(costs) - 1:
-        ends.append(max(last + 1, int(np.searchsorted(costs, costs[last] + capacity, "right")) - 1))
-    return ends
