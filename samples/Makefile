@@ -1,18 +1,15 @@
-# lowrank in a build. `make` writes everything into out/, and a second `make` does nothing.
-# A missed tolerance stops the build: try `make clean all CAP=5`.
+# lowrank in a build. `make` or `make -j` writes a few results into out/, and a second `make` does nothing.
+# A missed tolerance stops the build: try `make -B CAP=5`. `make bench` runs the benchmarks, at small sizes.
 
 LOWRANK ?= lowrank
 TOL ?= 1e-6
 CAP ?= 200
 SUITES ?= fixed-precision speed accuracy single-pass indicator plain-ei peers start-up growth arrays images out-of-core reading formats
 
-.PHONY: all results bench clean
+.PHONY: all bench clean
 .DELETE_ON_ERROR:
-.NOTPARALLEL:
 
-all: results bench
-results: out/new-scores.csv out/plume.json out/kernel.json out/terms.json out/hills.json
-bench: $(SUITES:%=out/bench-%.csv)
+all: out/new-scores.csv out/plume.json out/kernel.json out/terms.json out/hills.json
 
 out/plume.lrk: plume.npy | out
 	$(LOWRANK) compress $< --max-error 0.001 -o $@
@@ -38,6 +35,10 @@ out/terms.json: terms.mtx out/terms.svd.npz
 out/hills.json: hills.png out/hills.lrk
 out/plume.json out/kernel.json out/terms.json out/hills.json:
 	$(LOWRANK) evaluate $^ --json > $@
+
+# One at a time even under -j, or they would time each other.
+bench:
+	$(MAKE) -j1 $(SUITES:%=out/bench-%.csv)
 
 out/bench-%.csv: | out
 	$(LOWRANK) bench $* --quick -o $@
