@@ -45,6 +45,6 @@ def _measure(suite: str, measurements: Iterator[Row], reporter: Reporter) -> lis
             rows.append({"suite": suite} | row | {"environment": machine})
             if reporter.as_json:
                 reporter.json(rows[-1])
-        if not (reporter.as_json or reporter.quiet):
+        if reporter.summarises and not reporter.as_json:
             print_case(rows[start:])
     return rows

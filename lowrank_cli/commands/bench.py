@@ -58,6 +58,7 @@ def bench(
     paths = (*(files or ()), *([source] if source else ()))
     if output and plot and output.resolve() == plot.resolve():
         raise UsageError(f"-o and --plot both name {output}. Give each a file of its own.")
+    shared.keep_apart(reporter, output, plot)
     if suite is None and not paths:
         if output or plot or tol:
             raise UsageError(

@@ -48,6 +48,7 @@ def compress(
     """
     target = chosen(tol, max_error, size)
     options = Options(memory=shared.budget(memory), threads=threads)
+    shared.keep_apart(reporter, output)
     inputs = Inputs(match_wildcards(sources))
     destination = Destination(place_for(output, "-o", inputs, ()), force)
     from lowrank_cli.tasks.compress import Compressor

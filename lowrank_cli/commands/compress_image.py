@@ -98,6 +98,7 @@ def compress_image(
         )
     if (method != "auto" or power is not None or block_size) and layout != "whole" and not rank:
         reporter.warn("--method, --power and --block-size steer only the whole layout. Add --layout whole.")
+    shared.keep_apart(reporter, output, preview)
     from lowrank_cli.formats.picture.samples import SUFFIXES
     from lowrank_cli.tasks.compress_image import ImageCompressor
 

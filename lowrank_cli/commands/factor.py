@@ -186,6 +186,7 @@ def _run(
     reporter: Reporter,
     fill: str | None = None,
 ) -> None:
+    shared.keep_apart(reporter, writing.path)
     from lowrank_cli.tasks.factor import factor
 
     reporter.tol = options.tol

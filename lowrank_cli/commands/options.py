@@ -1,5 +1,6 @@
 """Options that several commands share, so that each is spelt and explained once."""
 
+import os
 from pathlib import Path
 from typing import Annotated, Literal, TypeAlias
 
@@ -150,3 +151,23 @@ def output_path(text: str | None, makes_folder: bool = False) -> Path | None:
     if text and text.endswith("/") and not (makes_folder or Path(text).is_dir()):
         raise UsageError(f"There is no folder {text}. Create it first, or name a file.")
     return None if text is None else Path(text)
+
+
+def keep_apart(reporter: Reporter, *outputs: str | Path | None) -> None:
+    """Where a file's bytes go to standard output, under whatever name, nothing else may."""
+    for output in outputs:
+        if output is not None and _is_standard_output(Path(output)):
+            if reporter.as_json:
+                raise UsageError(
+                    f"{output} is standard output, which --json needs to itself. "
+                    "Name another file, or leave out --json."
+                )
+            reporter.summarises = False
+
+
+def _is_standard_output(path: Path) -> bool:
+    try:
+        status = path.stat()
+        return os.path.samestat(status, os.fstat(1)) and not os.path.samestat(status, Path(os.devnull).stat())
+    except OSError:
+        return False

@@ -70,6 +70,7 @@ def pca(
         memory=shared.budget(memory),
         threads=threads,
     )
+    shared.keep_apart(reporter, output, plot)
     from lowrank_cli.tasks.pca import pca
 
     destination = Destination(shared.output_path(output, makes_folder=True), force)
@@ -106,6 +107,7 @@ def project(
     labels. Flags for reading default to those that made MODEL. Writes NEW's stem + .scores.csv.
     """
     options = Options(memory=shared.budget(memory), threads=threads)
+    shared.keep_apart(reporter, output)
     from lowrank_cli.tasks.project import project
 
     destination = Destination(shared.output_path(output), force)

@@ -60,6 +60,7 @@ def reconstruct(
                 "-o - needs standard output to itself. Pipe or redirect it, and leave out --json."
             )
         reporter.summarises = False
+    shared.keep_apart(reporter, output)
     from lowrank_cli.tasks.results import Reconstructor, are_pictures, is_one_result
 
     inputs = find_inputs(files, (".lrk",), "results", [output], reporter, is_one_result)
@@ -123,6 +124,7 @@ def evaluate(
     if tol is not None:
         check_tolerance(tol)
     options = Options(memory=shared.budget(memory), threads=threads)
+    shared.keep_apart(reporter, plot)
     from lowrank_cli.tasks import results
 
     check = results.Check(source, reading, options, tol, optimal, plot)
