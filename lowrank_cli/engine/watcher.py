@@ -27,3 +27,31 @@ class Watcher:
 
     def warn(self, text: str) -> None:
         """The result may not be what the user wants."""
+
+
+class Relay(Watcher):
+    """Passes every event on, for a subclass that listens to some of them."""
+
+    def __init__(self, watcher: Watcher) -> None:
+        self._watcher = watcher
+
+    def working(self, activity: str) -> AbstractContextManager[None]:
+        return self._watcher.working(activity)
+
+    def grew(self, rank: int, error: float, final_rank: int) -> None:
+        self._watcher.grew(rank, error, final_rank)
+
+    def swept(self, pass_number: int, done_bytes: int, total_bytes: int | None) -> None:
+        self._watcher.swept(pass_number, done_bytes, total_bytes)
+
+    def transferred(self, done_bytes: int, total_bytes: int | None) -> None:
+        self._watcher.transferred(done_bytes, total_bytes)
+
+    def explain(self, text: str) -> None:
+        self._watcher.explain(text)
+
+    def note(self, text: str) -> None:
+        self._watcher.note(text)
+
+    def warn(self, text: str) -> None:
+        self._watcher.warn(text)

@@ -1,37 +1,47 @@
 """The live line on a terminal: what is going on, how far it is, and the time left."""
 
 import os
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Self
+from time import perf_counter
+from typing import NamedTuple, Self
 
 from rich.console import Console
-from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn
-from rich.table import Column
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.spinner import Spinner
+from rich.table import Column, Table
+from rich.text import Text
 
 from lowrank_cli.interruption import if_interrupted
 from lowrank_cli.sizes import format_size
 from lowrank_cli.wording import duration
 
 _ERASE_LINE, _SHOW_CURSOR = b"\r\x1b[2K", b"\x1b[?25h"
+_PATIENCE = 2.0  # seconds without news, beyond twice the last wait, after which the bar says nothing true
+
+
+class _News(NamedTuple):
+    detail: str = ""
+    share: float | None = None  # of the work that is done, while some is known to remain
+    time: float = 0.0
+    wait: float = 0.0  # since the news before
 
 
 class LiveProgress:
+    """The bar shows a share only while that moves. Otherwise it pulses, beside the time so far."""
+
     def __init__(self, console: Console, activity: str) -> None:
-        self._display = Progress(
-            SpinnerColumn("line" if console.options.ascii_only else "dots"),
-            TextColumn("{task.description}", markup=False, table_column=Column(max_width=24, no_wrap=True)),
-            BarColumn(bar_width=12),
-            TextColumn("{task.fields[detail]}", markup=False),
+        self.activity, self._start, self._news = activity, perf_counter(), _News()
+        self._spinner = Spinner("line" if console.options.ascii_only else "dots", style="progress.spinner")
+        self._display = Live(
             console=console,
+            get_renderable=self.line,
             transient=True,
             refresh_per_second=6,
             redirect_stdout=False,
             redirect_stderr=False,
         )
-        self._activity, self._start = activity, time.perf_counter()
-        self._task = self._display.add_task(activity, total=None, detail="")
 
     @contextmanager
     def shown(self) -> Iterator[Self]:
@@ -43,30 +53,40 @@ class LiveProgress:
             if_interrupted(lambda: terminal.write(restore)),
             self._display,
         ):
+            self._display.refresh()
             yield self
 
     @contextmanager
     def paused(self) -> Iterator[None]:
         self._display.stop()
         yield
-        self._display.start()
+        self._display.start(refresh=True)
 
     def begin(self, activity: str) -> None:
-        if activity != self._activity:
-            if self._display.tasks[0].completed:  # else the time so far was this activity's first step
-                self._start = time.perf_counter()
-            self._activity = activity
-            self._display.remove_task(self._task)
-            self._task = self._display.add_task(activity, total=None, detail="")
+        if activity != self.activity:
+            if self._news.time:  # else the time so far was this activity's first step
+                self._start = perf_counter()
+            self.activity, self._news = activity, _News()
 
     def advance(self, done: float, total: float | None, detail: str) -> None:
-        elapsed = time.perf_counter() - self._start
-        if total and 0 < done < total and elapsed > 0.1:
-            detail += f"  {duration(max(1, round(elapsed * (total - done) / done)))} left"
-        self._display.update(self._task, completed=done, total=total, detail=detail)
+        now, share = perf_counter(), done / total if total and done < total else None
+        self._news = _News(detail, share, now, now - (self._news.time or self._start))
 
     def transferred(self, done_bytes: int, total_bytes: int | None) -> None:
-        elapsed = time.perf_counter() - self._start
+        elapsed = perf_counter() - self._start
         detail = format_size(done_bytes) + (f" of {format_size(total_bytes)}" if total_bytes else "")
         rate = f"  {format_size(done_bytes / elapsed)}/s" if elapsed > 0.1 else ""
         self.advance(done_bytes, total_bytes, detail + rate)
+
+    def line(self) -> Table:
+        now, news = perf_counter(), self._news
+        share = news.share if now - news.time < _PATIENCE + 2 * news.wait else None
+        if share and (taken := news.time - self._start) > 0.1:
+            clock = f"{duration(max(1, round(taken * (1 - share) / share)))} left"
+        else:
+            clock = f"{duration(int(now - self._start))} so far" if now - self._start >= 1 else ""
+        columns = (Column(max_width=width, no_wrap=True) for width in (None, 24, None, None))
+        line = Table.grid(*columns, padding=(0, 1))
+        bar = ProgressBar(total=1, completed=share or 0, width=12, pulse=share is None)
+        line.add_row(self._spinner, Text(self.activity), bar, Text(f"{news.detail}  {clock}".strip()))
+        return line

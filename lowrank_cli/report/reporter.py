@@ -75,8 +75,10 @@ class Reporter(Watcher):
         if self.quiet or not sys.stderr.isatty():
             yield
         elif self._live:
+            outer = self._live.activity
             self._live.begin(printable(activity))
             yield
+            self._live.begin(outer)
         else:
             from lowrank_cli.report.progress import LiveProgress
 
@@ -105,7 +107,7 @@ class Reporter(Watcher):
         self.explain(state)
         if self._live:
             self._live.begin("factoring" if final_rank > rank else "refining")
-            self._live.advance(rank, final_rank if final_rank > rank else None, state)
+            self._live.advance(rank, final_rank, state)
 
     def _aside(self, *pieces: tuple[str, str]) -> None:
         with self._paused():

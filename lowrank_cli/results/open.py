@@ -8,7 +8,7 @@ from lowrank_cli.formats.io.source import peek
 from lowrank_cli.formats.picture.samples import LRK_MAGIC, is_picture_name
 from lowrank_cli.results.base import Result, is_lrk
 from lowrank_cli.results.factors import FactorFile
-from lowrank_cli.results.single_file import holds_factors
+from lowrank_cli.results.single_file import factors_meta
 
 
 def open_result(path: Path, *, any_picture: bool = False) -> Result:
@@ -26,4 +26,4 @@ def open_result(path: Path, *, any_picture: bool = False) -> Result:
 
 def written_by_lowrank(path: Path) -> bool:
     """Whether this is a result file or folder, of any version. The factors themselves are not read."""
-    return is_lrk(path) or holds_factors(path) or bool(manifest.owned_names(path))
+    return is_lrk(path) or bool(factors_meta(path) or manifest.owned_names(path))

@@ -52,12 +52,14 @@ def read_file(path: Path, context: ReadContext) -> Contents:
     return Contents(items, meta, labels)
 
 
-def holds_factors(path: Path) -> bool:
+def factors_meta(path: Path) -> dict[str, Any] | None:
+    """None unless lowrank wrote the file. The factors themselves are not read."""
     try:
         items = _items(open_source(path, ReadContext.of(path)), ("meta",)) if path.is_file() else {}
-        return is_result(items) and "format_version" in json.loads(items["meta"])
+        meta = json.loads(items["meta"]) if is_result(items) else None
     except (InputError, OSError, ValueError, TypeError):
-        return False
+        return None
+    return meta if isinstance(meta, dict) and "format_version" in meta else None
 
 
 def _matlab_matrices(path: Path, contents: Contents) -> dict[str, BlockArray]:

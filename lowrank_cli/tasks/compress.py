@@ -8,9 +8,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from lowrank_cli.codec.array.encode import Written, why_missed, write_array
+from lowrank_cli.codec.array.file import FileReader
 from lowrank_cli.codec.array.header import Provenance
 from lowrank_cli.codec.array.source import Source
 from lowrank_cli.codec.array.target import Target
+from lowrank_cli.codec.fields import holds_array
 from lowrank_cli.codec.image.target import DEFAULT
 from lowrank_cli.codec.image.target import Target as PictureTarget
 from lowrank_cli.engine.options import Options
@@ -34,6 +36,7 @@ from lowrank_cli.tasks.outputs import Outputs, default_output, partial_name
 from lowrank_cli.tasks.requests import Destination
 from lowrank_cli.tasks.rounding import rounding_warnings
 from lowrank_cli.tasks.spread import offset_warnings
+from lowrank_cli.tasks.stale import remove_partial
 
 
 @dataclass
@@ -71,6 +74,8 @@ class Compressor:
         with limit_threads(self.options.threads), announcing_compilation(self.watcher), with_filename(source):
             output, written = self._write(source, dataset, target, provenance, output)
         self._outputs.claim(output, source)
+        if written.met:
+            remove_partial(output, self.sources, _missed_its_size, self.watcher)
         json = {"input": str(source), "output": str(output), **figures(written.header, written.composition)}
         json |= {
             "error": written.error.relative,
@@ -123,6 +128,14 @@ class Compressor:
         return task(
             source, (_unstacked(source, dataset, self.watcher), dataset.log.input_bytes) if dataset else None
         )
+
+
+def _missed_its_size(path: Path) -> bool:
+    if not holds_array(peek(path)):
+        return False
+    with path.open("rb") as file:
+        reader = FileReader(file, str(path))
+    return reader.header.target.kind == "size" and reader.size > reader.header.target.value
 
 
 def _unstacked(source: Path, dataset: Dataset, watcher: Watcher) -> Picture:

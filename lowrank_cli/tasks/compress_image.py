@@ -6,7 +6,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from lowrank_cli.codec.fields import holds_array
+from lowrank_cli.codec.image import lrk
 from lowrank_cli.codec.image.compress import Compressed, compress
 from lowrank_cli.codec.image.quality import contrast, measure
 from lowrank_cli.codec.image.target import DEFAULT, TILE, Distortion, Target
@@ -26,8 +29,10 @@ from lowrank_cli.sizes import format_size
 from lowrank_cli.tasks.inputs import Inputs
 from lowrank_cli.tasks.outputs import Outputs, check_not_original, default_output, partial_name
 from lowrank_cli.tasks.requests import Destination
+from lowrank_cli.tasks.stale import remove_partial
 
 _FAR_BELOW = 6  # decibels: twice the error
+_ALL_BUT_EXACT = 80  # decibels
 _RETRIES = 4
 _RETRY_MARGIN = 1.3  # times the excess, since a lossy format errs more on a finer picture
 
@@ -104,6 +109,8 @@ class ImageCompressor:
         if shown and preview:
             write_bytes(shown, preview.data)
             self.outputs.claim(shown, source)
+        if met:
+            remove_partial(output, self.inputs.files, lambda old: _is_miss_of(picture, old), self.watcher)
         json = {"input": str(source), "output": str(output), "converged": met, "input_bytes": input_bytes}
         json |= {"seconds": time.perf_counter() - start, **_figures(result)}
         warnings = [*result.picture.warnings]
@@ -168,6 +175,22 @@ class ImageCompressor:
 def _as_image(original: Picture, result: Compressed, path: Path) -> Compressed:
     data, written = render(result.picture, path)
     return replace(result, data=data, picture=written, error=measure(original, written))
+
+
+def _is_miss_of(picture: Picture, path: Path) -> bool:
+    """A .lrk file does not say so. But a missed size leaves it blank, and a missed quality all but exact."""
+    if holds_array(head := peek(path)) or not head.startswith(LRK_MAGIC):
+        return False
+    old = lrk.decode(path.read_bytes(), str(path))
+    if (old.shape, old.depth) != (picture.pixels.shape, picture.depth):
+        return False
+    if not np.array_equal(np.asarray(old.alpha), np.asarray(picture.alpha)):
+        return False
+    copy = old.picture()
+    if old.target is None:
+        return bool((copy.pixels == copy.pixels[0, 0]).all())
+    error = measure(picture, copy)
+    return error.psnr > _ALL_BUT_EXACT and not error.meets(old.target)
 
 
 def _figures(result: Compressed) -> dict[str, Any]:

@@ -27,9 +27,11 @@ from lowrank_cli.results.frame import Frame
 from lowrank_cli.results.open import written_by_lowrank
 from lowrank_cli.results.records import Factored, Record
 from lowrank_cli.sizes import format_size
+from lowrank_cli.tasks.outlook import Outlook
 from lowrank_cli.tasks.outputs import check_output, default_output, partial_name
 from lowrank_cli.tasks.requests import Destination
 from lowrank_cli.tasks.spread import offset_warnings
+from lowrank_cli.tasks.stale import missed_factors, remove_partial
 
 
 def factor(
@@ -49,13 +51,16 @@ def factor(
     # Judged now, since the engine may overwrite the matrix.
     remedy = ", or --center" if kind == "svd" else ""
     coarse = [] if options.center or options.scale else offset_warnings(dataset, options.tol, remedy)
-    result = decompose(source, frame, dataset, kind, reading, options, watcher, fill)
+    outlook = Outlook(watcher, dataset, options, kind)
+    result = decompose(source, frame, dataset, kind, reading, options, outlook, fill)
     if not (form := result.form).converged:
         output = _checked_output(source, kind, destination, partial=True)
     if destination.folder_format:
         note_guarded(result.labels.values(), watcher)
     with watcher.working(f"writing {output.name}"):
         size = replace(result, path=output).write(destination.folder_format)
+    if form.converged:
+        remove_partial(output, [source], missed_factors, watcher)
     json = {
         "input": str(source),
         "output": str(output),
@@ -67,7 +72,8 @@ def factor(
     if not form.converged:
         why = cur.why_missed(form, options) if isinstance(form, CUR) else driver.why_missed(form, options)
         missed = f"{why} The best result is in {output}."
-    return Factored(json, dataset, form, warnings=coarse + _warnings(json), missed=missed)
+    larger = [] if outlook.warned else _warnings(json)
+    return Factored(json, dataset, form, warnings=coarse + larger, missed=missed)
 
 
 def read_matrix(

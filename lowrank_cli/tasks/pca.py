@@ -25,8 +25,10 @@ from lowrank_cli.results.analyses import Analysed
 from lowrank_cli.results.folder import check_foreign, check_same_kind
 from lowrank_cli.results.pca import Analysis
 from lowrank_cli.tasks.factor import decompose, read_matrix
+from lowrank_cli.tasks.outlook import Outlook
 from lowrank_cli.tasks.outputs import check_output, check_plot, default_output, partial_name
 from lowrank_cli.tasks.requests import Destination, PcaRequest
+from lowrank_cli.tasks.stale import missed_factors, remove_partial
 
 _FILES = {".h5ad": ("h5py", "hdf5"), ".nc": ("netCDF4", "netcdf")}
 _SHOWN, _HEAVIEST = 10, 3
@@ -48,7 +50,8 @@ def pca(
     _check_format(source, output, dataset, reading)
     options = options if dataset.streamed else exact_if_small(options, dataset.shape)
     with reworded(lambda message: message.replace("raise --tol", "lower --variance")):
-        model = decompose(source, frame, dataset, "svd", reading, options, watcher, request.fill)
+        outlook = Outlook(watcher, dataset, options, "pca")
+        model = decompose(source, frame, dataset, "svd", reading, options, outlook, request.fill)
     svd = model.form
     assert isinstance(svd, SVD)
     if not svd.s.any():
@@ -67,6 +70,8 @@ def pca(
             )
         with watcher.working("drawing"):
             _plot(analysis, request.plot, Path(dataset.context.name).name)
+    if svd.converged:
+        remove_partial(output, [source], missed_factors, watcher)
     json = {"input": str(source), "output": str(output), **analysis.model.meta, **svd.components()}
     json |= {"plot": request.plot and str(request.plot), "seconds": time.perf_counter() - start}
     json |= {"input_bytes": dataset.log.input_bytes, "output_bytes": size}

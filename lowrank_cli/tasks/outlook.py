@@ -1,0 +1,123 @@
+"""An early warning that a tolerance will need large factors, larger than their input."""
+
+import time
+from collections import deque
+from itertools import pairwise
+
+import numpy as np
+
+from lowrank_cli.engine import cost, tuning
+from lowrank_cli.engine.options import SMALLEST_FLOAT32_TOL, Options
+from lowrank_cli.engine.threads import limit_threads, thread_count
+from lowrank_cli.engine.watcher import Relay, Watcher
+from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.sizes import format_size
+from lowrank_cli.wording import duration
+
+WORTH_A_WARNING = 100e6  # bytes of factors; smaller ones are done before it could be acted on
+SETTLING_SECONDS = 0.5  # the forecast sharpens quickly at first
+_FIRST_COLUMNS = 48  # which are mostly random, and may go at half the pace of those that follow
+_MARGIN = 1.3  # of the foreseen size over the input's, since the trim will shed some
+_MOST_SLOWING = 4  # a forecast beyond this multiple of the rank at the present pace is not believed
+
+
+class Outlook(Relay):
+    """Follows the error as it falls. The pace only slows, so the rank that it gives is a cautious one."""
+
+    def __init__(self, watcher: Watcher, dataset: Dataset, options: Options, kind: str) -> None:
+        """`kind` is that of the factors, or "pca"."""
+        super().__init__(watcher)
+        self._dataset, self._options, self._kind = dataset, options, kind
+        self._squared_errors: dict[int, float] = {}  # by rank
+        self._forecasts = deque[int](maxlen=5)  # each alone is erratic
+        self._alarming_rank: int | None = None
+        self._start, self.warned = time.perf_counter(), False
+
+    def grew(self, rank: int, error: float, final_rank: int) -> None:
+        super().grew(rank, error, final_rank)
+        # Another method may have started again from nothing.
+        self._squared_errors = {k: E for k, E in self._squared_errors.items() if k < rank} | {rank: error**2}
+        self._forecasts.append(final_rank)
+        self._alarming_rank = self._judge(rank, error)
+        if time.perf_counter() - self._start >= SETTLING_SECONDS:
+            self._speak()
+
+    def explain(self, text: str) -> None:
+        super().explain(text)
+        self._speak()  # what has been chosen may bring no news for a long time
+
+    def _judge(self, rank: int, error: float) -> int | None:
+        """The likely rank, if even a cautious one is too high."""
+        if not rank or error <= (tol := self._options.tol or np.inf):
+            return None
+        cautious = self._rank_at_this_pace(rank, tol)
+        # CUR's own forecast is no more than that pace.
+        likely = 2 * cautious if self._kind == "cur" else max(cautious, float(np.median(self._forecasts)))
+        likely = int(min(likely, _MOST_SLOWING * cautious, self._most_rank))
+        given = self._dataset.log.input_bytes
+        large = self._bytes(cautious) > max(given, WORTH_A_WARNING) and self._bytes(likely) > _MARGIN * given
+        return likely if large else None
+
+    def _speak(self) -> None:
+        if self._alarming_rank and not self.warned:
+            self.warned = True
+            self.warn(self._warning(self._alarming_rank))
+
+    @property
+    def _most_rank(self) -> int:
+        return min(*self._dataset.shape, self._options.max_rank or max(self._dataset.shape))
+
+    def _rank_at_this_pace(self, rank: int, tol: float) -> float:
+        """That of the best recent block. Lanczos has poor ones too, which the trim will shed."""
+        errors = {0: 1.0} | self._squared_errors
+        blocks = {k: (k - j, errors[j] - errors[k]) for j, k in pairwise(errors)}
+        pace = max(gain / width for k, (width, gain) in blocks.items() if 2 * k >= rank)
+        if pace <= 0:
+            return 0
+        pace *= 2 if rank < _FIRST_COLUMNS else 1
+        useful = sum(min(width, gain / pace) for width, gain in blocks.values())
+        return min(useful + (errors[rank] - tol**2) / pace, self._most_rank)
+
+    def _bytes(self, rank: float) -> float:
+        stored, options, (m, n) = self._dataset.values.dtype, self._options, self._dataset.shape
+        single = stored.kind in "fc" and np.finfo(stored).bits <= 32
+        single = single and (options.tol or 1) >= SMALLEST_FLOAT32_TOL
+        width = np.dtype(options.dtype or ("float32" if single else "float64")).itemsize
+        entries = rank * (m + n)
+        if self._kind == "cur":
+            entries = entries * (self._dataset.nonzeros or m * n) / (m * n) + rank**2
+        return entries * width * (2 if stored.kind == "c" else 1)
+
+    def _seconds(self, rank: int) -> float:
+        """Four products for each column, keeping the columns orthogonal, and one eigenproblem."""
+        m, n = self._dataset.shape
+        products = 4 * rank * cost.product((m, n), self._dataset.nonzeros)
+        return (products + 6 * rank**2 * (m + n) + tuning.EIGENPROBLEM * rank**3) / _flops_a_second()
+
+    def _warning(self, rank: int) -> str:
+        size, given = format_size(self._bytes(rank)), format_size(self._dataset.log.input_bytes)
+        if self._kind == "pca":
+            target, ways = "This --variance", "Give --rank for the leading components, or a lower --variance."
+        else:
+            target = f"--tol {self._options.tol:g}"
+            ways = "For a small file, use `lowrank compress`; "
+            if self._dataset.nonzeros is not None and self._kind != "cur":
+                ways += "for sparse factors, `lowrank cur`; "
+            ways += "or give a looser --tol, or --rank."
+        rounded = min(round(rank, 2 - len(str(rank))), self._most_rank)
+        return (
+            f"The error falls slowly. {target} looks set to need a rank of about {rounded:,}, "
+            f"{size} of factors for an input of {given}, and roughly {duration(self._seconds(rank))}. "
+            f"{ways} Carrying on; Ctrl-C stops."
+        )
+
+
+def _flops_a_second(side: int = 300) -> float:
+    """Timed by the processor's clock, to which a busy moment makes no difference."""
+    (X, Y, product), count = np.ones((3, side, side)), 0
+    with limit_threads(1):
+        start = time.thread_time()
+        while (seconds := time.thread_time() - start) < 0.03:
+            np.dot(X, Y, out=product)
+            count += 1
+    return thread_count() * count * 2 * side**3 / seconds
