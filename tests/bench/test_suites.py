@@ -39,6 +39,7 @@ CLAIMS = {
         if "psnr" in row
         else row["rank"] > 0
     ),
+    "response": lambda row, rows: row.get("warned") or (row["status"], row["files_left"]) == (130, 0),
     "formats": lambda row, rows: row["entries"] == 1000 * row["rows"],
     "reading": lambda row, rows: row["input_bytes"] > 1e6,
 }

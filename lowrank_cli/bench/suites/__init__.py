@@ -9,6 +9,7 @@ SUITES = {
     "plain-ei": "--power 1 against Algorithm 2 written down plainly",
     "peers": "the default method against fbpca, scikit-learn and Dask",
     "start-up": "tiny jobs against the import of NumPy",
+    "response": "the delay of Ctrl-C in each phase, and of a hopeless job's warning",
     "growth": "time and memory at ten times the entries, and at rank 2000",
     "arrays": "compress against SZ3, ZFP and SPERR",
     "images": "compress-image against JPEG, WebP and AVIF",
