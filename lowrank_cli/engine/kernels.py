@@ -108,7 +108,18 @@ def subtract(Y: Array, X: Array, C: Array) -> None:
     if C.size:
         C = C.astype(np.result_type(X, C), copy=False)
         for rows in _long_chunks(Y, X):
-            _in_strips(X[rows], C, Y[rows], isub)
+            _subtract(Y[rows], X[rows], C)
+
+
+def _subtract(Y: Array, X: Array, C: Array) -> None:
+    shares = _shares(len(X), X, C)
+    if _by_vectors(X[shares[0]], C):
+        from lowrank_cli.engine.vector import dense
+
+        if dense.subtracts_in_place(Y, C):
+            in_parallel(lambda rows: dense.subtract(Y[rows], X[rows], C), shares)
+            return
+    _in_strips(X, C, Y, isub)
 
 
 def multiply(X: Array, C: Array, out: Array) -> Array:
@@ -183,23 +194,15 @@ def svd(X: Array) -> tuple[Array, Array, Array]:
     return U, s, Vh
 
 
-def eigenpairs(gram: Array, single: bool = False) -> tuple[Array, Array]:
+def eigenpairs(gram: Array) -> tuple[Array, Array]:
     """The eigenvalues of a Gram matrix, largest first, and its eigenvectors."""
-    solve: Any = np.linalg.eigh
-    unit = 1.0
-    if single:  # NumPy would compute in double precision all the same
-        from lowrank_cli.engine import lapack
-
-        unit = float(gram.diagonal().real.max()) or 1.0
-        gram = (gram / unit).astype(with_precision(gram.dtype, np.float32))
-        solve = lapack.eigh
     try:
         with threaded_lapack(len(gram)):
-            values, vectors = solve(gram)
+            values, vectors = np.linalg.eigh(gram)
     except np.linalg.LinAlgError:
         vectors, values, _ = svd(gram)
-        return unit * as_double(values), vectors
-    return unit * as_double(values[::-1]).clip(min=0), vectors[:, ::-1]
+        return values, vectors
+    return values[::-1].clip(min=0), vectors[:, ::-1]
 
 
 def eigenvalues(gram: Array) -> Array:

@@ -1,51 +1,76 @@
-"""Two eigensolvers of SciPy's LAPACK, called without the GIL. Importing this module loads SciPy.
+"""Large eigenproblems, by SciPy's LAPACK. Importing this module loads SciPy.
 
-scipy.linalg's own wrappers hold it, which would freeze the progress line and defer Ctrl-C for minutes.
+NumPy has no band solver and no single precision. scipy.linalg's wrappers hold the GIL, which would
+freeze the progress line and defer Ctrl-C for minutes. And both find every vector when a few are needed.
 """
 
 import ctypes
+from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import cython_lapack
 
+from lowrank_cli.engine import kernels
+from lowrank_cli.engine.threads import threaded_lapack
 from lowrank_cli.engine.types import Array
 
-_PREFIXES = {"f": "ss", "d": "ds", "F": "ch", "D": "zh"}  # the precision, and symmetric or Hermitian
+_PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}
 _capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
 _capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
     ("PyCapsule_GetPointer", ctypes.pythonapi)
 )
 
 
-def eigh(matrix: Array) -> tuple[Array, Array]:
-    """Eigenvalues in ascending order and eigenvectors, from the lower triangle: xSYEVD or xHEEVD."""
-    n, vectors = len(matrix), np.array(matrix, order="F")
-    values, is_complex = np.empty(n, matrix.real.dtype), matrix.dtype.kind == "c"
-    most = 1 + 6 * n + 2 * n**2
-    sizes = (2 * n + n**2 if is_complex else most, most, 3 + 5 * n)
-    _solve("eevd" if is_complex else "yevd", vectors, [b"V", b"L", n, vectors, n, values], sizes)
-    return values, vectors
+def eigenpairs(gram: Array, single: bool, count: Callable[[Array], int] | None = None) -> tuple[Array, Array]:
+    """A Gram matrix's eigenvalues, largest first, and as many vectors as `count` makes of them, or none."""
+    A, unit = _scaled(gram, gram.diagonal(), single)
+    n, (reduce, transform) = len(A), ("hetrd", "unmtr") if A.dtype.kind == "c" else ("sytrd", "ormtr")
+    d, e, tau = np.empty(n, A.real.dtype), np.empty(n, A.real.dtype), np.empty(n, A.dtype)
+    Z = np.empty((n, n if count else 0), d.dtype, order="F")
+    try:
+        with threaded_lapack(n):
+            _call(reduce, A, b"L", n, A, n, d, e, tau, *_work(64 * n, A))
+            spaces = _work(1 + 4 * n + Z.size, d) + _work(3 + 5 * n)
+            _call("stedc", d, b"I" if count else b"N", n, d, e, Z, n, *spaces)
+            values = _descending(d, unit)
+            U = np.array(Z[:, ::-1][:, : count(values) if count else 0], A.dtype, order="F")
+            _call(transform, A, b"L", b"L", b"N", *U.shape, A, n, tau, U, n, *_work(64 * n + 4160, A))
+    except np.linalg.LinAlgError:
+        U, values, _ = kernels.svd(gram)
+        return values, U[:, : count(values) if count else 0]
+    return values, U
 
 
-def eigvals_banded(band: Array) -> Array:
-    """In ascending order, where `band[k]` is the kth diagonal below the main one: xSBEVD or xHBEVD."""
-    (width, n), band = band.shape, np.array(band, order="F")
-    values, no_vectors = np.empty(n, band.real.dtype), np.empty(1, band.dtype)
-    _solve("bevd", band, [b"N", b"L", n, width - 1, band, width, values, no_vectors, 1], (2 * n, n, 1))
-    return values
+def eigenvalues_of_band(band: Array, single: bool) -> Array:
+    """Largest first, where `band[k]` is a Gram matrix's kth diagonal below the main one."""
+    (width, n), (A, unit) = band.shape, _scaled(band, band[0], single)
+    d, is_complex = np.empty(n, A.real.dtype), A.dtype.kind == "c"
+    spaces = _work(2 * n, A) + (_work(n, d) if is_complex else ()) + _work(1)
+    _call("hbevd" if is_complex else "sbevd", A, b"N", b"L", n, width - 1, A, width, d, A, 1, *spaces)
+    return _descending(d, unit)
 
 
-def _solve(name: str, matrix: Array, leading: list[bytes | int | Array], sizes: tuple[int, int, int]) -> None:
-    """After its `leading` arguments, each routine takes WORK, RWORK if complex, IWORK and INFO."""
-    name, info = _PREFIXES[matrix.dtype.char] + name, np.zeros(1, np.int64)
-    work: list[int | Array] = [np.empty(sizes[0], matrix.dtype), sizes[0]]
-    if matrix.dtype.kind == "c":
-        work += [np.empty(sizes[1], matrix.real.dtype), sizes[1]]
-    work += [np.empty(sizes[2], np.int64), sizes[2]]
+def _scaled(entries: Array, diagonal: Array, single: bool) -> tuple[Array, float]:
+    """A copy for LAPACK to overwrite, whose largest entry is 1, and the factor that it was divided by."""
+    unit = float(diagonal.real.max()) or 1.0
+    dtype = kernels.with_precision(entries.dtype, np.float32 if single else np.float64)
+    return np.divide(entries, unit, out=np.empty(entries.shape, dtype, order="F")), unit
+
+
+def _descending(values: Array, unit: float) -> Array:
+    return np.asarray(unit * kernels.as_double(values[::-1]).clip(min=0))
+
+
+def _work(size: int, like: Array | None = None) -> tuple[Array | int, ...]:
+    """WORK and LWORK; or IWORK and LIWORK."""
+    return np.empty(size, np.int64 if like is None else like.dtype), size
+
+
+def _call(name: str, like: Array, *arguments: bytes | int | Array) -> None:
+    """The routine for this array's type, with INFO added."""
+    name, info = _PREFIXES[like.dtype.char] + name, np.zeros(1, np.int64)
     # Integers go as 64 bits, whose low half comes first, and so suit a LAPACK of either width.
-    arrays = [
-        np.asarray(each, np.int64 if isinstance(each, int) else None) for each in (*leading, *work, info)
-    ]
+    arrays = [np.asarray(each, np.int64 if isinstance(each, int) else None) for each in (*arguments, info)]
     capsule = cython_lapack.__pyx_capi__[name]
     routine = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(arrays))
     routine(_capsule_pointer(capsule, _capsule_name(capsule)))(*(array.ctypes.data for array in arrays))

@@ -19,6 +19,10 @@ from lowrank_cli.errors import InputError
 _SINGLE_TOL, _SINGLE_SQUARED_TOL = 1e-4, 0.05
 
 
+def is_single(A: Operator) -> bool:
+    return np.finfo(A.dtype).bits == 32
+
+
 def computes_in_single(matrix: Array, options: Options) -> bool:
     """Whether dense float32 input can stay so in the arithmetic."""
     if matrix.dtype not in (np.float32, np.complex64) or options.dtype == "float64":
@@ -67,19 +71,23 @@ def rounding_of_rows(single: Single, E: float, target: float) -> float | None:
     return rounding if affordable else None
 
 
-def gram_in_single(A: Operator) -> bool:
-    """Whether to try float32 for the Gram matrix of float32 input. Then ask `resolved_in_single`."""
-    return np.finfo(A.dtype).bits == 32 and vector.is_on() and A.shape[0] > A.shape[1]
+def gram_in_single(A: Operator, options: Options) -> bool:
+    """Whether to try float32 for the Gram matrix of a large, tall array. Then ask `resolved_in_single`."""
+    if not (vector.is_on() and A.nonzeros is None and A.shape[0] > A.shape[1]):
+        return False
+    loose = (options.tol or 1) >= _SINGLE_SQUARED_TOL and options.method != "exact"
+    return is_single(A) or (loose and A.narrows and in_single_range(A.squared_norm))
 
 
-def diagonalises_in_single(A: Operator, options: Options, size: int) -> bool:
-    """Likewise for the eigenvectors of a Gram matrix, if that is large enough to repay importing SciPy."""
+def diagonalises_in_single(A: Operator, options: Options) -> bool:
+    """Likewise for the eigenvectors of a large Gram matrix."""
     # Whoever names the method `exact` wants the vectors themselves to be.
-    loose = (options.tol or 0) >= _SINGLE_SQUARED_TOL and options.method != "exact"
-    loose = loose or np.finfo(A.dtype).bits == 32
-    return loose and size >= (
-        tuning.SINGLE_EIGENPROBLEM if A.nonzeros is None else tuning.SINGLE_EIGENPROBLEM // 4
-    )
+    return is_single(A) or ((options.tol or 0) >= _SINGLE_SQUARED_TOL and options.method != "exact")
+
+
+def checks_in_single(A: Operator, options: Options, energies: Array) -> bool:
+    """Whether float32 will do for the Ritz values of the convergence test, given ‖B[j]‖² of each row."""
+    return is_single(A) and bool(options.tol) and resolved_in_single(np.sort(energies)[::-1])
 
 
 def resolved_in_single(spectrum: Array) -> bool:
@@ -88,7 +96,7 @@ def resolved_in_single(spectrum: Array) -> bool:
 
 
 def _single(A: Operator) -> Single | None:
-    if not (A.narrows and np.finfo(A.dtype).bits > 32 and 1e-40 < A.squared_norm < 1e40):
+    if not (A.narrows and 1e-40 < A.squared_norm < 1e40) or is_single(A):
         return None
     exponent = 0 if in_single_range(A.squared_norm) else math.frexp(math.sqrt(A.squared_norm))[1]
     return Single(A, 2.0**-exponent)
@@ -96,7 +104,7 @@ def _single(A: Operator) -> Single | None:
 
 def needs_double(A: Operator, rank: int | None, spectrum: Callable[[], Array]) -> bool:
     """Whether a fixed rank reaches down to a singular value that float32 has lost to rounding."""
-    if not rank or np.finfo(A.dtype).bits > 32:
+    if not (rank and is_single(A)):
         return False
     return bool(spectrum()[rank - 1] < _SINGLE_TOL**2 * A.squared_norm)
 

@@ -11,31 +11,40 @@ DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
 
 
 def hermitian(n, dtype):
-    X = planted(np.linspace(1, 2, n), (n, n), dtype)
+    X = planted(np.linspace(1, 2, n), (n, n), np.result_type(dtype, float))
     return X @ X.conj().T
 
 
-@pytest.mark.parametrize("n", [1, 2, 60])
+@pytest.mark.parametrize(("n", "count"), [(1, 1), (2, 0), (60, 60), (200, 70)])
 @pytest.mark.parametrize("dtype", DTYPES)
-def test_eigenpairs_are_the_planted_ones_and_the_matrix_is_kept(dtype, n):
-    A = np.asfortranarray(hermitian(n, dtype))
-    values, vectors = lapack.eigh(A)
-    assert vectors.dtype == dtype
-    np.testing.assert_allclose(values, np.linspace(1, 2, n) ** 2, rtol=100 * np.finfo(dtype).eps)
-    np.testing.assert_allclose(A @ vectors, vectors * values, atol=200 * np.finfo(dtype).eps)
+def test_eigenpairs_are_the_planted_ones_and_the_matrix_is_kept(dtype, n, count):
+    A, eps = np.asfortranarray(1e-60 * hermitian(n, dtype)), np.finfo(dtype).eps
+    values, vectors = lapack.eigenpairs(A, eps > 1e-10, lambda values: count)
+    assert (vectors.dtype, vectors.shape) == (dtype, (n, count))
+    np.testing.assert_allclose(values, 1e-60 * np.linspace(1, 2, n)[::-1] ** 2, rtol=100 * eps)
+    np.testing.assert_allclose(1e60 * A @ vectors, vectors * (1e60 * values[:count]), atol=200 * eps)
+    np.testing.assert_allclose(lapack.eigenpairs(A, eps > 1e-10)[0], values, rtol=100 * eps)
 
 
 @pytest.mark.parametrize(("n", "width"), [(1, 1), (40, 1), (40, 5), (40, 40)])
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_a_bands_eigenvalues_are_those_of_its_matrix(dtype, n, width):
-    A = np.triu(hermitian(n, dtype), 1 - width)
+    A, eps = np.triu(hermitian(n, dtype), 1 - width), np.finfo(dtype).eps
     band = np.array([np.pad(A.diagonal(-k), (0, k)) for k in range(width)])
-    np.testing.assert_allclose(
-        lapack.eigvals_banded(band), np.linalg.eigvalsh(A), atol=200 * np.finfo(dtype).eps
-    )
+    values = lapack.eigenvalues_of_band(band, single=eps > 1e-10)
+    np.testing.assert_allclose(values[::-1], np.linalg.eigvalsh(A), atol=200 * eps)
 
 
-@pytest.mark.parametrize("solve", [lapack.eigh, lapack.eigvals_banded])
+def test_an_eigenproblem_that_does_not_converge_is_solved_by_an_svd(monkeypatch):
+    def fail(*_):
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr(lapack, "_call", fail)
+    values, vectors = lapack.eigenpairs(np.diag([1.0, 3.0, 2.0]), True, lambda values: 1)
+    assert (values.tolist(), np.abs(vectors).tolist()) == ([3, 2, 1], [[0], [1], [0]])
+
+
+@pytest.mark.parametrize("solve", [lapack.eigenpairs, lapack.eigenvalues_of_band])
 def test_another_thread_runs_during_a_solve(solve):
     A, seen, done = hermitian(400, np.float64), set(), threading.Event()
 
@@ -48,10 +57,10 @@ def test_another_thread_runs_during_a_solve(solve):
     (watcher := threading.Thread(target=watch)).start()
     try:
         for _ in range(50):
-            if "_solve" not in seen:
-                solve(A)
+            if "_call" not in seen:
+                solve(A, single=False)
     finally:
         done.set()
         watcher.join()
         sys.setswitchinterval(usual)
-    assert "_solve" in seen
+    assert "_call" in seen

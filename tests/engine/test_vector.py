@@ -31,7 +31,7 @@ J = np.arange(1.0, 301)
 
 @pytest.fixture
 def every_job(monkeypatch):
-    for name in ("VECTOR_JOB_FLOPS", "VECTOR_ENTRIES", "SINGLE_EIGENPROBLEM"):
+    for name in ("VECTOR_JOB_FLOPS", "VECTOR_ENTRIES", "LARGE_EIGENPROBLEM"):
         monkeypatch.setattr(tuning, name, 0)
     monkeypatch.setattr(tuning, "ENTRIES_PER_THREAD", 100)
     monkeypatch.setattr(threads, "_FLOPS_PER_THREAD", 1e5)

@@ -19,7 +19,7 @@ def exact(run: Run) -> Steps:
 def _leading_vectors(run: Run) -> Array:
     tol, A = run.options.tol, run.A
     if tol is None or gram_resolves(A, tol**2):
-        if precision.gram_in_single(A):
+        if precision.gram_in_single(A, run.options):
             spectrum, W = leading_pairs(run, A.gram(single=True), 0.0)
             if precision.resolved_in_single(spectrum[: W.shape[1]]):
                 return W

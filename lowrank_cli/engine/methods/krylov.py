@@ -14,11 +14,11 @@ from lowrank_cli.engine import bounds, kernels, precision, tuning
 from lowrank_cli.engine.basis import most_rows
 from lowrank_cli.engine.kernels import adjoint, gaussian, inner, subtract
 from lowrank_cli.engine.methods.convergence import Convergence
+from lowrank_cli.engine.methods.drift import Drift
 from lowrank_cli.engine.methods.short_side import ShortSide
 from lowrank_cli.engine.methods.subspace import from_singular_vectors
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.operators.single import Single
-from lowrank_cli.engine.orthogonal import orthonormalise
 from lowrank_cli.engine.run import Choice, Run, State, Step, Steps
 from lowrank_cli.engine.types import Array
 
@@ -28,13 +28,13 @@ Adviser: TypeAlias = Callable[[State], Choice | None]
 def krylov(run: Run, better: Adviser = lambda state: None) -> Steps:
     """After each block, `better` may end the iteration with the choice of another method."""
     W = (yield from _on_short_side(run, better)) if ShortSide.suits(run) else None
-    yield from _lanczos(run, better) if W is None else from_singular_vectors(run, W)
+    yield from _lanczos(run, better, Drift(0.0)) if W is None else from_singular_vectors(run, W)
 
 
 def _on_short_side(run: Run, better: Adviser) -> Generator[Choice, None, Array | None]:
     for A in (precision.for_short_side(run.A, run.options), run.A):
         side = ShortSide(run, A)
-        for step in _lanczos(side, better):
+        for step in _lanczos(side, better, side.drift):
             if isinstance(step, Choice):
                 yield step
                 continue
@@ -46,7 +46,7 @@ def _on_short_side(run: Run, better: Adviser) -> Generator[Choice, None, Array |
     return side.singular_vectors()
 
 
-def _lanczos(state: State, better: Adviser) -> Steps:
+def _lanczos(state: State, better: Adviser, drift: Drift) -> Steps:
     A, most, convergence = state.A, most_rows(state.A), Convergence(state)
     B_i, width, random_starts = np.empty((0, A.shape[1]), A.dtype), 0, 0
     hidden = False  # single precision has hidden a direction
@@ -56,13 +56,16 @@ def _lanczos(state: State, better: Adviser) -> Steps:
         if convergence.final_size < state.rank + width:  # a last block need not be whole
             width = min(width, 8 * math.ceil((convergence.final_size - state.rank) / 8 + 0.5))
         omega = adjoint(B_i[:width])
+        if width < len(B_i):
+            drift.narrow()
         if fresh := width - omega.shape[1]:
+            drift.widen()
             omega = np.hstack([omega, gaussian(state.rng, A.shape[1], fresh, A.dtype)])
         lengths = _lengths(width, state.indicator.energies[state.rank - len(B_i) :][:width])
         single = None if hidden else precision.for_lanczos(A, state.options)
-        Q_i = _new_directions(state, single or A, omega, lengths)
+        Q_i = _new_directions(state, single or A, omega, lengths, drift)
         if single and Q_i.shape[1] < width:
-            seen, Q_i = Q_i.shape[1], _new_directions(state, A, omega, lengths)
+            seen, Q_i = Q_i.shape[1], _new_directions(state, A, omega, lengths, drift)
             hidden = Q_i.shape[1] > seen
         random_starts += fresh
         if not Q_i.shape[1]:
@@ -86,15 +89,18 @@ def _lengths(width: int, energies: Array) -> Array:
     return lengths
 
 
-def _new_directions(state: State, A: Operator, omega: Array, lengths: Array) -> Array:
+def _new_directions(state: State, A: Operator, omega: Array, lengths: Array, drift: Drift) -> Array:
     """An orthonormal basis for what A Ω adds to Q. A is the state's operator, or a multiple of it."""
     Y = (A @ omega).astype(state.A.dtype, copy=False)
     # The three-term recurrence removes all but rounding, so that one full pass over Q usually suffices.
     recent = state.Q[:, -2 * Y.shape[1] :]
     subtract(Y, recent, inner(recent, Y))
-    U, s, _ = kernels.svd(orthonormalise(Y, state.Q)[1] / lengths)
+    U, s, _ = kernels.svd(drift.orthonormalise(Y, state.Q) / lengths)
     new = int(np.count_nonzero(s > 2 * bounds.product(A.dtype, A.squared_norm)))  # deflation
-    return Y if new == len(s) else kernels.multiply(Y, U[:, :new], out=Y[:, :new])
+    if new == len(s):
+        return Y
+    drift.narrow()
+    return kernels.multiply(Y, U[:, :new], out=Y[:, :new])
 
 
 def _projected(state: State, single: Single | None, Q_i: Array) -> Step:

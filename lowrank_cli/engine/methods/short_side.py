@@ -6,10 +6,11 @@ shorter side, in single precision where the tolerance allows, and keeps B Bᴴ i
 
 import numpy as np
 
-from lowrank_cli.engine import kernels, tuning
+from lowrank_cli.engine import kernels, precision, tuning
 from lowrank_cli.engine.basis import reserve_Q
 from lowrank_cli.engine.indicator import Indicator
 from lowrank_cli.engine.kernels import adjoint
+from lowrank_cli.engine.methods.drift import Drift
 from lowrank_cli.engine.methods.subspace import leading_pairs
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.operators.transposed import Transposed
@@ -34,6 +35,7 @@ class ShortSide(State):
         self.stop = Stop(self.A, self.options, self.indicator)
         self._Q, self._last = reserve_Q(self.A), np.empty((0, self.A.shape[1]), A.dtype)
         self._bands: list[Array] = []
+        self.drift = Drift(kernels.eps(A.dtype))
 
     @property
     def Q(self) -> Array:
@@ -45,6 +47,7 @@ class ShortSide(State):
         own = kernels.gram(adjoint(step.B))
         self._bands.append(np.hstack([kernels.product(step.B, adjoint(self._last)), own]))
         self._last = step.B
+        self.drift.norm = max(self.drift.norm, float(np.linalg.norm(self._bands[-1], axis=1).max()))
         self.indicator.add(own.diagonal().real)
         self.report()
 
@@ -58,16 +61,17 @@ class ShortSide(State):
 
     def ritz_values(self, rank: int) -> Array:
         """By a band solver. The outer blocks are nearly always triangular, which halves the band."""
-        from lowrank_cli.engine.lapack import eigvals_banded
+        from lowrank_cli.engine import lapack
 
         gram = self._gram()[:rank, :rank]
         band = np.zeros((min(rank, max(rows.shape[1] for rows in self._bands)), rank), gram.dtype)
         for offset, diagonal in enumerate(band):
             diagonal[: rank - offset] = gram.diagonal(-offset)
         matters = (abs(band) > 1000 * kernels.eps(self.A.dtype) * band[0].real).any(axis=1)
+        single = precision.checks_in_single(self.A, self.options, self.indicator.energies)
         if (width := np.flatnonzero(matters).max(initial=0) + 1) > tuning.WIDEST_BAND:
-            return kernels.eigenvalues(gram)
-        return np.asarray(eigvals_banded(band[:width])[::-1].clip(min=0))
+            return lapack.eigenpairs(gram, single)[0]
+        return lapack.eigenvalues_of_band(band[:width], single)
 
     def singular_vectors(self) -> Array | None:
         """The leading vectors of the shorter side; None if B Bᴴ cannot resolve the rank asked for."""

@@ -1,8 +1,10 @@
 """Blocks from singular vectors of A's shorter side."""
 
+from functools import partial
+
 import numpy as np
 
-from lowrank_cli.engine import kernels, precision
+from lowrank_cli.engine import kernels, precision, tuning
 from lowrank_cli.engine.indicator import rank_within, squared_errors
 from lowrank_cli.engine.kernels import adjoint
 from lowrank_cli.engine.memory import spans
@@ -21,13 +23,19 @@ def vectors_needed(state: State, E: float, spectrum: Array) -> int:
 
 def leading_pairs(state: State, gram: Array, E: float) -> tuple[Array, Array]:
     """All the eigenvalues of a Gram matrix that leaves a squared error E, and the eigenvectors needed."""
-    if precision.diagonalises_in_single(state.A, state.options, len(gram)):
-        spectrum, U = kernels.eigenpairs(gram, single=True)
-        needed = vectors_needed(state, E, spectrum)
-        if precision.resolved_in_single(spectrum[:needed]):
-            return spectrum, U[:, :needed]
-    spectrum, U = kernels.eigenpairs(gram)
-    return spectrum, U[:, : vectors_needed(state, E, spectrum)]
+    needed = partial(vectors_needed, state, E)
+    if len(gram) < (
+        tuning.LARGE_EIGENPROBLEM if state.A.nonzeros is None else tuning.LARGE_EIGENPROBLEM // 4
+    ):
+        spectrum, U = kernels.eigenpairs(gram)
+        return spectrum, U[:, : needed(spectrum)]
+    from lowrank_cli.engine import lapack
+
+    if precision.diagonalises_in_single(state.A, state.options):
+        spectrum, U = lapack.eigenpairs(gram, True, needed)
+        if precision.resolved_in_single(spectrum[: U.shape[1]]):
+            return spectrum, U
+    return lapack.eigenpairs(gram, False, needed)
 
 
 def from_singular_vectors(run: Run, W: Array) -> Steps:

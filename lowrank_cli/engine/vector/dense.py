@@ -28,27 +28,48 @@ def product(A: Array, X: Array) -> Array:
     """A X, in the precision of X."""
     if X[0].nbytes > _PANEL:
         return np.hstack([product(A, X[:, panel]) for panel in blocks.panels(X, _PANEL)])
-    (m, n), (_, _, vector_bytes, registers) = A.shape, processor()
-    width = blocks.rounded_up(X.shape[1], lanes := vector_bytes // X.itemsize)
-    # The more vectors an entry of A meets, the less its load matters. Three registers in four can hold sums.
-    vectors = math.gcd(width // lanes, registers // 8)
-    rows, lanes = min(_MOST_ROWS, 3 * registers // (4 * vectors)), vectors * lanes
-    by_columns = A.strides[0] == A.itemsize
-    stride, staged = A.strides[by_columns] // A.itemsize, blocks.blank(rows, _STAGE, X.dtype)
-    ahead = 128 if n > 1024 else rows * stride  # along a long row, or else in the next strip
+    (m, n), (width, rows, _) = A.shape, _tile(X)
     Y = None
     for start in range(0, n, CHUNK):
-        X_part = blocks.packed(X[start : start + CHUNK], width)
         Y_part = blocks.zeros(blocks.rounded_up(m, rows), width, X.dtype)
-        arguments = (A[:, start:], stride, m, len(X_part), X_part, Y_part, width)
-        if by_columns:
-            _by_columns(*arguments, rows=rows, lanes=lanes)
-        else:
-            _by_rows(*arguments, staged, ahead, rows=rows, lanes=lanes)
+        _add_product(A, start, X[start : start + CHUNK], Y_part)
         Y = Y_part if Y is None else np.add(Y, Y_part, out=Y)
     assert Y is not None
     Y[m - m % rows : m] = Y[len(Y) - m % rows :]  # the last rows were taken with some before them
     return Y[:m, : X.shape[1]]
+
+
+def subtracts_in_place(Y: Array, C: Array) -> bool:
+    return Y.flags.c_contiguous and Y.dtype == C.dtype and _tile(C)[0] == C.shape[1] and len(C) <= CHUNK
+
+
+def subtract(Y: Array, A: Array, C: Array) -> None:
+    """Y ← Y − A C, with no room taken for A C."""
+    whole = len(Y) - len(Y) % _tile(C)[1]
+    _add_product(A[:whole], 0, -C, Y)
+    Y[whole:] -= A[whole:] @ C
+
+
+def _tile(X: Array) -> tuple[int, int, int]:
+    """The width to which X is packed, and the rows and lanes of the result that registers hold."""
+    _, _, vector_bytes, registers = processor()
+    width = blocks.rounded_up(X.shape[1], lanes := vector_bytes // X.itemsize)
+    # The more vectors an entry of A meets, the less its load matters. Three registers in four can hold sums.
+    vectors = math.gcd(width // lanes, registers // 8)
+    return width, min(_MOST_ROWS, 3 * registers // (4 * vectors)), vectors * lanes
+
+
+def _add_product(A: Array, start: int, X: Array, Y: Array) -> None:
+    """Y ← Y + A[:, start:] X, for as many columns as X has rows."""
+    (m, n), (width, rows, lanes) = A.shape, _tile(X)
+    by_columns = A.strides[0] == A.itemsize
+    stride = A.strides[by_columns] // A.itemsize
+    arguments = (A[:, start:], stride, m, len(X), blocks.packed(X, width), Y, width)
+    if by_columns:
+        _by_columns(*arguments, rows=rows, lanes=lanes)
+    else:
+        ahead = 128 if n > 1024 else rows * stride  # along a long row, or else in the next strip
+        _by_rows(*arguments, blocks.blank(rows, _STAGE, X.dtype), ahead, rows=rows, lanes=lanes)
 
 
 @kernel
