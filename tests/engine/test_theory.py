@@ -200,3 +200,10 @@ def test_a_flat_tail_does_not_hide_copies_of_a_larger_value():
     spectrum = np.sqrt(np.r_[np.full(96, 2.0), np.ones(1500), np.zeros(32)])
     tol = np.sqrt(1500.5 / 1692)
     assert qb(np.diag(spectrum), tol=tol, method="krylov").rank <= 1.01 * optimal_rank(spectrum, tol) + 1
+
+
+@pytest.mark.parametrize(("decay", "rank"), [(0.3, 462), (0.3, 451), (0.15, 318)])
+def test_lanczos_does_not_take_the_gain_from_adding_columns_for_convergence(decay, rank):
+    values = np.r_[12, np.arange(2.0, 643) ** -decay]
+    tol = np.linalg.norm(values[rank:]) / np.linalg.norm(values) * 1.0001
+    assert qb(sparse.diags_array(values), tol=tol, method="krylov").rank <= 1.01 * rank + 1

@@ -29,7 +29,7 @@ class Convergence:
     def __init__(self, state: State) -> None:
         self._state = state
         self._checkpoints = [0]  # the sizes of the basis at which checks fell due
-        self._spectra: dict[int, Array] = {0: np.empty(0)}
+        self._spectra: dict[int, Array] = {}
         self.final_size = math.inf  # the size of basis that is forecast to suffice
         self._starts: list[int] = []  # how many random vectors had been drawn by each step
         self._cluster: _Cluster | None = None
@@ -108,19 +108,21 @@ class Convergence:
         if len(self._checkpoints) < 3 or self._checkpoints[-2] < k:
             return math.inf
         first, second, third = self._checkpoints[-3:]
+        # Gains from below k columns come of adding columns, and make convergence look faster than it is.
+        horizon = tuning.FORECAST_CHECKS if first >= k and not self._cluster else 0
+        first = max(first, k)
         before, last, now = (self._error_at(k, size) for size in (first, second, third))
-        pace, earlier_pace = (last - now) / (third - second), (before - last) / (second - first)
+        pace, earlier_pace = (last - now) / (third - second), (before - last) / max(second - first, 1)
         ratio = min(max(pace / earlier_pace if earlier_pace > 0 else 1.0, 0.2), 0.9)
         ratio **= tuning.SUPERLINEAR if k >= 100 and self._state.options.tol else 1
         to_come = (last - now) * ratio / (1 - ratio)
         steps = math.log(allowed / to_come, ratio) if to_come > allowed > 0 else 0.0
-        # Gains from below k columns come of adding columns, and make convergence look faster than it is.
-        horizon = tuning.FORECAST_CHECKS if first >= k and not self._cluster else 0
         return third + steps * (third - second) if steps <= horizon else math.inf
 
     def _error_at(self, k: int, size: int) -> float:
         """The squared error of the best rank-k part of the first `size` rows, less the present E."""
-        return float(self._spectrum(size)[k:].sum() + self._state.indicator.energies[size:].sum())
+        dropped = self._spectrum(size)[k:].sum() if size > k else 0.0
+        return float(dropped + self._state.indicator.energies[size:].sum())
 
     def _spectrum(self, size: int) -> Array:
         if size not in self._spectra:
