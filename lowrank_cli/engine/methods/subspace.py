@@ -24,9 +24,7 @@ def vectors_needed(state: State, E: float, spectrum: Array) -> int:
 def leading_pairs(state: State, gram: Array, E: float) -> tuple[Array, Array]:
     """All the eigenvalues of a Gram matrix that leaves a squared error E, and the eigenvectors needed."""
     needed = partial(vectors_needed, state, E)
-    if len(gram) < (
-        tuning.LARGE_EIGENPROBLEM if state.A.nonzeros is None else tuning.LARGE_EIGENPROBLEM // 4
-    ):
+    if len(gram) < tuning.LARGE_EIGENPROBLEM // (1 if state.A.nonzeros is None else 4):
         spectrum, U = kernels.eigenpairs(gram)
         return spectrum, U[:, : needed(spectrum)]
     from lowrank_cli.engine import lapack
