@@ -8,6 +8,7 @@ from typer import BadParameter
 from typer.core import TyperCommand, TyperGroup
 
 from lowrank_cli.commands import help
+from lowrank_cli.commands.imports import defer_seldom_used
 from lowrank_cli.errors import UsageError
 from lowrank_cli.wording import alternatives, first_few
 
@@ -33,6 +34,10 @@ class Command(TyperCommand):
                 "over. Put -o before an output, and quotes round a name with spaces."
             )
         return surplus
+
+    def invoke(self, ctx: Any) -> Any:
+        defer_seldom_used()
+        return super().invoke(ctx)
 
 
 class Commands(TyperGroup):

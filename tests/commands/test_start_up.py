@@ -31,3 +31,18 @@ print(*sys.modules)
         "lowrank_cli.commands.bench",
     }
     assert heavy.isdisjoint(done.stdout.split())
+
+
+def test_scipy_does_not_load_what_numpy_seldom_needs_and_that_still_works(tmp_path):
+    (tmp_path / "A.mtx").write_text("%%MatrixMarket matrix coordinate real general\n2 2 1\n1 2 3\n")
+    script = """
+import sys
+from lowrank_cli.__main__ import run
+assert run("factor A.mtx -q".split()) == 0
+assert "scipy.sparse" in sys.modules and not {"numpy.f2py", "numpy.testing"} & set(sys.modules)
+import numpy
+from numpy import fft
+numpy.testing.assert_allclose(fft.fft([1, 0]), numpy.ma.masked_invalid([1, 1]))
+assert numpy.testing is sys.modules["numpy.testing"]
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
