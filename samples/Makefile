@@ -37,8 +37,10 @@ out/plume.json out/kernel.json out/terms.json out/hills.json:
 	$(LOWRANK) evaluate $^ --json > $@
 
 # One at a time even under -j, or they would time each other.
-bench:
-	$(MAKE) -j1 $(SUITES:%=out/bench-%.csv)
+ifneq ($(filter bench out/bench-%,$(MAKECMDGOALS)),)
+.NOTPARALLEL:
+endif
+bench: $(SUITES:%=out/bench-%.csv)
 
 out/bench-%.csv: | out
 	$(LOWRANK) bench $* --quick -o $@

@@ -83,5 +83,5 @@ def test_make_builds_once_and_stops_at_a_missed_tolerance(checkout):
 
     assert make("CAP=5") == 2
     assert not (checkout / "samples/out/kernel.qb.npz").exists()
-    assert (make(), make("--question")) == (0, 0)
+    assert (make("-j4"), make("--question")) == (0, 0)
     assert f"SUITES ?= {' '.join(SUITES)}\n" in (checkout / "samples/Makefile").read_text()
