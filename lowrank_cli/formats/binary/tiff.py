@@ -13,6 +13,7 @@ import numpy as np
 
 from lowrank_cli.engine.memory import CHUNK_BYTES
 from lowrank_cli.engine.types import Array
+from lowrank_cli.errors import how_to_install
 from lowrank_cli.formats.choose import choose_array
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.dataset import Dataset
@@ -145,7 +146,7 @@ def _check_decodable(page: Any, context: ReadContext) -> None:
     ):
         raise context.error(
             f"its compression, {getattr(page.compression, 'name', page.compression)}, cannot be decoded. "
-            "Install the 'tiff' extra, which brings imagecodecs, or save it uncompressed."
+            f"Save it uncompressed, or add imagecodecs. {how_to_install('tiff')}"
         )
 
 

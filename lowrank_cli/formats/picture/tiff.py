@@ -5,15 +5,17 @@ import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from typing import Any, BinaryIO
 
 from PIL import UnidentifiedImageError
 from PIL.ExifTags import Base as Tag
 
-from lowrank_cli.errors import InputError
+from lowrank_cli.errors import InputError, how_to_install
 from lowrank_cli.formats.picture.shared_state import STANDARD_ERROR
 
 AS_ARRAY = "With the 'tiff' extra, the commands for arrays read such a TIFF as it is."
+AS_ARRAY += "" if find_spec("tifffile") else f" {how_to_install('tiff')}"
 _WHITE_IS_ZERO, _GREY, _RGB, _PALETTE, _CMYK, _YCBCR = 0, 1, 2, 3, 5, 6
 _SIGNED, _PLAIN_ALPHA = 2, 2
 _IMAGE_DEPTH, _METAMORPH_PLANES = 32997, 33629

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from lowrank_cli.engine.types import Array
-from lowrank_cli.errors import import_extra
+from lowrank_cli.errors import how_to_install, import_extra
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.conventions.node import Unreadable
 from lowrank_cli.formats.io.source import Source
@@ -89,8 +89,8 @@ def read(dataset: Any, box: tuple[slice, ...], origin: Origin) -> Array:
             if not available(number):
                 raise origin.error(
                     f"{dataset.name} is compressed with the HDF5 filter {number}{name and f' ({name})'}, "
-                    "which is not installed. hdf5plugin, in the 'hdf5' extra, has the usual ones; for "
-                    "another, set HDF5_PLUGIN_PATH to its folder."
+                    "which is not installed. hdf5plugin has the usual ones; for another, set "
+                    f"HDF5_PLUGIN_PATH to its folder. {how_to_install('hdf5')}"
                 ) from error
         raise
 
