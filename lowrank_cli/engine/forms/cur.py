@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from lowrank_cli.engine.forms.base import Form, array
+from lowrank_cli.engine.householder import qr
 from lowrank_cli.engine.kernels import adjoint, as_double
 from lowrank_cli.engine.types import Array, Block
 
@@ -25,11 +26,11 @@ class CUR(Form):
 
     def product(self) -> tuple[Array, Array]:
         """By way of an orthonormal basis of C, so that whoever multiplies these meets no cancellation."""
-        Q, triangle = np.linalg.qr(as_double(dense(self.C)))
+        Q, triangle = qr(dense(self.C))
         return Q, (triangle @ self.U) @ as_double(self.R)
 
     def energies(self, B: Array) -> Array:
-        return shell_energies(B @ np.linalg.qr(adjoint(as_double(dense(self.R))))[0])
+        return shell_energies(B @ qr(adjoint(dense(self.R)))[0])
 
     def components(self) -> dict[str, list[Any]]:
         return {"rows": self.rows.tolist(), "columns": self.columns.tolist()}

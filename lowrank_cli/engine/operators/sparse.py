@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lowrank_cli.engine import kernels, tuning, vector
-from lowrank_cli.engine.kernels import as_double
+from lowrank_cli.engine.householder import triangle
 from lowrank_cli.engine.operators.base import Context, Operator
 from lowrank_cli.engine.operators.moments import column_counts
 from lowrank_cli.engine.threads import in_parallel, thread_count
@@ -124,4 +124,4 @@ class _Rows:
 
 def _squared_product_norm(Q: Array, B: Array) -> float:
     """‖QB‖², through a QR factorization, since QᴴQ would lose a small norm to cancellation."""
-    return kernels.squared_norm(np.linalg.qr(as_double(Q), mode="r") @ B) if Q.size and B.size else 0.0
+    return kernels.squared_norm(triangle(Q) @ B) if Q.size and B.size else 0.0
