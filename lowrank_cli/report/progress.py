@@ -18,6 +18,7 @@ from lowrank_cli.sizes import format_size
 from lowrank_cli.wording import duration
 
 _ERASE_LINE, _SHOW_CURSOR = b"\r\x1b[2K", b"\x1b[?25h"
+_BAR_WIDTH, _FRAMES = 12, 6  # characters; a second
 _PATIENCE = 2.0  # seconds without news, beyond twice the last wait, after which the bar says nothing true
 
 
@@ -29,16 +30,17 @@ class _News(NamedTuple):
 
 
 class LiveProgress:
-    """The bar shows a share only while that moves. Otherwise it pulses, beside the time so far."""
+    """The bar shows a share only while that moves. Otherwise a dash shuttles, beside the time so far."""
 
     def __init__(self, console: Console, activity: str) -> None:
         self.activity, self._start, self._news = activity, perf_counter(), _News()
         self._spinner = Spinner("line" if console.options.ascii_only else "dots", style="progress.spinner")
+        self._dash = "---" if console.options.ascii_only else "━━━"
         self._display = Live(
             console=console,
             get_renderable=self.line,
             transient=True,
-            refresh_per_second=6,
+            refresh_per_second=_FRAMES,
             redirect_stdout=False,
             redirect_stderr=False,
         )
@@ -87,6 +89,12 @@ class LiveProgress:
             clock = f"{duration(int(now - self._start))} so far" if now - self._start >= 1 else ""
         columns = (Column(max_width=width, no_wrap=True) for width in (None, 24, None, None))
         line = Table.grid(*columns, padding=(0, 1))
-        bar = ProgressBar(total=1, completed=share or 0, width=12, pulse=share is None)
+        bar = self._shuttle(now) if share is None else ProgressBar(total=1, completed=share, width=_BAR_WIDTH)
         line.add_row(self._spinner, Text(self.activity), bar, Text(f"{news.detail}  {clock}".strip()))
         return line
+
+    def _shuttle(self, now: float) -> Text:
+        """Rich's own pulse fills the bar, and moves only in colour."""
+        room = _BAR_WIDTH - len(self._dash)
+        place = abs(int(_FRAMES * now) % (2 * room) - room)
+        return Text((" " * place + self._dash).ljust(_BAR_WIDTH), "bar.pulse")

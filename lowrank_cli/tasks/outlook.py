@@ -17,6 +17,7 @@ from lowrank_cli.wording import duration
 WORTH_A_WARNING = 100e6  # bytes of factors; smaller ones are done before it could be acted on
 SETTLING_SECONDS = 0.5  # the forecast sharpens quickly at first
 _FIRST_COLUMNS = 48  # which are mostly random, and may go at half the pace of those that follow
+_CUR_WORK = 3  # times that of a QB of the same rank
 _MARGIN = 1.3  # of the foreseen size over the input's, since the trim will shed some
 _MOST_SLOWING = 4  # a forecast beyond this multiple of the rank at the present pace is not believed
 
@@ -55,8 +56,10 @@ class Outlook(Relay):
         likely = 2 * cautious if self._kind == "cur" else max(cautious, float(np.median(self._forecasts)))
         likely = int(min(likely, _MOST_SLOWING * cautious, self._most_rank))
         given = self._dataset.log.input_bytes
-        large = self._bytes(cautious) > max(given, WORTH_A_WARNING) and self._bytes(likely) > _MARGIN * given
-        return likely if large else None
+        # Even CUR works on dense factors.
+        large = cautious * sum(self._dataset.shape) * self._entry_bytes > WORTH_A_WARNING
+        larger = self._bytes(cautious) > given and self._bytes(likely) > _MARGIN * given
+        return likely if large and larger else None
 
     def _speak(self) -> None:
         if self._alarming_rank and not self.warned:
@@ -78,21 +81,27 @@ class Outlook(Relay):
         useful = sum(min(width, gain / pace) for width, gain in blocks.values())
         return min(useful + (errors[rank] - tol**2) / pace, self._most_rank)
 
-    def _bytes(self, rank: float) -> float:
-        stored, options, (m, n) = self._dataset.values.dtype, self._options, self._dataset.shape
+    @property
+    def _entry_bytes(self) -> int:
+        stored, options = self._dataset.values.dtype, self._options
         single = stored.kind in "fc" and np.finfo(stored).bits <= 32
         single = single and (options.tol or 1) >= SMALLEST_FLOAT32_TOL
-        width = np.dtype(options.dtype or ("float32" if single else "float64")).itemsize
+        real = np.dtype(options.dtype or ("float32" if single else "float64"))
+        return real.itemsize * (2 if stored.kind == "c" else 1)
+
+    def _bytes(self, rank: float) -> float:
+        m, n = self._dataset.shape
         entries = rank * (m + n)
         if self._kind == "cur":
             entries = entries * (self._dataset.nonzeros or m * n) / (m * n) + rank**2
-        return entries * width * (2 if stored.kind == "c" else 1)
+        return entries * self._entry_bytes
 
     def _seconds(self, rank: int) -> float:
         """Four products for each column, keeping the columns orthogonal, and one eigenproblem."""
         m, n = self._dataset.shape
         products = 4 * rank * cost.product((m, n), self._dataset.nonzeros)
-        return (products + 6 * rank**2 * (m + n) + tuning.EIGENPROBLEM * rank**3) / _flops_a_second()
+        flops = products + 6 * rank**2 * (m + n) + tuning.EIGENPROBLEM * rank**3
+        return (_CUR_WORK if self._kind == "cur" else 1) * flops / _flops_a_second()
 
     def _warning(self, rank: int) -> str:
         size, given = format_size(self._bytes(rank)), format_size(self._dataset.log.input_bytes)

@@ -72,7 +72,7 @@ def test_a_rank_that_the_user_has_bounded_raises_no_alarm(lowrank, scaled_down, 
 
 
 @pytest.mark.parametrize(("done", "promises"), [(100, False), (140, False), (99, True), (30, True)])
-def test_a_bar_that_is_full_or_has_stalled_pulses_beside_the_time_so_far(monkeypatch, done, promises):
+def test_a_full_or_stalled_bar_gives_way_to_a_dash_and_the_time(monkeypatch, done, promises):
     clock, console = [10.0], Console(file=io.StringIO(), width=100)
     monkeypatch.setattr(progress, "perf_counter", lambda: clock[0])
     live = progress.LiveProgress(console, "reading")
@@ -80,10 +80,11 @@ def test_a_bar_that_is_full_or_has_stalled_pulses_beside_the_time_so_far(monkeyp
     def shown(at):
         clock[0] = at
         _, _, bar, text = (next(iter(column.cells)) for column in live.line().columns)
-        return bar.pulse, text.plain
+        return getattr(bar, "plain", None), text.plain
 
     clock[0] = 11.0
     live.advance(done, 100, "news")
-    pulses, text = shown(11.5)
-    assert (pulses, text.endswith("left")) == (not promises, promises)
-    assert [shown(17), shown(18)] == [(True, "news  7 s so far"), (True, "news  8 s so far")]
+    dash, text = shown(11.5)
+    assert (dash is None, text.endswith("left")) == (promises, promises)
+    assert shown(17) == ("   ━━━      ", "news  7 s so far")
+    assert shown(18) == ("         ━━━", "news  8 s so far")
