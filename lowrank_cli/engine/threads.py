@@ -1,4 +1,4 @@
-"""One thread count, for BLAS and for our own kernels alike."""
+"""One thread count, for BLAS, for the readers and for our own kernels alike."""
 
 import os
 import sys
@@ -18,6 +18,15 @@ T = TypeVar("T")
 R = TypeVar("R")
 _FLOPS_PER_THREAD = 3e7  # with less, waking a thread takes as long as its work
 _THREADED_LAPACK_SIZE = 500
+# Libraries read these once, as they are loaded. Arrow follows OpenMP's.
+_VARIABLES = (
+    *(f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", "MKL", "BLIS", "TIFFFILE")),
+    "VECLIB_MAXIMUM_THREADS",
+    "ARROW_IO_THREADS",
+    "ZARR_THREADING__MAX_WORKERS",
+)
+_variables_lock = Lock()
+_asked: ContextVar[int | None] = ContextVar("threads that the caller allows", default=None)
 _chosen: ContextVar[int | None] = ContextVar("threads", default=None)
 _sharing: ContextVar[int] = ContextVar("threads that share a product", default=0)
 _serial_lock, _serial_users = Lock(), list[Any]()
@@ -28,12 +37,38 @@ def limit_threads(count: int | None) -> Iterator[None]:
     if count is None:
         yield
         return
-    token = _chosen.set(count)
+    asked, chosen = _asked.set(count), _chosen.set(count)
     try:
-        with threadpool_limits(count):
+        with _limit_later_libraries(count), threadpool_limits(count):
             yield
     finally:
-        _chosen.reset(token)
+        _asked.reset(asked)
+        _chosen.reset(chosen)
+
+
+def thread_limit() -> int | None:
+    """The count given to `limit_threads`, if any was."""
+    return _asked.get()
+
+
+@contextmanager
+def _limit_later_libraries(count: int) -> Iterator[None]:
+    """The environment is the whole process's, so of several callers at once only the first sets it."""
+    if not _variables_lock.acquire(blocking=False):
+        yield
+        return
+    saved = {name: os.environ[name] for name in _VARIABLES if name in os.environ}
+    usual = _blas_threads() if "numpy" in sys.modules and "scipy.linalg" not in sys.modules else None
+    try:
+        os.environ.update(dict.fromkeys(_VARIABLES, str(count)))
+        yield
+    finally:
+        for name in set(_VARIABLES) - set(saved):
+            os.environ.pop(name, None)
+        os.environ.update(saved)
+        _variables_lock.release()
+        if usual and "scipy.linalg" in sys.modules:  # whose BLAS would stay limited for good
+            _blas().limit(limits=usual)
 
 
 @contextmanager
@@ -143,7 +178,7 @@ def _next(waiting: deque[T]) -> T | None:
 
 
 def read_ahead(items: Iterator[T]) -> Generator[T]:
-    """Fetch each item on another thread while the one before it is in use."""
+    """Fetch each item on another thread while the one before it is in use, if a second is allowed."""
 
     def fetch() -> None:
         try:
@@ -153,11 +188,14 @@ def read_ahead(items: Iterator[T]) -> Generator[T]:
         except BaseException as error:
             slot.put(error)
 
+    if thread_limit() == 1:
+        yield from items
+        return
     slot: SimpleQueue[list[T] | BaseException] = SimpleQueue()
     # Daemon threads, so that one stuck on a silent pipe cannot hold up Ctrl-C.
-    Thread(target=fetch, daemon=True).start()
+    Thread(target=copy_context().run, args=[fetch], daemon=True).start()
     while fetched := slot.get():
         if isinstance(fetched, BaseException):
             raise fetched
-        Thread(target=fetch, daemon=True).start()
+        Thread(target=copy_context().run, args=[fetch], daemon=True).start()
         yield fetched.pop()

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from lowrank_cli.engine.threads import thread_limit
 from lowrank_cli.engine.types import Array
 
 _CACHE_BYTES = 1 << 19
@@ -108,9 +109,17 @@ def _previous(flags: Array, first: bool) -> Array:
     return shifted
 
 
-def _mmread(header: str, text: bytes) -> Any:
-    from scipy.io import mmread
+def scipy_io() -> Any:
+    """With Matrix Market held to --threads. threadpoolctl could do that only after the first file."""
+    import scipy.io
 
+    if (limit := thread_limit()) and hasattr(scipy.io, "_fast_matrix_market"):
+        scipy.io._fast_matrix_market.PARALLELISM = limit
+    return scipy.io
+
+
+def _mmread(header: str, text: bytes) -> Any:
+    mmread = scipy_io().mmread
     try:
         return mmread(io.BytesIO(f"%%MatrixMarket matrix {header}\n".encode() + text), spmatrix=False)
     except (ValueError, OverflowError):  # something is out of range, and the slow path will say what

@@ -17,6 +17,7 @@ from lowrank_cli.formats.guard import guarded
 from lowrank_cli.formats.io.rows import FlatRows
 from lowrank_cli.formats.io.spool import Spool
 from lowrank_cli.formats.origin import Origin
+from lowrank_cli.formats.text.plain import scipy_io
 from lowrank_cli.formats.writers.decimals import decimal_rows
 
 _TEXT_BYTES = 1 << 17  # of numbers at a time, since their text takes many times as much
@@ -82,9 +83,7 @@ def market_field(dtype: np.dtype[Any]) -> str:
 
 def market_lines(matrix: Any) -> bytes:
     """The entries of a dense or sparse matrix, without the header."""
-    from scipy.io import mmwrite
-
-    mmwrite(text := io.BytesIO(), matrix, symmetry="general")
+    scipy_io().mmwrite(text := io.BytesIO(), matrix, symmetry="general")
     return re.sub(rb"\A(%.*\n)+.*\n", b"", text.getvalue(), count=1)
 
 
