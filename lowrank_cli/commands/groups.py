@@ -1,6 +1,7 @@
 """Flags that several commands share as a group, and that reach each of them as one object."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import wraps
 from inspect import Parameter, Signature, signature
@@ -25,10 +26,20 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(command)
     def call(**given: Any) -> None:
-        for name, make in groups.items():
-            given[name] = make(**{flag: given.pop(flag) for flag in signature(make).parameters})
-        command(**given)
+        with _thread_limit(given.get("threads")):
+            for name, make in groups.items():
+                given[name] = make(**{flag: given.pop(flag) for flag in signature(make).parameters})
+            command(**given)
 
     call.__signature__ = Signature([flag.replace(kind=flag.KEYWORD_ONLY) for flag in flags])  # type: ignore[attr-defined]
     call.__annotations__ = {flag.name: flag.annotation for flag in flags}
     return call
+
+
+def _thread_limit(threads: int | None) -> AbstractContextManager[None]:
+    """For the whole command, its reading and writing too. The command refuses a count out of range."""
+    if threads is None or threads < 1:
+        return nullcontext()
+    from lowrank_cli.engine.threads import limit_threads
+
+    return limit_threads(threads)
