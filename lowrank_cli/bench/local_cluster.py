@@ -20,17 +20,18 @@ _START_SECONDS = 60
 @dataclass(frozen=True)
 class LocalCluster:
     address: str
+    scheduler: subprocess.Popen[bytes]
     workers: list[subprocess.Popen[bytes]]
 
 
 @contextmanager
-def local_cluster(workers: int = 2) -> Iterator[LocalCluster]:
+def local_cluster(workers: int = 2, protocol: str = "tcp") -> Iterator[LocalCluster]:
     """Workers have one thread each and no supervisor, so one that is killed stays dead."""
     distributed = import_extra("distributed", "cluster", "A cluster")
     with tempfile.TemporaryDirectory() as folder, ExitStack() as running:
 
         def start(*arguments: str) -> subprocess.Popen[bytes]:
-            command = [sys.executable, "-m", "dask", *arguments, *_LOOPBACK]
+            command = [sys.executable, "-m", "dask", *arguments, "--protocol", protocol, *_LOOPBACK]
             variables = os.environ | {"OPENBLAS_NUM_THREADS": "1", "DASK_TEMPORARY_DIRECTORY": folder}
             process = running.enter_context(
                 subprocess.Popen(command, env=variables, stderr=subprocess.DEVNULL)
@@ -39,13 +40,13 @@ def local_cluster(workers: int = 2) -> Iterator[LocalCluster]:
             return process
 
         notice = Path(folder, "scheduler.json")
-        start("scheduler", "--port", "0", "--scheduler-file", str(notice))
+        scheduler = start("scheduler", "--port", "0", "--scheduler-file", str(notice))
         address = _address_from(notice)
         processes = [start("worker", address, "--nthreads", "1", "--no-nanny") for _ in range(workers)]
         if workers:
             with distributed.Client(address, set_as_default=False) as client:
                 client.wait_for_workers(workers, timeout=_START_SECONDS)
-        yield LocalCluster(address, processes)
+        yield LocalCluster(address, scheduler, processes)
 
 
 def _address_from(notice: Path) -> str:

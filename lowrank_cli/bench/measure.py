@@ -83,11 +83,22 @@ sys.exit(status)
 """
 
 
-def run_process(command: Sequence[str | os.PathLike[str]], stdin: IO[bytes] | None = None) -> Process:
-    """Run a command in a process of its own, for its output and peak resident memory."""
+def run_process(
+    command: Sequence[str | os.PathLike[str]], stdin: IO[bytes] | None = None, may_refuse: bool = False
+) -> Process:
+    """Run a command in a process of its own, for its output and peak resident memory.
+
+    With `may_refuse`, a job that is too large for its memory budget is no failure, and has no output.
+    """
     go_between = [sys.executable, "-S", "-c", _GO_BETWEEN, *command]
     done = subprocess.run(go_between, stdin=stdin, capture_output=True, text=True)
-    if done.returncode:
+    if done.returncode and not (may_refuse and "Raise --memory" in done.stderr):
         raise LowrankError(f"A measured process ended with status {done.returncode}: {done.stderr.strip()}")
     output, _, peak = done.stdout.rstrip().rpartition("\n")
     return Process(output, int(peak) * (1 if sys.platform == "darwin" else 1024))
+
+
+def peak_of(process: int) -> int | None:
+    """The peak resident memory of a running process, where the system tells it."""
+    status = Path(f"/proc/{process}/status")
+    return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0]) if status.exists() else None

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from lowrank_cli.engine.footprint import most_B_bytes, most_Q_bytes
 from lowrank_cli.engine.kernels import copy, inner, product, subtract
 from lowrank_cli.engine.memory import on_disk
 from lowrank_cli.engine.operators.base import Operator
@@ -36,16 +37,15 @@ class Columns:
             self._only = block
 
     def append(self, block: Array) -> None:
-        if (first := self._only) is not None:
-            self._only = None
-            self.append(first)
-        end = self._count + block.shape[1]
+        blocks, self._only = [block] if self._only is None else [self._only, block], None
+        end = self._count + sum(each.shape[1] for each in blocks)
         if end > self._store.shape[1]:
             larger = on_disk((len(block), max(end, min(self._most, 2 * end))), self._store.dtype)
             copy(self.filled, out=larger[:, : self._count])
             self._store = larger
-        copy(block, out=self._store[:, self._count : end])
-        self._count = end
+        for each in blocks:
+            copy(each, out=self._store[:, self._count : self._count + each.shape[1]])
+            self._count += each.shape[1]
 
 
 class Basis:
@@ -53,7 +53,6 @@ class Basis:
 
     def __init__(self, A: Operator) -> None:
         self._A = A
-        self.most_B_bytes = A.context.workspace_bytes // 3  # trimming needs as much again
 
     @cached_property
     def _Q(self) -> Columns:
@@ -61,7 +60,8 @@ class Basis:
 
     @cached_property
     def _Bt(self) -> Columns:
-        return Columns(np.empty((self._A.shape[1], 0), self._A.dtype), most_rows(self._A), self.most_B_bytes)
+        A = self._A
+        return Columns(np.empty((A.shape[1], 0), A.dtype), most_rows(A), most_B_bytes(A))
 
     @property
     def Q(self) -> Array:
@@ -94,4 +94,4 @@ def most_rows(A: Operator) -> int:
 
 
 def reserve_Q(A: Operator) -> Columns:
-    return Columns(np.empty((A.shape[0], 0), A.dtype), most_rows(A), A.context.workspace_bytes // 4)
+    return Columns(np.empty((A.shape[0], 0), A.dtype), most_rows(A), most_Q_bytes(A))

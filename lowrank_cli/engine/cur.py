@@ -13,11 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine import bounds, selection
+from lowrank_cli.engine import bounds, footprint, selection
 from lowrank_cli.engine.evaluation import squared_error
 from lowrank_cli.engine.forms.cur import CUR, dense, shell_energies
 from lowrank_cli.engine.indicator import rank_within, squared_errors
 from lowrank_cli.engine.kernels import adjoint, as_double, eps, row_energies
+from lowrank_cli.engine.memory import chunks_within
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.operators.build import as_operator
 from lowrank_cli.engine.options import Options
@@ -26,16 +27,22 @@ from lowrank_cli.engine.slices import Slices
 from lowrank_cli.engine.threads import limit_threads
 from lowrank_cli.engine.types import Array
 from lowrank_cli.engine.watcher import Watcher
-from lowrank_cli.errors import InputError, LowrankError
-from lowrank_cli.sizes import format_size
+from lowrank_cli.errors import InputError
+
+_PER_CHOICE = 3 * selection.POOL  # columns in hand for each that a round chooses
 
 
 def cur(matrix: Any, options: Options, watcher: Watcher | None = None) -> CUR:
     """The best found. Its `converged` says whether it meets the tolerance. The matrix is not modified."""
     watcher = watcher or Watcher()
-    with limit_threads(options.threads), closing(as_operator(matrix, options, watcher, double=True)) as A:
+    with (
+        limit_threads(options.threads),
+        closing(as_operator(matrix, options, watcher, double=True)) as A,
+        chunks_within(A.context.workspace_bytes),
+    ):
         cross = _Cross(A, Slices(matrix, A), options, watcher)
         options.check_shape(A.shape)
+        cross.check_room(options.rank or 1)
         allowed = aim = (options.tol or 0) * math.sqrt(A.squared_norm)
         while aim > 0:
             cross.grow(aim**2)
@@ -113,6 +120,7 @@ class _Cross:
 
     def measured(self, rank: int, allowed: float) -> tuple[CUR, float]:
         """The result, and how far its error may differ, as the product is rounded one way or another."""
+        self.check_room(rank)
         A, (result, doubt), norm = (
             self.A,
             self._factors(rank, self.options.rank),
@@ -147,18 +155,24 @@ class _Cross:
     def _block_size(self) -> int:
         """Narrow blocks choose better, but each costs ten passes."""
         A, rank = self.A, len(self.M)
-        per_column = sum(A.shape) * A.dtype.itemsize
-        spare = A.context.workspace_bytes // per_column - 3 * rank - 4 * selection.SAMPLES
-        if (most := spare // (3 * selection.POOL)) < 1:
-            raise LowrankError(
-                f"At rank {rank}, choosing columns and rows takes more than the "
-                f"{format_size(A.context.workspace_bytes)} that the memory budget leaves. "
-                f"Raise --memory, or {'lower --rank' if self.options.rank else 'raise --tol'}."
-            )
-        return int(min(most, max(32, rank // 2) if A.streamed else max(16, rank // 8)))
+        self.check_room(rank + 1)
+        spare = A.context.workspace_bytes // (sum(A.shape) * A.dtype.itemsize) - _held_columns(rank)
+        return min(spare // _PER_CHOICE, max(32, rank // 2) if A.streamed else max(16, rank // 8))
+
+    def check_room(self, rank: int) -> None:
+        """Refuse a rank that the memory budget cannot reach, or cannot give a verdict on."""
+        A, (m, n) = self.A, self.A.shape
+        choosing = (_held_columns(rank - 1) + _PER_CHOICE) * (m + n)
+        verdict = rank * (7 * m + 5 * n + 8 * rank)  # C, R and U, their bases, and LAPACK's copies
+        remedy = footprint.lower_rank(self.options) if rank > 1 else ""
+        footprint.require(A, max(choosing, verdict), f"At rank {rank}, choosing columns and rows", remedy)
 
     def _rescaled(self, part: Any) -> Array:
         return np.asarray(as_double(dense(part)) * self.A.context.rescaling)
+
+
+def _held_columns(rank: int) -> int:
+    return 3 * rank + 4 * selection.SAMPLES
 
 
 def _filled_up(chosen: list[int], size: int, length: int) -> Array:

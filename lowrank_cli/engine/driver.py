@@ -10,10 +10,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from lowrank_cli.engine import precision, tuning, vector
+from lowrank_cli.engine import footprint, precision, tuning, vector
 from lowrank_cli.engine.finish import finish
 from lowrank_cli.engine.forms import Form
 from lowrank_cli.engine.kernels import row_energies
+from lowrank_cli.engine.memory import available_memory, chunks_within
 from lowrank_cli.engine.methods.table import METHODS
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.operators.build import as_operator
@@ -23,8 +24,7 @@ from lowrank_cli.engine.orthogonal import orth
 from lowrank_cli.engine.run import Choice, Run, Step, Steps
 from lowrank_cli.engine.threads import limit_threads, sharing_products
 from lowrank_cli.engine.watcher import Watcher
-from lowrank_cli.errors import LowrankError, UsageError
-from lowrank_cli.sizes import format_size
+from lowrank_cli.errors import UsageError
 
 F = TypeVar("F", bound=Form)
 
@@ -38,7 +38,8 @@ def factorize(
     with _resources(matrix, options):
         double = isinstance(matrix, Operator)  # whose precision cannot be raised
         while True:
-            with closing(as_operator(matrix, options, watcher, overwrite_a=overwrite_a, double=double)) as A:
+            A = as_operator(matrix, options, watcher, overwrite_a=overwrite_a, double=double)
+            with closing(A), chunks_within(A.context.workspace_bytes):
                 _check_request(A, options)
                 run = Run(A, options, watcher, form.diagonal)
                 _grow(run)
@@ -48,13 +49,14 @@ def factorize(
                     return result
             watcher.explain("the smallest singular values are lost in float32; starting again in float64")
             double = True
+            del A, run  # before their successors are made
 
 
 @contextmanager
 def _resources(matrix: Any, options: Options) -> Iterator[None]:
     """A LinearOperator's products are its own affair, and need BLAS's threads."""
     ours = not (hasattr(matrix, "rmatmat") or isinstance(matrix, Operator))
-    room = (options.memory or math.inf) >= tuning.VECTOR_LEAST_BUDGET
+    room = min(options.memory or math.inf, available_memory()) >= tuning.VECTOR_LEAST_BUDGET
     with (
         limit_threads(options.threads),
         sharing_products() if ours else nullcontext(),
@@ -92,6 +94,8 @@ def _grow(run: Run) -> None:
 
 def _steps(run: Run) -> Steps:
     method = METHODS[run.method]
+    run.check_room(run.options.rank or 0)
+    footprint.check_method(run.A, run.method, run.options)
     # A zero matrix has no steps. But asking for a streamed one's norm would cost a pass of its own.
     if method.delegates or (method.one_pass and run.A.streamed) or run.A.squared_norm:
         yield from getattr(import_module(f"lowrank_cli.engine.methods.{run.method}"), run.method)(run)
@@ -99,12 +103,7 @@ def _steps(run: Run) -> Steps:
 
 def _record(run: Run, step: Step) -> None:
     rank, indicator = run.rank + len(step.B), run.indicator
-    if (size := rank * step.B[0].nbytes) > run.basis.most_B_bytes:
-        less = "lower --rank or --oversample" if run.options.rank else "raise --tol"
-        raise LowrankError(
-            f"With {rank} rows, B takes {format_size(size)}, more than the memory "
-            f"budget leaves for it. Raise --memory, or {less}."
-        )
+    run.check_room(rank)
     run.basis.append(step.Q, step.B, adopt=step.singular)
     indicator.add(row_energies(step.B), step.error_bound, step.rounding)
     run.columns += step.columns

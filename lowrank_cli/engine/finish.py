@@ -32,7 +32,12 @@ class Finished:
 
     def measure(self, A: Operator, rank: int) -> float:
         weights = A.context.rescaling * (1 if self.s is None else as_double(self.s[:rank, None]))
-        return A.squared_residual(self.left[:, :rank], weights * as_double(self.right[:rank]))
+        B = self.right[:rank]  # copied at most once
+        return A.squared_residual(self.left[:, :rank], B if np.all(weights == 1) else _times(weights, B))
+
+
+def _times(weights: Array | float, B: Array) -> Array:
+    return np.asarray(np.multiply(weights, B, dtype=kernels.with_precision(B.dtype, np.float64)))
 
 
 def finish(run: Run) -> Finished:

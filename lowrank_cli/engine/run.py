@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from lowrank_cli.engine import bounds, cost, kernels, spectrum, tuning, vector
+from lowrank_cli.engine import bounds, cost, footprint, kernels, spectrum, tuning, vector
 from lowrank_cli.engine.basis import Basis
 from lowrank_cli.engine.indicator import Indicator
 from lowrank_cli.engine.operators.base import Operator
@@ -64,12 +64,14 @@ class State(ABC):
 
     @property
     def widest_block(self) -> int:
-        """The most columns for which a method's few working blocks, and B twice, fit the workspace."""
-        (m, n), entries = self.A.shape, 2 * self.A.context.workspace_bytes // (3 * self.A.dtype.itemsize)
-        per_column = 8 * n + (0 if self.A.streamed else 3 * m)  # a streamed product can go to disk
-        return max(1, (entries - 2 * self.rank * n) // per_column)
+        return footprint.widest_block(self.A, self.rank)
+
+    def check_room(self, rank: int) -> None:
+        """Refuse a rank that the memory budget cannot see through to the end."""
+        footprint.check_basis(self.A, rank, self.options)
 
     def report(self) -> None:
+        self.check_room(self.rank)
         rank = self.rank + self.stop.rows_to_go()
         if not (vector.is_on() or self.A.streamed):
             sure = self.options.rank or min(rank, 4 * self.rank)  # an early forecast can be far too high
@@ -90,6 +92,9 @@ class Run(State):
         self.columns: list[int] = []
         self.singular_rank = 0  # this many columns of Q are singular vectors
         self.release()
+
+    def check_room(self, rank: int) -> None:
+        footprint.check_rank(self.A, rank, self.options, self.diagonal)
 
     def release(self) -> None:
         """Let go of the factors' memory."""

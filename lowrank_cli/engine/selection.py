@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from lowrank_cli.engine.kernels import adjoint, eps, gaussian, row_energies
+from lowrank_cli.engine.kernels import adjoint, eps, gaussian, row_energies, subtract
 from lowrank_cli.engine.types import Array
 
 SAMPLES = 16  # columns of each sketch
@@ -25,7 +25,7 @@ class Selection:
 
     times: Callable[[Array], Array]  # A X
     project: Callable[[Array], Array]  # Yᴴ A
-    take: Callable[[Array], Array]  # A[:, positions]
+    take: Callable[[Array], Array]  # a copy of A[:, positions]
     width: int
     Q: Array  # orthonormal; its first k columns span the first k that were chosen
     rng: np.random.Generator
@@ -36,9 +36,9 @@ class Selection:
         if count <= 0:
             return 0
         pool = self._nominees(POOL * count)
-        columns = self.take(pool)
-        X = self._residual(columns)
-        X[:, row_energies(X.T) <= (32 * eps(float)) ** 2 * row_energies(columns.T)] = 0
+        X = self.take(pool)
+        before = row_energies(X.T)
+        X[:, row_energies(self._residual(X).T) <= (32 * eps(float)) ** 2 * before] = 0
         X /= np.abs(X).max() or 1
         Z = self.project(X)
         if picked := _best(adjoint(X) @ X, Z @ adjoint(Z), count):
@@ -51,23 +51,23 @@ class Selection:
         free, dtype = np.setdiff1d(np.arange(self.width), self.chosen), self.Q.dtype
         if len(free) <= count:
             return free
-        Y = (
-            gaussian(self.rng, len(self.Q), SAMPLES, dtype),
-            self.times(gaussian(self.rng, self.width, SAMPLES, dtype)),
-        )
-        sketch = self.project(self._residual(np.hstack(Y)))[:, free]
-        norms, pulls = row_energies(sketch[:SAMPLES].T), row_energies(sketch[SAMPLES:].T)
+        Y = np.empty((len(self.Q), 2 * SAMPLES), dtype, order="F")
+        Y[:, :SAMPLES] = gaussian(self.rng, len(self.Q), SAMPLES, dtype)
+        Y[:, SAMPLES:] = self.times(gaussian(self.rng, self.width, SAMPLES, dtype))
+        sketch = self.project(self._residual(Y))
+        norms, pulls = (row_energies(half.T)[free] for half in np.split(sketch, 2))
         best = np.argsort(-_gains(pulls, norms), kind="stable")[: count // 2]
         lots = norms / self.rng.exponential(size=len(free))
         lots[best] = np.inf
         return np.asarray(free[np.argsort(-lots, kind="stable")[:count]])
 
     def _residual(self, Y: Array) -> Array:
-        """Taken again where so much has cancelled that the rounding left in Q's span would matter."""
-        X: Array = Y - self.Q @ (adjoint(self.Q) @ Y)
-        if len(again := np.flatnonzero(row_energies(X.T) < 1e-6 * row_energies(Y.T))):
-            X[:, again] -= self.Q @ (adjoint(self.Q) @ X[:, again])
-        return X
+        """In place. Taken again where so much has cancelled that the rounding left in Q's span matters."""
+        before = row_energies(Y.T)
+        subtract(Y, self.Q, adjoint(self.Q) @ Y)
+        if (again := row_energies(Y.T) < 1e-6 * before).any():
+            subtract(Y, self.Q, adjoint(self.Q) @ Y * again)
+        return Y
 
 
 def _gains(pulls: Array, norms: Array) -> Array:

@@ -13,6 +13,7 @@ from lowrank_cli.formats.origin import Origin
 from lowrank_cli.sizes import format_size
 
 WORK_BYTES = (1 << 20, 8 << 20)
+_TIGHT = 500_000_000
 _ALWAYS_AVAILABLE = 32 << 20  # below this, asking the system takes longer than loading
 
 
@@ -30,6 +31,11 @@ class Budget(Origin):
         """How much to take on at a time, given that work on it needs ten times as much."""
         least, most = WORK_BYTES
         return most if self.memory is None else min(max(self.memory // 24, least), most)
+
+    @property
+    def is_tight(self) -> bool:
+        """Whether a library's own buffers are worth saving."""
+        return self.memory is not None and self.memory < _TIGHT
 
     def fits(self, size: int) -> bool:
         """Whether `size` bytes may be held. If not, and streaming was not asked for, refuse."""

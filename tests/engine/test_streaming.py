@@ -3,6 +3,7 @@
 import copy
 import socket
 from concurrent.futures import CancelledError
+from contextlib import closing
 from unittest.mock import MagicMock
 
 import numpy as np
@@ -14,6 +15,8 @@ from lowrank_cli.engine import tuning
 from lowrank_cli.engine.driver import factorize
 from lowrank_cli.engine.forms import SVD
 from lowrank_cli.engine.operators import cluster as cluster_module
+from lowrank_cli.engine.operators import connection
+from lowrank_cli.engine.operators.base import Context
 from lowrank_cli.engine.operators.streamed import Streamed
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.watcher import Watcher
@@ -116,6 +119,23 @@ def test_a_cluster_gives_the_local_result_even_if_a_worker_is_killed(source, tmp
             )
 
 
+def test_the_scheduler_holds_only_a_few_slices_of_q_at_a_time(tmp_path):
+    np.save(tmp_path / "A.npy", tall := planted(0.5 ** np.arange(40), (24_000, 40)))
+    source, watcher, held = load(tmp_path / "A.npy", memory=0).matrix, Watcher(), []
+    with local_cluster(1) as cluster:
+        context = Context(tall.dtype, workspace_bytes=4_000_000)
+        with closing(cluster_module.Cluster(source, context, watcher, False, cluster.address)) as operator:
+            assert operator.squared_norm == pytest.approx(np.square(tall).sum())
+            watcher.swept = lambda *progress: held.append(
+                operator._client.run_on_scheduler(
+                    lambda dask_scheduler: sum("visit_rows" in key for key in dask_scheduler.tasks)
+                )
+            )
+            np.testing.assert_allclose(operator.project(tall), tall.T @ tall, atol=1e-12)
+    assert len(held) >= 30
+    assert 0 < max(held) <= 10  # two rounds of two, and those that are yet to be forgotten
+
+
 def seen_only_here(source, path):
     """A source whose file is gone by the time that a worker looks for it."""
 
@@ -130,7 +150,7 @@ def seen_only_here(source, path):
 
 
 def test_an_unreachable_scheduler_is_a_clear_error(source, monkeypatch):
-    monkeypatch.setattr(cluster_module, "_CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr(connection, "CONNECT_SECONDS", 0.3)
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         with pytest.raises(LowrankError, match="No Dask scheduler answers"):
@@ -146,6 +166,7 @@ class KilledWorker(Exception):
     [
         (TimeoutError, "has lost all its workers"),
         (KilledWorker, "Workers keep dying"),
+        (ModuleNotFoundError(name="h5py"), "A worker lacks h5py"),
         (CancelledError, "Lost the scheduler at nowhere"),
         (ConnectionResetError, "Lost the scheduler at nowhere"),
     ],
@@ -156,6 +177,7 @@ def test_a_cluster_that_fails_in_a_sweep_is_a_clear_error(source, monkeypatch, f
     client.run.return_value = client.nthreads.return_value = {}
     client.submit.return_value.result.side_effect = failure
     monkeypatch.setattr(cluster_module, "import_extra", lambda *names: dask)
+    monkeypatch.setattr(connection, "check_software", lambda client, address: None)
     monkeypatch.setattr(cluster_module, "_PATIENCE_SECONDS", 0 if failure is TimeoutError else 60)
     with pytest.raises(LowrankError, match=message):
         factorize(source, SVD, Options(scheduler="nowhere"))

@@ -13,7 +13,7 @@ SUITES = {
     "growth": "time and memory at ten times the entries, and at rank 2000",
     "arrays": "compress against SZ3, ZFP and SPERR",
     "images": "compress-image against JPEG, WebP and AVIF",
-    "out-of-core": "a matrix from disk, from a pipe and on a cluster",
+    "out-of-core": "memory budgets, and a matrix from disk, from a pipe and on a cluster",
     "reading": "text matrices loaded, against SciPy and NumPy",
     "formats": "binary formats loaded, against their own libraries",
 }

@@ -1,4 +1,4 @@
-"""A tall .npy of rank near 60, factored in memory, from disk, from a pipe and on a cluster."""
+"""Memory budgets; and a tall .npy, factored in memory, from disk, from a pipe and on a cluster."""
 
 import json
 import subprocess
@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from lowrank_cli.bench import budgets
 from lowrank_cli.bench.baselines import Pair
 from lowrank_cli.bench.contest import ours, relative_error
 from lowrank_cli.bench.local_cluster import local_cluster
@@ -40,6 +41,11 @@ class _Outcome:
 
 
 def run(plan: Plan) -> Iterator[Row]:
+    yield from budgets.run(plan)
+    yield from _tall_matrix(plan)
+
+
+def _tall_matrix(plan: Plan) -> Iterator[Row]:
     memory = "110M" if plan.quick else "400M"
     with _matrix_file(plan) as (case, path, A):
         local = {

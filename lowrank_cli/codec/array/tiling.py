@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from lowrank_cli.engine.memory import working_memory
+from lowrank_cli.engine.memory import library_bytes, working_memory
 from lowrank_cli.engine.threads import thread_count
 
 Shape: TypeAlias = tuple[int, ...]
@@ -33,6 +33,7 @@ class Workspace:
 
     @classmethod
     def within(cls, budget: int | None, held: int = 0) -> "Workspace":
+        held += library_bytes(besides=("numba", "llvmlite"))  # which count whether they are loaded yet or not
         return cls(max(0, working_memory(budget, held) - _NUMBA_BYTES))
 
     def entries(self, dtype: np.dtype[Any], cost: int = ENCODING_BYTES) -> int:

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine import cost, precision, vector
+from lowrank_cli.engine import cost, footprint, precision, vector
 from lowrank_cli.engine.kernels import squared_norm, with_precision
-from lowrank_cli.engine.memory import working_memory
+from lowrank_cli.engine.memory import library_bytes, working_memory
 from lowrank_cli.engine.operators import centred, scaled
 from lowrank_cli.engine.operators.base import Context, Operator
-from lowrank_cli.engine.operators.dense import Dense
 from lowrank_cli.engine.operators.entries import (
     as_stored,
     check_form,
@@ -18,15 +17,17 @@ from lowrank_cli.engine.operators.entries import (
     is_safe,
     largest_entry,
     rescaling_for,
+    values,
 )
 from lowrank_cli.engine.operators.implicit import Implicit
 from lowrank_cli.engine.operators.moments import Moments
-from lowrank_cli.engine.operators.sparse import Sparse
 from lowrank_cli.engine.operators.streamed import Streamed
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.types import Block, RowSource
 from lowrank_cli.engine.watcher import Watcher
-from lowrank_cli.errors import InputError, UsageError
+from lowrank_cli.errors import InputError, UsageError, import_extra
+
+_SHORT_SIDES = 100_000  # which fit the least workspace
 
 
 def as_operator(
@@ -44,7 +45,7 @@ def as_operator(
         return _streamed(matrix, options, watcher)
     if hasattr(matrix, "rmatmat"):
         check_form(matrix.shape, matrix.dtype)
-        A = Implicit(matrix, Context(matrix.dtype, working_memory(options.memory)))
+        A = Implicit(matrix, Context(matrix.dtype, _workspace(options)))
         return as_operator(A, options, watcher)
     if hasattr(matrix, "mask") and np.ma.is_masked(matrix):  # numpy.ma is slow to import
         raise InputError("The array has masked entries. Fill them in, or remove their rows or columns.")
@@ -53,10 +54,25 @@ def as_operator(
     return _in_memory(matrix, options, overwrite_a, double)
 
 
+def _workspace(options: Options, held: int = 0, coming: int = 0) -> int:
+    reserved = vector.reserved_bytes()
+    held += library_bytes(besides=["llvmlite"] if reserved else [])
+    return working_memory(options.memory, held, coming + reserved)
+
+
+def _stored_bytes(matrix: Block) -> int:
+    if isinstance(matrix, np.ndarray):
+        return matrix.nbytes
+    return int((matrix.dtype.itemsize + 4) * matrix.nnz + 4 * matrix.shape[0])
+
+
 def _streamed(source: RowSource, options: Options, watcher: Watcher) -> Streamed:
     shape = source.rows or 0, source.columns  # a pipe's height is unknown
     cost.consider_vectors(shape, source.nonzeros, source.dtype, options.rank or 0)
-    context = Context(source.dtype, working_memory(options.memory, vector.reserved_bytes()))
+    if options.scheduler:
+        import_extra("distributed", "cluster", "--scheduler")  # now, so that its memory is counted
+    context = Context(source.dtype, _workspace(options))
+    footprint.check_sides(shape, source.dtype, True, context.workspace_bytes)
     if options.scheduler is None:
         return Streamed(source, context, watcher, options.center, options.scale)
     if not source.portable:
@@ -70,7 +86,9 @@ def _streamed(source: RowSource, options: Options, watcher: Watcher) -> Streamed
 
 def _in_memory(matrix: Block, options: Options, overwrite_a: bool, double: bool) -> Operator:
     stored_dtype, dense, original = matrix.dtype, isinstance(matrix, np.ndarray), matrix
-    workspace = working_memory(options.memory)  # before any copy is made
+    held = _stored_bytes(matrix)
+    if sum(matrix.shape) > _SHORT_SIDES:
+        footprint.check_sides(matrix.shape, matrix.dtype, False, _workspace(options, held))
     cost.consider_vectors(matrix.shape, None if dense else matrix.nnz, matrix.dtype, options.rank or 0)
     if dense and not (matrix.flags.forc and matrix.flags.aligned):  # else BLAS copies it for each product
         matrix = np.array(matrix)
@@ -83,11 +101,17 @@ def _in_memory(matrix: Block, options: Options, overwrite_a: bool, double: bool)
     with np.errstate(all="ignore"):  # NaN, overflow and underflow all show in the norm
         build = _scaled if options.scale else _unscaled
         A, matrix = build(matrix, dtype, options, overwrite, Context(stored_dtype))
-    # A sparse matrix has indices too, and may get a transposed or narrower copy.
-    held = matrix.nbytes if dense else 3 * A.dtype.itemsize * matrix.nnz
-    held += vector.reserved_bytes()
-    A.context.workspace_bytes = working_memory(options.memory, held) if options.memory else workspace
+    if not np.may_share_memory(values(matrix), original if dense else getattr(original, "data", ())):
+        held += _stored_bytes(matrix)  # the caller still has the original
+    # A sparse matrix may get a transposed or narrower copy, and its columns are counted.
+    coming = 0 if dense else (A.dtype.itemsize + 4) * matrix.nnz + 12 * A.shape[1]
+    A.context.workspace_bytes = _workspace(options, held, coming + _column_statistics(A))
     return A
+
+
+def _column_statistics(A: Operator) -> int:
+    """Bytes of the means and the scales, each in two forms."""
+    return sum(2 * each.nbytes for each in (A.context.mean, A.context.scale) if each is not None)
 
 
 def _unscaled(
@@ -123,7 +147,7 @@ def _scaled(
     implicit = not overwrite and precision.may_centre_implicitly(norm, raw, dtype, options)
     # A constant column has no weight, and so no part in `raw`, but it must not overflow.
     if mean is not None and implicit and scaled.in_range(weights, dtype) and np.abs(mean).max() < 1e15:
-        base = (Dense if isinstance(matrix, np.ndarray) else Sparse)(matrix, context, dtype)
+        base = centred.held(matrix, context, dtype)
         A: Operator = scaled.Scaled(scaling.less_mean(base, mean, context), weights, context)
     else:
         if mean is not None:

@@ -57,6 +57,11 @@ class Centred(Operator):
         return self.base.rounding * self._cancellation
 
 
+def held(matrix: Block, context: Context, dtype: np.dtype[Any] | None) -> Operator:
+    """The operator of entries in memory, as they are."""
+    return (Dense if isinstance(matrix, np.ndarray) else Sparse)(matrix, context, dtype)
+
+
 def assemble(
     matrix: Block,
     shift: Array | None,
@@ -70,7 +75,7 @@ def assemble(
     """
     if (factor := context.rescaling) != 1:
         matrix, shift = matrix * factor, None if shift is None else shift * factor
-    A = (Dense if isinstance(matrix, np.ndarray) else Sparse)(matrix, context, dtype)
+    A = held(matrix, context, dtype)
     if shift is None:
         return A
     if norm is None:

@@ -3,7 +3,6 @@
 Every task can be run again from the file, so a lost worker costs only time.
 """
 
-import logging
 import math
 import operator
 import time
@@ -12,13 +11,14 @@ from collections import deque
 from collections.abc import Generator, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
 
 from lowrank_cli.engine import vector
-from lowrank_cli.engine.memory import release
+from lowrank_cli.engine.kernels import copy
+from lowrank_cli.engine.operators import connection
 from lowrank_cli.engine.operators.base import Context
 from lowrank_cli.engine.operators.reader import BlockStep, Reader, Tally
 from lowrank_cli.engine.operators.streamed import Streamed
@@ -26,10 +26,10 @@ from lowrank_cli.engine.types import Array, RowSource
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, LowrankError, import_extra
 
-_CONNECT_SECONDS = 5
 _PATIENCE_SECONDS = 60  # for a cluster that has lost every worker
 _TASK_BYTES = 256 << 20
-_TASKS_PER_THREAD = 4
+_TASKS_PER_THREAD = 4  # that are under way at once, in two rounds
+_LEAST_ROWS = 256  # of a task that is cut short to save memory, as `longest_sum` assumes
 
 
 class Cluster(Streamed):
@@ -44,15 +44,7 @@ class Cluster(Streamed):
     ) -> None:
         super().__init__(source, context, watcher, center, scale)
         self._dask, self._address = import_extra("distributed", "cluster", "--scheduler"), url
-        for name in ("distributed", "distributed.client", "tornado"):
-            logging.getLogger(name).setLevel(logging.CRITICAL)  # failures are reported below, once
-        try:
-            self._client = self._dask.Client(url, timeout=_CONNECT_SECONDS, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise LowrankError(
-                f"No Dask scheduler answers at {url}. Check the address, which looks like "
-                "tcp://HOST:8786, or start one with `dask scheduler`."
-            ) from error
+        self._client = connection.connect(self._dask, url)
         try:
             self._check_workers(source)
         except BaseException:
@@ -64,50 +56,75 @@ class Cluster(Streamed):
 
     def _check_workers(self, source: RowSource) -> None:
         try:
-            self._client.wait_for_workers(1, timeout=_CONNECT_SECONDS)
+            self._client.wait_for_workers(1, timeout=connection.CONNECT_SECONDS)
         except TimeoutError as error:
             raise LowrankError(
                 f"The scheduler has no workers. Start some with `dask worker {self._address}`."
             ) from error
         expected = _first_row(source)
         with self._translate_errors():
+            connection.check_software(self._client, self._address)
             replies = self._client.run(_first_row, source, on_error="return")
         for worker, reply in replies.items():
             if isinstance(reply, Exception) or reply != expected:
                 cause = str(reply) if isinstance(reply, Exception) else "It finds other data there."
                 raise InputError(
                     f"The worker at {worker} cannot read it: {cause.rstrip('.')}. Every worker needs "
-                    "lowrank installed, and the file at the same absolute path."
+                    "the file at the same absolute path, and the extra that reads its format."
                 )
-        self._threads = sum(self._client.nthreads().values())
+        self._threads = max(1, sum(self._client.nthreads().values()))
         self._watcher.explain(f"cluster: {len(replies)} worker(s), {self._threads} thread(s)")
 
-    def _visits(self, step: BlockStep, tall: Array | None, tallies: list[Tally]) -> Generator[Any]:
+    def _visits(
+        self, step: BlockStep, tall: Array | None, width: int, tallies: list[Tally]
+    ) -> Generator[Any]:
+        """The scheduler keeps a task's rows of `tall` for as long as anything depends on the task.
+
+        So tasks go in rounds, and each round's sum is fetched, and forgotten, while the next one runs.
+        """
         with self._translate_errors():
             if self._reader.first_pass:
                 self._reader = self._result(self._submit(_calibrate, self._reader))
             # As tasks of their own, these reach each worker once.
             shared = self._submit(lambda *both: both, self._reader, step)
-            pieces, sums = deque[Any](), []
-            for start, stop in self._row_ranges():
-                beside = None if tall is None else np.array(tall[start:stop])
-                release(tall)
-                both = self._submit(_visit_rows, shared, start, stop, beside)
-                pieces.append((stop, self._submit(operator.getitem, both, 0)))
-                sums.append(self._submit(operator.getitem, both, 1))
-            del both  # a worker frees a result once nothing here refers to it
-            while len(sums) > 1:
-                pairs = zip(sums[::2], sums[1::2], strict=False)
-                sums = [self._submit(operator.add, *pair) for pair in pairs] + sums[len(sums) // 2 * 2 :]
-            while pieces:
-                stop, piece = pieces.popleft()
-                yield self._result(piece)
-                self._report(stop)
-            tallies.append(self._result(sums[0]))
+            ranges, total = self._row_ranges(tall, width), Tally()
+            ahead = self._start_round(shared, ranges, tall)
+            while ahead:
+                (pieces, subtotal), ahead = ahead, self._start_round(shared, ranges, tall)
+                while pieces:
+                    stop, piece = pieces.popleft()
+                    yield self._result(piece)
+                    self._report(stop)
+                total += self._result(subtotal)
+                del piece, subtotal
+            tallies.append(total)
 
-    def _row_ranges(self) -> Iterator[tuple[int, int]]:
-        m, n = self.shape
-        count = min(m, max(_TASKS_PER_THREAD * self._threads, math.ceil(8 * m * n / _TASK_BYTES)))
+    def _start_round(
+        self, shared: Any, ranges: Iterator[tuple[int, int]], tall: Array | None
+    ) -> tuple[deque[tuple[int, Any]], Any] | None:
+        """Futures: of each task's rows, after the row where they end, and of the sum over all."""
+        pieces, sums = deque[tuple[int, Any]](), []
+        for start, stop in islice(ranges, _TASKS_PER_THREAD // 2 * self._threads):
+            beside = (
+                None if tall is None else copy(tall[start:stop], np.empty_like(tall[start:stop], subok=False))
+            )
+            both = self._submit(_visit_rows, shared, start, stop, beside)
+            pieces.append((stop, self._submit(operator.getitem, both, 0)))
+            sums.append(self._submit(operator.getitem, both, 1))
+        while len(sums) > 1:
+            pairs = zip(sums[::2], sums[1::2], strict=False)
+            sums = [self._submit(operator.add, *pair) for pair in pairs] + sums[len(sums) // 2 * 2 :]
+        return (pieces, sums[0]) if sums else None
+
+    def _row_ranges(self, tall: Array | None, width: int) -> Iterator[tuple[int, int]]:
+        """So short that the rows that one task returns, and those sent to all under way, fit the budget."""
+        (m, n), under_way = self.shape, _TASKS_PER_THREAD * self._threads
+        sent = 0 if tall is None else tall[:1].nbytes
+        rows = min(
+            self._reader.block_bytes // max(1, sent, width * self.dtype.itemsize),
+            self.context.workspace_bytes // max(1, 4 * under_way * sent),
+        )
+        count = min(m, max(under_way, math.ceil(8 * m * n / _TASK_BYTES), m // max(rows, _LEAST_ROWS)))
         return pairwise(m * i // count for i in range(count + 1))
 
     def _submit(self, task: Any, *arguments: Any) -> Any:
@@ -134,6 +151,10 @@ class Cluster(Streamed):
         except self._dask.KilledWorker as error:
             raise LowrankError(
                 "Workers keep dying on one task. Give them more memory; see their logs."
+            ) from error
+        except ImportError as error:  # on a worker that joined after the checks
+            raise LowrankError(
+                f"A worker lacks {error.name or 'a library'}. Install it on every worker, and try again."
             ) from error
         except (CancelledError, OSError, RuntimeError, AttributeError) as error:
             if self._client.status == "running" and not isinstance(error, CancelledError | OSError):

@@ -113,15 +113,17 @@ class Streamed(Operator):
             raise InputError("A pipe can be read only once, and this needs a second pass. Save it to a file.")
         super()._count_pass()
         tallies: list[Tally] = []
-        with closing(self._visits(step, tall, tallies)) as pieces:
+        with closing(self._visits(step, tall, width, tallies)) as pieces:
             stacked = self._stack(pieces, width)
         tally = tallies[0]
         if self._reader.first_pass and not self._conclude_first_pass(tally):
             return self._sweep(step, tall, width)
         return stacked, tally
 
-    def _visits(self, step: BlockStep, tall: Array | None, tallies: list[Tally]) -> Generator[Any]:
-        """Take the step on every block, yielding the rows to stack and leaving the total in `tallies`."""
+    def _visits(
+        self, step: BlockStep, tall: Array | None, width: int, tallies: list[Tally]
+    ) -> Generator[Any]:
+        """Take the step on every block, yielding rows of `width` to stack. The total is left in `tallies`."""
         total = Tally()
         with closing(read_ahead(self._reader.source.blocks(self._reader.block_bytes))) as blocks:
             for block in blocks:

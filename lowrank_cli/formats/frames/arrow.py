@@ -8,12 +8,10 @@ from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.io.source import Source
 from lowrank_cli.formats.signatures import arrow_format
 
-_TIGHT = 500_000_000
-
 
 def read_arrow(source: Source, context: ReadContext) -> Dataset:
     name = str(arrow_format(source.head))
-    if (memory := context.budget.memory) is not None and memory < _TIGHT:
+    if context.budget.is_tight:
         # Arrow's own allocator is faster, but keeps some 30 MB. The choice is made once, on first use.
         os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     pyarrow = import_extra("pyarrow", "arrow", f"Reading {name}")

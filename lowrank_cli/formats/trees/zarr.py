@@ -2,6 +2,7 @@
 
 import base64
 import json
+import os
 import struct
 from collections.abc import Hashable, Iterable
 from contextlib import AbstractContextManager, nullcontext, suppress
@@ -30,6 +31,8 @@ def is_zarr(folder: Path) -> bool:
 
 
 def read_zarr(folder: Path, context: ReadContext) -> Dataset:
+    if context.budget.is_tight:  # Zarr would hold ten chunks at once, each twice. It reads this on import.
+        os.environ.setdefault("ZARR_ASYNC__CONCURRENCY", "2")
     return read_tree(Container(_open, folder.resolve(), context), context)
 
 
