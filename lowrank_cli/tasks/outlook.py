@@ -17,6 +17,7 @@ from lowrank_cli.wording import duration
 WORTH_A_WARNING = 100e6  # bytes of factors; smaller ones are done before it could be acted on
 SETTLING_SECONDS = 0.5  # the forecast sharpens quickly at first
 _FIRST_COLUMNS = 48  # which are mostly random, and may go at half the pace of those that follow
+_SPACING = 1.02  # of the ranks that are judged, so that narrow blocks cost no more than wide ones
 _CUR_WORK = 3  # times that of a QB of the same rank
 _MARGIN = 1.3  # of the foreseen size over the input's, since the trim will shed some
 _MOST_SLOWING = 4  # a forecast beyond this multiple of the rank at the present pace is not believed
@@ -36,11 +37,14 @@ class Outlook(Relay):
 
     def grew(self, rank: int, error: float, final_rank: int) -> None:
         super().grew(rank, error, final_rank)
+        latest = next(reversed(self._squared_errors), 0)
+        if self.warned or latest < rank < _SPACING * latest:
+            return
         # Another method may have started again from nothing.
         self._squared_errors = {k: E for k, E in self._squared_errors.items() if k < rank} | {rank: error**2}
         self._forecasts.append(final_rank)
         self._alarming_rank = self._judge(rank, error)
-        if time.perf_counter() - self._start >= SETTLING_SECONDS:
+        if time.perf_counter() - self._start >= SETTLING_SECONDS or 2 * rank >= (self._alarming_rank or 0):
             self._speak()
 
     def explain(self, text: str) -> None:
@@ -53,12 +57,13 @@ class Outlook(Relay):
             return None
         cautious = self._rank_at_this_pace(rank, tol)
         # CUR's own forecast is no more than that pace.
-        likely = 2 * cautious if self._kind == "cur" else max(cautious, float(np.median(self._forecasts)))
+        median = sorted(self._forecasts)[len(self._forecasts) // 2]
+        likely = 2 * cautious if self._kind == "cur" else max(cautious, median)
         likely = int(min(likely, _MOST_SLOWING * cautious, self._most_rank))
         given = self._dataset.log.input_bytes
         # Even CUR works on dense factors.
         large = cautious * sum(self._dataset.shape) * self._entry_bytes > WORTH_A_WARNING
-        larger = self._bytes(cautious) > given and self._bytes(likely) > _MARGIN * given
+        larger = self._bytes(cautious) > given and self._bytes(likely) > max(_MARGIN * given, WORTH_A_WARNING)
         return likely if large and larger else None
 
     def _speak(self) -> None:

@@ -65,6 +65,11 @@ def test_a_job_that_ends_well_raises_no_alarm(lowrank, scaled_down, spectrum, to
     assert done.err == ""
 
 
+def test_a_small_cur_of_a_wide_matrix_raises_no_alarm(lowrank, scaled_down):
+    sparse.save_npz("wide.npz", sparse.eye_array(100, 2000).tocsr())
+    assert "falls slowly" not in lowrank("cur", "wide.npz").err
+
+
 @pytest.mark.parametrize("flags", ["--rank 300", "--max-rank 40"])
 def test_a_rank_that_the_user_has_bounded_raises_no_alarm(lowrank, scaled_down, flags):
     done = lowrank("factor", "flat.npz", "--power", 1, *flags.split(), status=3 if "max" in flags else 0)

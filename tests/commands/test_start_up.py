@@ -9,12 +9,13 @@ import pytest
 
 @pytest.mark.parametrize("name", ["A.npy", "A.csv"])
 def test_a_small_job_loads_nothing_heavy(tmp_path, name):
-    np.save(tmp_path / "A.npy", np.eye(5))
-    np.savetxt(tmp_path / "A.csv", np.eye(5), delimiter=",")
+    np.save(tmp_path / "A.npy", np.eye(60))
+    np.savetxt(tmp_path / "A.csv", np.eye(60), delimiter=",")
     script = f"""
 import sys
 from lowrank_cli.__main__ import run
 assert run("factor {name} --tol 50% --seed 1 --dtype float32 -o out.npz -q".split()) == 0
+assert run("factor {name} --power 1 -q".split()) == 0
 print(*sys.modules)
 """
     done = subprocess.run(
