@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from lowrank_cli.engine.householder import qr
 from lowrank_cli.engine.kernels import adjoint, eps, gaussian, row_energies, subtract
 from lowrank_cli.engine.types import Array
 
@@ -42,7 +43,7 @@ class Selection:
         X /= np.abs(X).max() or 1
         Z = self.project(X)
         if picked := _best(adjoint(X) @ X, Z @ adjoint(Z), count):
-            Q_i = np.linalg.qr(self._residual(np.linalg.qr(X[:, picked])[0]))[0]
+            Q_i = qr(self._residual(qr(X[:, picked])[0]))[0]
             self.Q, self.chosen = np.hstack([self.Q, Q_i]), self.chosen + pool[picked].tolist()
         return len(picked)
 
