@@ -12,7 +12,7 @@ from lowrank_cli.engine.kernels import as_double
 from lowrank_cli.engine.threads import limit_threads
 from lowrank_cli.engine.types import Array
 
-LARGE = 3e8  # entries × columns: NumPy would hold it for about 0.2 s
+LARGE = 1e8  # entries × columns, for which NumPy would hold it a tenth of a second or two
 _MOST_COLUMNS_HELD = 500
 
 

@@ -49,7 +49,8 @@ def parse_rows(lines: Sequence[str], separator: str | None = None, dtype: DTypeL
     """Lines of equally many finite numbers as an array, or None. Blank lines are passed over."""
     try:
         with warnings.catch_warnings(action="ignore"):  # NumPy warns when there are only blank lines
-            values = np.loadtxt(lines, dtype, comments=None, delimiter=separator, ndmin=2)
+            each = (line for line in lines)  # NumPy holds the GIL; a generator lets Ctrl-C in
+            values = np.loadtxt(each, dtype, comments=None, delimiter=separator, ndmin=2)
     except ValueError:
         return None
     return values if np.isfinite(values).all() else None
