@@ -1,6 +1,7 @@
 """The rows of a Parquet file, a Feather file or an Arrow stream, in batches that keep to the budget."""
 
 import mmap
+import os
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -95,7 +96,8 @@ def _feather(source: Source, context: ReadContext) -> Batches:
     del mapped
     if rows is not None:
         _require_size(rows, schema, context)
-    if _is_small(size := (rows or 0) * _row_bytes(schema) // max(1, len(indexes)), context):
+    whole = os.fstat(source.fileno()).st_size if rows is None else rows * _row_bytes(schema)
+    if _is_small(size := whole // max(1, len(indexes)), context):
         return _sliced(map(file.get_batch, indexes), context), rows
     height = _height(schema, context)
     parts = (in_strips(partial(read, index), schema, size, height, context) for index in indexes)
