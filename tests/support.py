@@ -35,14 +35,18 @@ def extended_error(A, result):
     return np.sqrt(np.square(np.abs(A - product)).sum() / np.square(np.abs(A)).sum())
 
 
+def _in_double(values):
+    return values.astype(complex if np.iscomplexobj(values) else float)
+
+
 def true_error(A, result):
     arrays = result.arrays() if hasattr(result, "arrays") else result
     arrays = {
-        name: arrays[name].astype(complex)
+        name: _in_double(arrays[name])
         for name in arrays
         if name in ("Q", "B", "U", "s", "Vt", "mean", "scale")
     }
-    A = (A.toarray() if sparse.issparse(A) else A).astype(complex) - arrays.get("mean", 0)
+    A = _in_double(A.toarray() if sparse.issparse(A) else A) - arrays.get("mean", 0)
     A = A / arrays.get("scale", 1)
     product = arrays["Q"] @ arrays["B"] if "Q" in arrays else (arrays["U"] * arrays["s"]) @ arrays["Vt"]
     size = np.abs(A).max()

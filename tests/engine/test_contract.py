@@ -110,6 +110,7 @@ HARD = hard_matrices()
 @pytest.mark.parametrize("name", HARD)
 def test_hard_matrices_meet_every_tolerance(method, name):
     A = HARD[name]
+    spectrum = linalg.svdvals(A.astype(complex) / np.abs(A).max())
     cases = [
         (0.5, "sparse"),
         (0.1, "dense"),
@@ -122,7 +123,6 @@ def test_hard_matrices_meet_every_tolerance(method, name):
         result = (qb, svd)[seed % 2](STORAGES[storage](A), tol=tol, method=method, seed=seed)
         assert_meets(A, result, tol)
         if result.method in ("krylov", "exact"):
-            spectrum = linalg.svdvals(A.astype(complex) / np.abs(A).max())
             assert result.rank <= 1.01 * optimal_rank(spectrum, tol) + 1
 
 

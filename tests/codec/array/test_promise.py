@@ -26,6 +26,11 @@ shapes = (
 )
 
 
+@pytest.fixture(autouse=True)
+def same_numbers_in_any_order():
+    RNG.bit_generator.state = np.random.default_rng(0).bit_generator.state
+
+
 @st.composite
 def arrays(draw):
     dtype = draw(st.sampled_from([*DTYPES, *DTYPES[-5:]]))
@@ -126,12 +131,13 @@ HARD = {
 
 
 @pytest.mark.parametrize("name", HARD)
-@pytest.mark.parametrize("tol", [1e-3, 1e-12])
-def test_no_file_is_larger_than_the_input_under_xz(name, tol):
+def test_no_file_is_larger_than_the_input_under_xz(name):
     A, file = HARD[name]()
-    data = compress(A, tol)
-    assert len(data) <= len(lzma.compress(file))
-    assert relative_error(A, decompress(data)) <= tol
+    under_xz = len(lzma.compress(file))
+    for tol in (1e-3, 1e-12):
+        data = compress(A, tol)
+        assert len(data) <= under_xz, tol
+        assert relative_error(A, decompress(data)) <= tol
 
 
 def test_smooth_integers_are_kept_exactly_in_less_than_lzma_takes():
