@@ -54,7 +54,7 @@ def test_other_programs_find_the_matrixs_own_sparse_columns_and_rows(lowrank):
     record = lowrank("cur", "A.npz", "--tol", 0.3, "--json").record
     assert record.keys() == lowrank("factor", "A.npz", "--json").record.keys() | {"rows", "columns"}
     lowrank("cur", "A.npz", "--tol", 0.3, "-o", "A.mat")
-    matlab = scipy.io.loadmat("A.mat")
+    matlab = scipy.io.loadmat("A.mat", spmatrix=False)
     for C, _, R in (sparse_factors("A.cur.npz"), [matlab[name] for name in "CUR"]):
         assert np.array_equal(C.toarray(), A.toarray()[:, record["columns"]])
         assert np.array_equal(R.toarray(), A.toarray()[record["rows"]])

@@ -83,7 +83,7 @@ def test_complex_scores_have_no_brackets_and_project_alike(lowrank):
     lowrank("pca", "z.npy", "--rank", 2)
     lowrank("project", "z.pca", "z.npy", "-o", "again.npy")
     assert "(" not in Path("z.pca/scores.csv").read_text()
-    for scores in (read("z.pca/scores.csv").map(complex), np.load("again.npy")):
+    for scores in (read("z.pca/scores.csv").astype(object).map(complex), np.load("again.npy")):
         np.testing.assert_allclose(scores, reference(A, 2)[0], atol=1e-12)
 
 
@@ -243,7 +243,7 @@ def test_new_rows_are_read_as_the_models_were_where_that_fits(lowrank):
 
 
 def test_ids_that_a_new_list_of_entries_lacks_are_zeros(lowrank):
-    entries = TABLE.where(TABLE > 1.1).stack().rename_axis(["user", "item"]).rename("rating").reset_index()
+    entries = TABLE.where(TABLE > 1.1).stack().dropna().rename_axis(["user", "item"]).rename("rating").reset_index()
     entries.to_csv("all.csv", index=False)
     lowrank("pca", "all.csv", "--triplets", "--rank", 2)
     entries[entries.user == "s3"].to_csv("one.csv", index=False)
