@@ -25,6 +25,8 @@ from lowrank_cli.formats.picture.matrix import read_stacked
 from lowrank_cli.formats.picture.samples import Picture
 
 _GDAL_METADATA, GDAL_NODATA, _ORIENTATION, _DNG_VERSION = 42112, 42113, 274, 50706
+# Newer versions of tifffile only warn of these, and fall back on the pages that they can find.
+_DAMAGE = re.compile("or corrupted file|shaped series (failed|axes|shape|raised)|OME series raised")
 _PALETTE = 3
 _GREYS = (0, 1)  # of the tag for the photometric interpretation
 
@@ -57,7 +59,7 @@ def _refusing_damage(context: ReadContext) -> Iterator[None]:
     """tifffile only logs a broken chain of pages, and goes on with those that it found."""
 
     def refuse(record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.ERROR:
+        if record.levelno >= logging.ERROR or _DAMAGE.search(record.getMessage()):
             errors.append(record.getMessage().partition("> ")[2] or record.getMessage())
         return False
 
