@@ -36,7 +36,8 @@ def interpret(tree: Tree) -> None:
         if group.text("encoding-type") == "anndata" or all(map(_is_table, tables)):
             for name, variable in tree.below(root):
                 element = name.removeprefix(root).lstrip("/")
-                variable.auxiliary, variable.convention = element != "X", "AnnData"
+                absent = variable.node.text("encoding-type") == "null"  # as some versions store X = None
+                variable.auxiliary, variable.convention = element != "X" or absent, "AnnData"
                 variable.describe = partial(_describe, tree, root, element, variable.shape or ())
 
 
