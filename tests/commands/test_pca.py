@@ -243,7 +243,9 @@ def test_new_rows_are_read_as_the_models_were_where_that_fits(lowrank):
 
 
 def test_ids_that_a_new_list_of_entries_lacks_are_zeros(lowrank):
-    entries = TABLE.where(TABLE > 1.1).stack().dropna().rename_axis(["user", "item"]).rename("rating").reset_index()
+    entries = (
+        TABLE.where(TABLE > 1.1).stack().dropna().rename_axis(["user", "item"]).rename("rating").reset_index()
+    )
     entries.to_csv("all.csv", index=False)
     lowrank("pca", "all.csv", "--triplets", "--rank", 2)
     entries[entries.user == "s3"].to_csv("one.csv", index=False)

@@ -95,9 +95,13 @@ def test_so_is_the_cancellation_in_implicit_centring(seed):
 
 
 def test_the_rank_is_raised_where_the_measurement_contradicts_the_indicator(monkeypatch):
-    A = planted(0.6 ** np.arange(36), (48, 36))
-    first = factorize(A, QB, Options(tol=2e-4))
-    measurements = spy(monkeypatch, Finished, "measure")
-    result = factorize(A, QB, Options(tol=float(extended_error(A, first)) * (1 - 1e-10)))
-    assert [rank for _, _, rank in measurements] == [first.rank, first.rank + 1]
-    assert (result.rank, result.converged) == (first.rank + 1, True)
+    """Rounding decides whether the indicator errs on the hopeful side, so several matrices are tried."""
+    measurements, contradicted = spy(monkeypatch, Finished, "measure"), []
+    for seed in range(12):
+        A = planted(0.6 ** np.arange(36), (48, 36), seed=seed)
+        first = factorize(A, QB, Options(tol=2e-4))
+        measurements.clear()
+        result = factorize(A, QB, Options(tol=float(extended_error(A, first)) * (1 - 1e-10)))
+        contradicted.append([rank for _, _, rank in measurements] == [first.rank, first.rank + 1])
+        assert (result.rank, result.converged) == (first.rank + 1, True)
+    assert any(contradicted)
