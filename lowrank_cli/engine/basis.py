@@ -9,6 +9,7 @@ from lowrank_cli.engine.kernels import copy, inner, product, subtract
 from lowrank_cli.engine.memory import on_disk
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.types import Array
+from lowrank_cli.errors import OutputError
 
 
 class Columns:
@@ -40,7 +41,10 @@ class Columns:
         blocks, self._only = [block] if self._only is None else [self._only, block], None
         end = self._count + sum(each.shape[1] for each in blocks)
         if end > self._store.shape[1]:
-            larger = on_disk((len(block), max(end, min(self._most, 2 * end))), self._store.dtype)
+            try:
+                larger = on_disk((len(block), max(end, min(self._most, 2 * end))), self._store.dtype)
+            except OutputError:  # the disk, or the address space, has no room to spare
+                larger = on_disk((len(block), end), self._store.dtype)
             copy(self.filled, out=larger[:, : self._count])
             self._store = larger
         for each in blocks:

@@ -25,7 +25,7 @@ CHUNK_BYTES = 8 << 20
 LEAST_BUDGET = 110_000_000
 _INTERPRETER_BYTES = 70_000_000  # Python with NumPy and SciPy loaded
 # What other libraries keep resident once they are at work. Numba's figure is without its llvmlite.
-_LIBRARY_MEGABYTES = {"llvmlite": 80, "numba": 40, "pyarrow": 50, "distributed": 35, "zarr": 25}
+_LIBRARY_MEGABYTES = {"llvmlite": 80, "numba": 40, "pyarrow": 50, "distributed": 35, "zarr": 35}
 _LEAST_WORKSPACE = 16_000_000
 _SLAB_ENTRIES = 1 << 21
 # In versions 2 and 1 of cgroups: the folder, the limits, the use, and the prefix of a whole group's counts.
@@ -34,7 +34,7 @@ _CGROUP_FILES = (
     ("memory", ("memory.limit_in_bytes",), "memory.usage_in_bytes", "total_"),
 )
 _NO_LIMIT = 1 << 60  # version 1 writes a huge number
-_ADDRESSES_PER_THREAD = 120_000_000  # a stack, a heap and BLAS's buffer, of which little is ever resident
+_ADDRESSES_PER_THREAD = 50_000_000  # a stack and a buffer of BLAS's, of which little is ever resident
 _largest_chunk: ContextVar[int] = ContextVar("bytes of a chunk", default=sys.maxsize)
 
 
@@ -95,7 +95,7 @@ def _number(file: Path, default: int) -> int:
 
 
 def _address_limits() -> Iterator[int]:
-    """What `ulimit -v` and `ulimit -d` leave, after what libraries and threads have yet to reserve."""
+    """What `ulimit -v` and `ulimit -d` leave, after what threads have yet to reserve."""
     if sys.platform != "linux":
         return
     import resource
@@ -104,7 +104,8 @@ def _address_limits() -> Iterator[int]:
         if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
             with suppress(OSError, KeyError):
                 left = limit - _from_proc("self/status", name)
-                yield max(left - _ADDRESSES_PER_THREAD * (1 + thread_count()), left // 3)
+                further = max(0, thread_count() - 2)  # the margins of `working_memory` cover two
+                yield max(left - further * _ADDRESSES_PER_THREAD, left // 3)
 
 
 def working_memory(budget: int | None, held: int = 0, coming: int = 0) -> int:

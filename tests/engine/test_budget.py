@@ -12,7 +12,7 @@ from scipy import sparse
 
 from lowrank_cli import cur, qb, svd
 from lowrank_cli.bench.measure import LOWRANK
-from lowrank_cli.engine import memory
+from lowrank_cli.engine import basis, memory
 from lowrank_cli.engine.components import exact_if_small
 from lowrank_cli.engine.operators.build import as_operator
 from lowrank_cli.engine.options import Options
@@ -172,3 +172,15 @@ def test_a_scratch_file_that_cannot_be_mapped_blames_ulimit_and_not_the_disk(mon
     monkeypatch.setattr(memory.mmap, "mmap", unmappable)
     with pytest.raises(OutputError, match="ulimit -v"):
         memory.on_disk((10, 10), float)
+
+
+def test_columns_do_without_room_to_grow_where_there_is_none(monkeypatch):
+    def cramped(shape, dtype):
+        if shape[1] > 4:
+            raise OutputError("no room")
+        return memory.on_disk(shape, dtype)
+
+    monkeypatch.setattr(basis, "on_disk", cramped)
+    columns = basis.Columns(np.empty((9, 0)), most=9, max_bytes=0)
+    columns.append(np.eye(9, 4))
+    np.testing.assert_array_equal(columns.filled, np.eye(9, 4))
