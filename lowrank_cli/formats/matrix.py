@@ -40,7 +40,7 @@ def _transposed(matrix: Any, context: ReadContext) -> Any:
     if not isinstance(matrix, RowSource):
         return matrix.T if isinstance(matrix, np.ndarray) else matrix.T.tocsr()
     if matrix.nonzeros is not None:
-        from lowrank_cli.formats.text.market.external import transposed  # SciPy is slow to import
+        from lowrank_cli.formats.io.sparse_rows import transposed  # SciPy is slow to import
 
         return transposed(matrix, context)
     if not isinstance(matrix, TiledRows):

@@ -43,7 +43,7 @@ def read_cell_ranger_folder(folder: Path, context: ReadContext) -> Dataset:
 def read_cell_ranger(files: Members, context: ReadContext) -> Dataset:
     from scipy.sparse import csr_array  # slow to import
 
-    from lowrank_cli.formats.text.market.external import transposed
+    from lowrank_cli.formats.io.sparse_rows import transposed
 
     prefix = _choose_sample(_prefixes(files), context)
     paths = [_find(files, prefix, kind) for kind in _KINDS]

@@ -15,7 +15,7 @@ from lowrank_cli.formats.context import ReadContext, ReadLog
 from lowrank_cli.formats.conventions.node import number_type, numbers
 from lowrank_cli.formats.conventions.tree import Sparse, Variable
 from lowrank_cli.formats.io.rows import cuts, spans
-from lowrank_cli.formats.text.market.external import transposed
+from lowrank_cli.formats.io.sparse_rows import transposed
 from lowrank_cli.formats.trees.container import Container
 
 
