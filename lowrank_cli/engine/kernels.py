@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from lowrank_cli.engine import tuning, vector
-from lowrank_cli.engine.memory import row_chunks
+from lowrank_cli.engine.memory import row_chunks, sums_that_fit
 from lowrank_cli.engine.threads import even_slices, in_parallel, shares_of, thread_count, threaded_lapack
 from lowrank_cli.engine.types import Array
 
@@ -100,7 +100,9 @@ def gram(X: Array) -> Array:
             total += adjoint(part[rows]) @ part[rows]
         return total
 
-    return reduce(iadd, in_parallel(of_rows, shares_of(len(X), X.size * max(X.shape[1], 32))))
+    shares = len(shares_of(len(X), X.size * max(X.shape[1], 32)))
+    sums = sums_that_fit(2 * X.shape[1] * X[:1].nbytes)  # each thread has its own, and a term of it
+    return reduce(iadd, in_parallel(of_rows, even_slices(len(X), min(shares, sums))))
 
 
 def subtract(Y: Array, X: Array, C: Array) -> None:

@@ -195,6 +195,11 @@ def _row_bytes(array: Array) -> int:
     return max(array[:1].nbytes, array.strides[0] if isinstance(array, np.memmap) else 0)
 
 
+def sums_that_fit(size: int) -> int:
+    """How many threads may each keep a sum of this many bytes."""
+    return max(1, 8 * min(thread_count(), 16) * _largest_chunk.get() // max(1, size))
+
+
 def spans(length: int, breadth: int, least: int = 1) -> Iterator[slice]:
     """Cut `length` rows of `breadth` entries into pieces of modest size."""
     step = max(least, min(_SLAB_ENTRIES, _largest_chunk.get() // 8) // max(1, breadth))

@@ -55,6 +55,7 @@ def workspace(matrix, budget=1000 * MB, **options):
         (qb, (330, 2_000_000), {"method": "qrcp"}, 'method="qrcp" needs .* choose another method'),
         (qb, (330, 2_000_000), {"method": "ei", "block_size": 64}, "block_size=64 needs"),
         (qb, (5000, 5000), {"method": "exact"}, 'method="exact" needs'),
+        (qb, (330, 2_000_000), {"tol": 0.5}, r"B takes .* raise `tol`"),
         (qb, (5000, 5000), {"rank": 3000}, "With 3000 rows"),
         (cur, (330, 200_000), {"rank": 100}, "At rank 100, choosing columns and rows needs"),
     ],
@@ -65,6 +66,24 @@ def test_a_job_too_large_is_refused_before_it_takes_the_memory(function, shape, 
     try:
         with pytest.raises(LowrankError, match=message):
             function(A, memory="500M", **options)
+        assert tracemalloc.get_traced_memory()[1] < 50 * MB
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("shape", "count", "options"),
+    [
+        ((60_000, 100), 60_000, {"rank": 90}),
+        ((60_000, 100), 90, {"tol": 1e-8}),
+        ((100, 40_000), 40_000, {"rank": 20, "method": "qrcp"}),
+    ],
+)
+def test_a_job_that_is_let_through_keeps_to_its_workspace(shape, count, options):
+    A = scattered(*shape, count)
+    tracemalloc.start()
+    try:
+        assert qb(A, memory="120M", **options).converged
         assert tracemalloc.get_traced_memory()[1] < 50 * MB
     finally:
         tracemalloc.stop()

@@ -1,6 +1,6 @@
 """The default: block Lanczos, unless the storage, the options or the cost point to another method."""
 
-from lowrank_cli.engine import cost, tuning
+from lowrank_cli.engine import cost, footprint, tuning
 from lowrank_cli.engine.methods.exact import gram_resolves
 from lowrank_cli.engine.methods.krylov import krylov
 from lowrank_cli.engine.operators.base import Operator
@@ -36,7 +36,8 @@ def _exact_if_cheaper(state: State) -> Choice | None:
     entries = 5 * short**2 + (short * long if A.matrix_free else 0)
     lanczos_entries = 2 * (short + long) * rank + 5 * columns**2
     allowed = min(tuning.EXACT_SPARE_BYTES + 8 * lanczos_entries, A.context.workspace_bytes)
-    if 8 * entries > allowed or _exact_cost(state, rank) >= ahead:
+    needed = A.dtype.itemsize * footprint.exact_entries(short, state.options)
+    if 8 * entries > allowed or needed > A.context.workspace_bytes or _exact_cost(state, rank) >= ahead:
         return None
     seen = f"after {state.rank} columns, the decay points to about {rank}, and " if state.rank else ""
     return Choice("exact", f"{seen}the shorter side is only {short}")

@@ -5,7 +5,7 @@ Q spans columns of A itself. They are chosen on a small sample of the residual's
 
 import numpy as np
 
-from lowrank_cli.engine import tuning
+from lowrank_cli.engine import footprint
 from lowrank_cli.engine.kernels import adjoint, gaussian, inner
 from lowrank_cli.engine.orthogonal import orth
 from lowrank_cli.engine.run import Run, Step, Steps
@@ -15,7 +15,7 @@ from lowrank_cli.engine.types import Array
 
 def qrcp(run: Run) -> Steps:
     A, (m, n) = run.A, run.A.shape
-    b = run.options.block_size or tuning.QRCP_BLOCK
+    b = footprint.pivoting_block(A, run.options)
     omega = gaussian(run.rng, m, b + run.options.extra_samples, A.dtype)
     sample = A.project(omega)
     while not run.stop.done and run.rank < n:

@@ -42,6 +42,7 @@ def from_singular_vectors(run: Run, W: Array) -> Steps:
     B is computed afresh in A's own precision, so the indicator owes nothing to W's accuracy.
     """
     A, tall = run.A, run.A.shape[0] > run.A.shape[1]
+    run.check_room(W.shape[1])
     W = W.astype(A.dtype, order="F")
     if tall and run.diagonal and W.shape[1] <= run.widest_block:
         step, complete = _triplets(run, orth(W))
@@ -49,7 +50,8 @@ def from_singular_vectors(run: Run, W: Array) -> Steps:
         if complete:
             return
     else:
-        for block in spans(W.shape[1], max(A.shape), least=128 if A.nonzeros is not None else 512):
+        least = min(128 if A.nonzeros is not None else 512, run.widest_block)
+        for block in spans(W.shape[1], max(A.shape), least):
             Q_i = orth(A @ W[:, block] if tall else W[:, block], run.Q)
             yield Step(Q_i, A.project(Q_i), singular=True)
     if run.rank < (run.options.rank_cap or A.shape[0]):

@@ -12,7 +12,7 @@ import numpy as np
 
 from lowrank_cli.engine import bounds
 from lowrank_cli.engine.kernels import adjoint, as_double, gram, product, squared_norm, subtract
-from lowrank_cli.engine.memory import spans, tall_array
+from lowrank_cli.engine.memory import release, spans, tall_array
 from lowrank_cli.engine.types import Array, Pair
 
 ALL = slice(None)
@@ -88,6 +88,7 @@ class Operator(ABC):
         total = 0.0
         for rows, columns in self._pieces():
             total += squared_norm(product(B[:, columns].T, as_double(Q[rows]).T).T - self.part(rows, columns))
+            release(Q)
         return total
 
     def _pieces(self) -> Iterator[tuple[slice, slice]]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from lowrank_cli.engine import kernels, tuning, vector
 from lowrank_cli.engine.householder import triangle
+from lowrank_cli.engine.memory import CHUNK_BYTES, row_chunks
 from lowrank_cli.engine.operators.base import Context, Operator
 from lowrank_cli.engine.operators.moments import column_counts
 from lowrank_cli.engine.threads import in_parallel, thread_count
@@ -62,9 +63,17 @@ class Sparse(Operator):
         rows, columns = np.diff(self.matrix.indptr) > 0, self._column_counts > 0
         if rows.mean() * columns.mean() > 0.5:
             return super()._squared_residual(Q, B)
-        core = Sparse(self.matrix[rows][:, columns], dtype=self.dtype)
-        outside = _squared_product_norm(Q[~rows], B) + _squared_product_norm(Q[rows], B[:, ~columns])
-        return outside + Operator._squared_residual(core, Q[rows], B[:, columns])
+        inside, total = B[:, columns], 0.0
+        empty = filled = np.empty((0, len(B)))  # R factors: QᴴQ would lose a small norm to cancellation
+        for span in row_chunks(Q, max_bytes=max(CHUNK_BYTES, 8 * len(B) * Q[:1].nbytes)):
+            part, kept = kernels.as_double(Q[span]), rows[span]
+            empty, filled = _stacked_R(empty, part[~kept]), _stacked_R(filled, part[kept])
+            core = Sparse(self.matrix[span][kept][:, columns], dtype=self.dtype)
+            total += Operator._squared_residual(core, part[kept], inside)
+        for span in row_chunks(B.T):
+            total += kernels.squared_norm(empty @ B[:, span])
+            total += kernels.squared_norm(filled @ B[:, span][:, ~columns[span]])
+        return total
 
     @cached_property
     def longest_sum(self) -> float:
@@ -122,6 +131,5 @@ class _Rows:
         return self._converted[dtype]
 
 
-def _squared_product_norm(Q: Array, B: Array) -> float:
-    """‖QB‖², through a QR factorization, since QᴴQ would lose a small norm to cancellation."""
-    return kernels.squared_norm(triangle(Q) @ B) if Q.size and B.size else 0.0
+def _stacked_R(R: Array, rows: Array) -> Array:
+    return triangle(np.vstack([R, rows])) if rows.size else R
