@@ -11,8 +11,11 @@ from typing import NoReturn
 from lowrank_cli import interruption
 from lowrank_cli.errors import LowrankError
 
+_M_ARENA_MAX = -8
+
 
 def main() -> NoReturn:
+    _spare_address_space()
     _prepare_streams()
     _defer_garbage_collection()
     with interruption.ending_on_signals():
@@ -23,6 +26,18 @@ def main() -> NoReturn:
         os._exit(status)
     gc.freeze()  # spares the exit a search through all the objects that imports have made
     sys.exit(status)
+
+
+def _spare_address_space() -> None:
+    """glibc reserves 64 MB of addresses for each thread's heap. Under `ulimit -v`, let them share one."""
+    if sys.platform == "linux":
+        import resource
+
+        if resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY:
+            import ctypes
+
+            if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+                mallopt(_M_ARENA_MAX, 1)
 
 
 def _defer_garbage_collection() -> None:

@@ -184,6 +184,35 @@ def test_a_job_is_foreseen_to_exceed_ulimit(tmp_path):
     assert "B takes 400 MB" in done.stderr
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="it concerns glibc")
+def test_threads_take_no_heaps_of_their_own_under_ulimit():
+    script = """
+import sys, threading
+from lowrank_cli.__main__ import main
+
+def size():
+    return int(open("/proc/self/statm").read().split()[0]) * 4096
+
+def start_threads():
+    before, barrier = size(), threading.Barrier(5)
+    for _ in range(4):
+        threading.Thread(target=lambda: (bytearray(9999), barrier.wait(), barrier.wait())).start()
+    barrier.wait()
+    print(size() - before)
+    barrier.wait()
+
+threading.stack_size(1 << 20)
+sys.argv = ["lowrank", "--version"]
+try:
+    main()
+except SystemExit:
+    start_threads()
+"""
+    command = ["sh", "-c", 'ulimit -v 2000000; exec "$@"', "sh", sys.executable, "-c", script]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert int(done.stdout.split()[-1]) < 30 * MB
+
+
 def test_a_scratch_file_that_cannot_be_mapped_blames_ulimit_and_not_the_disk(monkeypatch):
     def unmappable(*arguments, **keywords):
         raise OSError(errno.ENOMEM, os.strerror(errno.ENOMEM))

@@ -51,26 +51,33 @@ def test_lowrank_missing_or_of_another_version_is_named_with_its_place(factor):
             assert re.search(f"The {place} at tcp://.* has no lowrank", factor(cluster.address))
 
 
-@pytest.mark.parametrize(
-    ("theirs", "message"),
-    [
-        ({"python": "3.12.1.final.0"}, "has Python 3.12, and this machine has Python 3.11"),
-        ({"distributed": "2025.1.0"}, "has Dask 2025.1.0, and this machine has Dask 2026.1.0"),
-    ],
-)
 @pytest.mark.parametrize("place", ["scheduler", "worker"])
-def test_another_python_or_dask_is_refused_before_any_code_is_sent(place, theirs, message):
-    ours = {"python": "3.11.7.final.0", "distributed": "2026.1.0"}
-    found = {"scheduler": ours | {"python": "3.11.2.final.0"}, "worker": ours} | {place: ours | theirs}
+def test_another_python_is_refused_before_any_code_is_sent(place):
+    ours = {"python": "3.11.7.final.0"}
+    found = {"scheduler": {"python": "3.11.2.final.0"}, "worker": ours, place: {"python": "3.12.1.final.0"}}
     client = MagicMock()
     client.get_versions.return_value = {
         "client": {"packages": ours},
         "scheduler": {"packages": found["scheduler"]},
         "workers": {"there": {"packages": found["worker"]}},
     }
-    with pytest.raises(LowrankError, match=f"The {place} at there {message}"):
+    with pytest.raises(LowrankError, match=f"The {place} at there has Python 3.12, and this .* Python 3.11"):
         connection.check_software(client, "there")
     assert not (client.run.called or client.run_on_scheduler.called)
+
+
+def test_another_dask_is_a_warning_while_it_works_and_the_cause_if_it_does_not(lowrank, factor, monkeypatch):
+    def older(client, true_versions=distributed.Client.get_versions):
+        versions = true_versions(client)
+        versions["scheduler"]["packages"]["distributed"] = "2025.0.9"
+        return versions
+
+    monkeypatch.setattr(distributed.Client, "get_versions", older)
+    with local_cluster(1) as cluster:
+        run = lowrank("factor", "A.npy", "--scheduler", cluster.address)
+        assert re.search("warning: The scheduler at .* has Dask 2025.0.9, and this machine", run.err)
+        monkeypatch.setattr(distributed.Client, "run", MagicMock(side_effect=TypeError))
+        assert re.search("The cluster failed. The scheduler at .* Dask 2025.0.9", factor(cluster.address))
 
 
 @contextmanager

@@ -45,6 +45,7 @@ class Cluster(Streamed):
         super().__init__(source, context, watcher, center, scale)
         self._dask, self._address = import_extra("distributed", "cluster", "--scheduler"), url
         self._client = connection.connect(self._dask, url)
+        self._other_dask: str | None = None
         try:
             self._check_workers(source)
         except BaseException:
@@ -63,6 +64,7 @@ class Cluster(Streamed):
             ) from error
         expected = _first_row(source)
         with self._translate_errors():
+            self._other_dask = connection.other_dask(self._client, self._address)
             connection.check_software(self._client, self._address)
             replies = self._client.run(_first_row, source, on_error="return")
         for worker, reply in replies.items():
@@ -72,6 +74,8 @@ class Cluster(Streamed):
                     f"The worker at {worker} cannot read it: {cause.rstrip('.')}. Every worker needs "
                     "the file at the same absolute path, and the extra that reads its format."
                 )
+        if self._other_dask:
+            self._watcher.warn(self._other_dask)
         self._threads = max(1, sum(self._client.nthreads().values()))
         self._watcher.explain(f"cluster: {len(replies)} worker(s), {self._threads} thread(s)")
 
@@ -156,7 +160,11 @@ class Cluster(Streamed):
             raise LowrankError(
                 f"A worker lacks {error.name or 'a library'}. Install it on every worker, and try again."
             ) from error
-        except (CancelledError, OSError, RuntimeError, AttributeError) as error:
+        except LowrankError:
+            raise
+        except Exception as error:
+            if self._other_dask:
+                raise LowrankError(f"The cluster failed. {self._other_dask}") from error
             if self._client.status == "running" and not isinstance(error, CancelledError | OSError):
                 raise
             raise LowrankError(f"Lost the scheduler at {self._address}. Restart it and try again.") from error

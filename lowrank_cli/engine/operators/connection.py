@@ -3,6 +3,7 @@
 import logging
 import ssl
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 from lowrank_cli import __version__
@@ -20,9 +21,7 @@ def connect(dask: Any, address: str) -> Any:
         _check_certificates(dask, address)
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings(
-                "ignore", "Mismatched versions"
-            )  # `check_software` names the one at fault
+            warnings.filterwarnings("ignore", "Mismatched versions")  # we name the one at fault
             return dask.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except Exception as error:  # what is raised depends on what listens there, and on its version
         raise LowrankError(_why_not_connected(error, address, secure)) from error
@@ -68,14 +67,14 @@ def _first_line(error: BaseException) -> str:
     return str(error).strip().partition("\n")[0].rstrip(".") or type(error).__name__
 
 
+def other_dask(client: Any, address: str) -> str | None:
+    """Where Dask has another version, which may or may not work."""
+    return _difference(client, address, "Dask", lambda packages: packages["distributed"])
+
+
 def check_software(client: Any, address: str) -> None:
     """Tasks travel as pickled code, so Python is compared before any is sent: another may crash on it."""
-    versions, scheduler = client.get_versions(), f"The scheduler at {address}"
-    workers = {f"The worker at {worker}": found for worker, found in versions["workers"].items()}
-    ours = _software(versions["client"])
-    for place, found in ({scheduler: versions["scheduler"]} | workers).items():
-        for name, version in _software(found).items():
-            _check_same(place, name, version, ours[name])
+    _refuse(_difference(client, address, "Python", lambda found: ".".join(found["python"].split(".")[:2])))
 
     def lowrank_version() -> str | None:  # a nested function travels whole, and needs no lowrank there
         try:
@@ -83,20 +82,32 @@ def check_software(client: Any, address: str) -> None:
         except ImportError:
             return None
 
-    _check_same(scheduler, "lowrank", client.run_on_scheduler(lowrank_version), __version__)
-    for worker, version in client.run(lowrank_version).items():
-        _check_same(f"The worker at {worker}", "lowrank", version, __version__)
+    found = _by_place(address, client.run_on_scheduler(lowrank_version), client.run(lowrank_version))
+    _refuse(_first_other("lowrank", found, __version__))
 
 
-def _software(versions: dict[str, Any]) -> dict[str, str | None]:
-    packages = versions["packages"]
-    return {"Python": ".".join(packages["python"].split(".")[:2]), "Dask": packages["distributed"]}
+def _difference(client: Any, address: str, name: str, version_in: Callable[[Any], str]) -> str | None:
+    versions = client.get_versions()
+    places = _by_place(address, versions["scheduler"], versions["workers"])
+    found = {place: version_in(each["packages"]) for place, each in places.items()}
+    return _first_other(name, found, version_in(versions["client"]["packages"]))
 
 
-def _check_same(place: str, name: str, theirs: str | None, ours: str | None) -> None:
-    if theirs != ours:
-        found = f"{name} {theirs}" if theirs else f"no {name}"
-        raise LowrankError(
-            f"{place} has {found}, and this machine has {name} {ours}. "
-            "Install the same on the scheduler and on every worker, and restart them."
-        )
+def _by_place(address: str, scheduler: Any, workers: dict[str, Any]) -> dict[str, Any]:
+    of_workers = {f"The worker at {worker}": each for worker, each in workers.items()}
+    return {f"The scheduler at {address}": scheduler} | of_workers
+
+
+def _first_other(name: str, found: dict[str, Any], ours: str) -> str | None:
+    for place, theirs in found.items():
+        if theirs != ours:
+            return (
+                f"{place} has {f'{name} {theirs}' if theirs else f'no {name}'}, and this machine has {name} "
+                f"{ours}. Install the same on the scheduler and on every worker, and restart them."
+            )
+    return None
+
+
+def _refuse(fault: str | None) -> None:
+    if fault:
+        raise LowrankError(fault)
