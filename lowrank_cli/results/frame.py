@@ -1,6 +1,7 @@
 """How a factored matrix stands for the user's array, so that the array can be given back."""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any, Self
@@ -38,25 +39,18 @@ class Frame:
         fits = found and found.values.shape == (self.shape[axis],) and found.values.dtype.kind in "iuf"
         return found.values if found and fits else None
 
-    def names(self, side: int, labels: dict[str, list[str]]) -> list[str]:
+    def names(self, side: int, labels: dict[str, list[str]]) -> Sequence[str]:
         """Of the rows or columns: their labels, or else their places on the grid, or else 1, 2, 3, ..."""
         if (given := labels.get(LABEL_NAMES[side])) is not None:
             return given
-        axes, places = range(len(self.shape))[self.axes(side)], []
+        axes, prefixes, ticks = range(len(self.shape))[self.axes(side)], [], list[Sequence[Any]]()
         for axis in axes:
-            own = self.metadata.axes[axis].labels if self.metadata.axes else None
-            values = own or _spelt(self.coordinate(axis))
-            named = values is not None or (
-                len(axes) > 1 and self.metadata.axes and self.metadata.axes[axis].name
-            )
-            prefix = f"{self.axis_name(axis)}=" if named else ""
-            places.append(
-                [
-                    f"{prefix}{value}"
-                    for value in (range(1, self.shape[axis] + 1) if values is None else values)
-                ]
-            )
-        return places[0] if len(places) == 1 else [f"[{', '.join(place)}]" for place in product(*places)]
+            own = self.metadata.axes[axis] if self.metadata.axes else Axis()
+            values = own.labels or _spelt(self.coordinate(axis))
+            named = values is not None or (len(axes) > 1 and own.name)
+            prefixes.append(f"{self.axis_name(axis)}=" if named else "")
+            ticks.append(range(1, self.shape[axis] + 1) if values is None else values)
+        return _Places(prefixes, ticks)
 
     def to_meta(self) -> dict[str, Any]:
         """The labels of the matrix are left out, since a result holds them as arrays."""
@@ -79,6 +73,29 @@ class Frame:
         for axis, name in enumerate(LABEL_NAMES[::step][: 2 if len(shape) == 2 else 1]):
             axes[axis] = replace(axes[axis], labels=labels.get(name))
         return cls(shape, transposed, replace(metadata, axes=tuple(axes)))
+
+
+class _Places(Sequence[str]):
+    """The names of a grid's points, each made when it is asked for: millions would not fit a budget."""
+
+    def __init__(self, prefixes: list[str], ticks: list[Sequence[Any]]) -> None:
+        self._prefixes, self._ticks = prefixes, ticks
+
+    def __len__(self) -> int:
+        return math.prod(map(len, self._ticks))
+
+    def __getitem__(self, index: Any) -> Any:
+        place = np.unravel_index(range(len(self))[index], [len(ticks) for ticks in self._ticks])
+        return self._name([ticks[at] for ticks, at in zip(self._ticks, place, strict=True)])
+
+    def __iter__(self) -> Iterator[str]:
+        if len(self._ticks) == 1:
+            return map(self._prefixes[0].__add__, map(str, self._ticks[0]))
+        return map(self._name, product(*self._ticks))
+
+    def _name(self, ticks: Sequence[Any]) -> str:
+        name = ", ".join(map("{}{}".format, self._prefixes, ticks))
+        return name if len(ticks) == 1 else f"[{name}]"
 
 
 def _spelt(coordinate: Array | None) -> list[str] | None:
