@@ -59,7 +59,8 @@ def test_an_interruption_leaves_the_older_output_and_nothing_else(tmp_path, inte
         env=os.environ | {"TMPDIR": str(tmp_path)},
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job ignores it
     ) as process:
-        process.stdin.write(b"1 2 3\n" * 3_000_000)  # returns once the reader is well under way
+        row = b"1.0000000000000000 2.0000000000000000 3.0000000000000000\n"
+        process.stdin.write(row * 320_000)  # returns once the reader is well under way
         process.stdin.flush()
         process.send_signal(interruption)
         assert (process.wait(30), process.stderr.read()) == (130, b"")
