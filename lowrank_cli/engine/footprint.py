@@ -16,6 +16,8 @@ from lowrank_cli.wording import dimensions
 
 _WIDE_BLOCKS, _TALL_BLOCKS = 8, 3  # that a method has in hand at once
 _EIGENPROBLEM, _SVD = 6, 10  # copies of a square matrix, with LAPACK's own
+# Bytes. These sums, and the allowance for the interpreter, count some things that are never held at once.
+_BENEFIT_OF_DOUBT = 25_000_000
 _SAMPLE_COPIES = 5  # of the rows on which `qrcp` pivots
 
 
@@ -79,9 +81,8 @@ def exact_entries(short: int, options: Options) -> int:
 def check_rank(A: Operator, rank: int, options: Options, diagonal: bool) -> None:
     """Whether B can have this many rows, and then be trimmed, and made an SVD if it is to be `diagonal`."""
     size, squares = (rank * side * A.dtype.itemsize for side in (A.shape[1], rank))
-    if (
-        excess := 3 * size + (2 if diagonal else 1) * _EIGENPROBLEM * squares - A.context.workspace_bytes
-    ) > 0:
+    work = 3 * size + (2 if diagonal else 1) * _EIGENPROBLEM * squares
+    if (excess := max(3 * (size - most_B_bytes(A)), _excess(A, work))) > 0:
         subject = f"With {rank} rows, B takes {format_size(size)}, and the work on it"
         raise _refusal(subject, excess, lower_rank(options), A.shape)
 
@@ -97,8 +98,12 @@ def lower_rank(options: Options) -> str:
 
 
 def require(A: Operator, entries: int, subject: str, remedy: str) -> None:
-    if (excess := entries * A.dtype.itemsize - A.context.workspace_bytes) > 0:
+    if (excess := _excess(A, entries * A.dtype.itemsize)) > 0:
         raise _refusal(subject, excess, remedy)
+
+
+def _excess(A: Operator, size: int) -> int:
+    return size - A.context.workspace_bytes - _BENEFIT_OF_DOUBT
 
 
 def _refusal(subject: str, excess: int, remedy: str, shape: tuple[int, int] | None = None) -> LowrankError:

@@ -89,6 +89,12 @@ def test_a_job_that_is_let_through_keeps_to_its_workspace(shape, count, options)
         tracemalloc.stop()
 
 
+@pytest.mark.parametrize(("function", "tol"), [(svd, 0.1), (cur, 0.3)])
+def test_a_job_that_fits_a_small_budget_is_not_refused(function, tol):
+    A = np.random.default_rng(0).standard_normal((700, 700))
+    assert function(A, tol, memory="110M").error <= tol
+
+
 def test_a_lanczos_basis_is_refused_once_its_eigenproblem_would_not_fit():
     with pytest.raises(LowrankError, match=r"A basis of \d+ columns needs .* raise `tol`"):
         qb(scattered(1000, 1000, 10_000), tol=0.01, method="krylov", memory="1M")

@@ -17,7 +17,7 @@ class Drift:
     def __init__(self, unit: float) -> None:
         """`unit` is the arithmetic's eps, or 0 where Q must stay orthonormal to rounding."""
         self._unit = unit
-        self._before = self._last = unit  # bounds on the overlaps of the last two blocks
+        self._before = self._last = unit  # cautious estimates of the overlaps of the last two blocks
         self._worst = 0.0  # and of any block
         self._largest = self._smallest = 0.0  # singular values of the last block's R
         self.norm = 0.0  # of A Aᴴ, as far as it has shown
