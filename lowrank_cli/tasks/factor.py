@@ -8,7 +8,7 @@ from typing import Any
 from lowrank_cli.engine import cur, driver
 from lowrank_cli.engine.forms import CUR, FORMS, Form
 from lowrank_cli.engine.methods.table import METHODS, Method
-from lowrank_cli.engine.options import Options
+from lowrank_cli.engine.options import SMALLEST_FLOAT32_TOL, Options
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, MissingEntry
 from lowrank_cli.formats.choose import listing
@@ -196,9 +196,9 @@ def _warnings(json: dict[str, Any]) -> list[str]:
     if json["output_bytes"] <= json["input_bytes"]:
         return []
     remedy = "A larger --tol" if json["tol"] else "A smaller --rank"
-    remedy += (
-        " or --dtype float32" if json["dtype"] in ("float64", "complex128") and json["kind"] != "cur" else ""
-    )
+    double = json["dtype"] in ("float64", "complex128") and json["kind"] != "cur"
+    if double and (json["tol"] or 1) >= SMALLEST_FLOAT32_TOL:
+        remedy += " or --dtype float32"
     return [
         f"The factors ({format_size(json['output_bytes'])}) are larger than the input "
         f"({format_size(json['input_bytes'])}). {remedy} would shrink them. "

@@ -93,3 +93,11 @@ def test_a_full_or_stalled_bar_gives_way_to_a_dash_and_the_time(monkeypatch, don
     assert (dash is None, text.endswith("left")) == (promises, promises)
     assert shown(17) == ("   ━━━      ", "news  7 s so far")
     assert shown(18) == ("         ━━━", "news  8 s so far")
+
+
+@pytest.mark.parametrize(("tol", "offered"), [("1e-4", True), ("1e-6", False)])
+def test_float32_is_offered_for_large_factors_only_where_it_would_be_accepted(lowrank, tol, offered):
+    np.save("A.npy", np.random.default_rng(0).standard_normal((30, 30)))
+    warning = lowrank("factor", "A.npy", "--tol", tol).err
+    assert "larger than the input" in warning
+    assert ("--dtype float32" in warning) == offered

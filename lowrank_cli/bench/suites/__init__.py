@@ -1,4 +1,4 @@
-"""The suites. Each module has `run(plan)`, which yields rows, and may have `CHARTS` for --plot."""
+"""The suites. Each has `run(plan)`, which yields rows, and for --plot `CHARTS` or `plot(path, rows)`."""
 
 SUITES = {
     "fixed-precision": "the paper's table of ranks, or all methods on your matrix",
