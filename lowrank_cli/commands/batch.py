@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 from threading import Event
@@ -55,7 +56,8 @@ def run_side_by_side(
     with limit_threads(threads):
         workers = max(1, min(thread_count(), len(inputs.files), available_memory() // _MEMORY_EACH))
         outcomes = in_order(work, _turns(inputs), workers, _AHEAD * workers, thread_count() // workers)
-        return _report(outcomes, inputs, noun, reporter)
+        with closing(outcomes):  # its limit on BLAS must be lifted before ours
+            return _report(outcomes, inputs, noun, reporter)
 
 
 def _turns(inputs: Inputs) -> Iterator[tuple[Path, Event | None, Event]]:

@@ -13,6 +13,7 @@ from PIL.PngImagePlugin import PngInfo
 
 from lowrank_cli.__main__ import run
 from lowrank_cli.bench.matrices import landscape
+from lowrank_cli.engine.threads import thread_count
 from lowrank_cli.formats.picture.reader import read_picture
 
 HILLS = landscape(72, 100)
@@ -336,7 +337,9 @@ def test_a_folder_loses_no_file_and_survives_a_bad_one(lowrank, photos):
     Image.fromarray(HILLS[::-1]).save("photos/one.webp")
     Path("photos/bad.jpg").write_text("no picture")
     before = {name: Path("photos", name).read_bytes() for name in tree("photos")}
+    usual_threads = thread_count()
     status, records, err = lowrank("compress-image photos --threads 4")
+    assert thread_count() == usual_threads
     assert (status, len(records), "the result for" in err, "2 of 5" in err) == (1, 3, True, True)
     assert lowrank("evaluate photos/one.png photos/one.lrk")[0] == 0
     assert "may be the original" in lowrank("decompress photos")[2]

@@ -1,7 +1,7 @@
 """Slabs worked on side by side, with only as many in memory as there are threads."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import copy_context
 from typing import TypeVar
@@ -14,7 +14,7 @@ R = TypeVar("R")
 
 def in_order(
     task: Callable[[T], R], items: Iterable[T], workers: int, ahead: int = 0, threads_each: int = 1
-) -> Iterator[R]:
+) -> Generator[R]:
     """`map`, on threads. The caller's thread draws the items, since not every reader is thread-safe.
 
     As many items as there are workers are in hand at once, or `ahead` if that is more.
