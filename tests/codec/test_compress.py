@@ -147,6 +147,19 @@ def test_a_smooth_16_bit_picture_can_be_kept_exactly():
     assert not difference(ramp, compress(ramp, Target("tol", 1e-12))).any()
 
 
+@pytest.mark.parametrize("target", [Target("psnr", 33), Target("tiles", 35)])
+def test_the_bytes_owe_nothing_to_what_unset_memory_holds(monkeypatch, target):
+    def unset(*arguments, true_empty=np.empty, **keywords):
+        array = true_empty(*arguments, **keywords)
+        array.fill(np.nan if array.dtype.kind == "f" else 101)
+        return array
+
+    picture = Picture(landscape(40, 1100))
+    usual = compress(picture, target, "patches").data
+    monkeypatch.setattr(np, "empty", unset)
+    assert compress(picture, target, "patches").data == usual
+
+
 def test_a_picture_too_large_to_survey_whole_gives_the_same_bytes_twice():
     picture = Picture(landscape(40, 1100))
     first, second = (compress(picture, Target("psnr", 33), "patches") for _ in range(2))

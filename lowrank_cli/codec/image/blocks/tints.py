@@ -16,7 +16,8 @@ _LARGEST = 4.0
 
 
 def choose_tints(coefficients: Array, tier: Tier, weights: Weights) -> None:
-    work = np.empty(AREA, np.float32), np.empty(AREA + 1, np.uint16), np.empty((2, AREA))
+    scales = np.zeros(AREA, np.float32)  # those beyond the picture's edge are read, and never filled
+    work = scales, np.empty(AREA + 1, np.uint16), np.empty((2, AREA))
     _choose_tints(coefficients, tier.kinds, tier.controls, weights, *work)
 
 
