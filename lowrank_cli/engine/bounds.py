@@ -64,6 +64,11 @@ def gram(size: int) -> float:
     return (256 + size) * eps(float)
 
 
+def gram_resolves(size: int, share: float) -> bool:
+    """Whether the eigenvalues of a Gram matrix can tell this share of its trace from rounding."""
+    return share > 30 * gram(size)
+
+
 def product(dtype: Any, squared_norm: float) -> Any:
     """The error of A x for a unit vector x: eps of |A| |x|, which is at most ‖A‖."""
     return eps(dtype) * np.sqrt(squared_norm)

@@ -75,7 +75,7 @@ def check_method(A: Operator, method: str, options: Options) -> None:
 
 def exact_entries(short: int, options: Options) -> int:
     """What a direct factorization holds. At a small tolerance it takes an SVD, and no Gram matrix."""
-    return (_SVD if (options.tol or 1) ** 2 <= 30 * bounds.gram(short) else _EIGENPROBLEM) * short**2
+    return (_EIGENPROBLEM if bounds.gram_resolves(short, (options.tol or 1) ** 2) else _SVD) * short**2
 
 
 def check_rank(A: Operator, rank: int, options: Options, diagonal: bool) -> None:

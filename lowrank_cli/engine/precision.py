@@ -117,12 +117,15 @@ def may_centre_implicitly(norm: float, raw_norm: float, dtype: np.dtype[Any], op
     return (options.tol or 1) > 1e5 * eps(dtype) and raw_norm < 100 * norm < math.inf
 
 
-def result_dtype(A: Operator, options: Options) -> np.dtype[Any]:
+def result_precision(stored: np.dtype[Any], options: Options) -> str:
     """The precision asked for, or else the input's if that can meet the tolerance."""
-    stored = A.context.stored_dtype
     single = stored.kind in "fc" and np.finfo(stored).bits <= 32
     allowed = options.tol is None or options.tol >= SMALLEST_FLOAT32_TOL
-    return with_precision(A.dtype, options.dtype or ("float32" if single and allowed else "float64"))
+    return options.dtype or ("float32" if single and allowed else "float64")
+
+
+def result_dtype(A: Operator, options: Options) -> np.dtype[Any]:
+    return with_precision(A.dtype, result_precision(A.context.stored_dtype, options))
 
 
 def storable_dtype(A: Operator, options: Options) -> np.dtype[Any]:

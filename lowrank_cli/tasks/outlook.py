@@ -6,8 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from lowrank_cli.engine import cost, tuning
-from lowrank_cli.engine.options import SMALLEST_FLOAT32_TOL, Options
+from lowrank_cli.engine import cost, precision, tuning
+from lowrank_cli.engine.kernels import with_precision
+from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.threads import limit_threads, thread_count
 from lowrank_cli.engine.watcher import Relay, Watcher
 from lowrank_cli.formats.dataset import Dataset
@@ -88,11 +89,8 @@ class Outlook(Relay):
 
     @property
     def _entry_bytes(self) -> int:
-        stored, options = self._dataset.values.dtype, self._options
-        single = stored.kind in "fc" and np.finfo(stored).bits <= 32
-        single = single and (options.tol or 1) >= SMALLEST_FLOAT32_TOL
-        real = np.dtype(options.dtype or ("float32" if single else "float64"))
-        return real.itemsize * (2 if stored.kind == "c" else 1)
+        stored = self._dataset.values.dtype
+        return with_precision(stored, precision.result_precision(stored, self._options)).itemsize
 
     def _bytes(self, rank: float) -> float:
         m, n = self._dataset.shape

@@ -31,8 +31,7 @@ def _leading_vectors(run: Run) -> Array:
 
 
 def gram_resolves(A: Operator, share: float) -> bool:
-    """Whether the eigenvalues of a Gram matrix can tell this share of ‖A‖² from rounding."""
-    return share > 30 * bounds.gram(min(A.shape))
+    return bounds.gram_resolves(min(A.shape), share)
 
 
 def singular_pairs(A: Operator) -> tuple[Array, Array]:
