@@ -1,12 +1,14 @@
 """The numbers and strings that every .lrk file is made of, and the version that tells its kind."""
 
 import io
-from typing import BinaryIO, Self
+from typing import BinaryIO, Self, TypeVar
 
 from lowrank_cli.codec.entropy import Damaged
+from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import InputError
 from lowrank_cli.formats.picture.samples import LRK_MAGIC
 
+Integers = TypeVar("Integers", int, Array)
 FIRST_ARRAY_VERSION = 64  # the versions below it are for pictures
 
 
@@ -36,6 +38,15 @@ def numbers(*values: int) -> bytes:
     return bytes(coded)
 
 
+def zigzag(signed: Integers) -> Integers:
+    """0, −1, 1, −2, … as 0, 1, 2, 3, …, so that a small number of either sign is short."""
+    return 2 * abs(signed) - (signed < 0)
+
+
+def unzigzag(folded: Integers) -> Integers:
+    return (folded >> 1) ^ -(folded & 1)
+
+
 def string(data: bytes) -> bytes:
     return numbers(len(data)) + data
 
@@ -60,9 +71,9 @@ class Fields:
             raise Damaged("it ends inside a field")
         return self._file.read(count)
 
-    def number(self, what: str, allowed: range | tuple[int, ...]) -> int:
+    def number(self, what: str, allowed: range | tuple[int, ...], most_bytes: int = 9) -> int:
         number = 0
-        for shift in range(0, 63, 7):
+        for shift in range(0, 7 * most_bytes, 7):
             (byte,) = self.take(1)
             number |= (byte & 127) << shift
             if byte < 128:

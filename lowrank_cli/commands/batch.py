@@ -38,9 +38,8 @@ def run_side_by_side(
     """As `run_on_each`, a file to a thread. `make_task` is given its watcher and its limit on threads."""
     if not inputs.is_batch:
         return run_on_each(make_task(reporter, threads), inputs, noun, reporter)
-    from lowrank_cli.codec.array.workers import in_order
-    from lowrank_cli.engine.memory import available_memory
-    from lowrank_cli.engine.threads import limit_threads, thread_count
+    from lowrank_cli.engine.machine import available_memory
+    from lowrank_cli.engine.threads import in_order, limit_threads, thread_count
 
     task = make_task(_Messages(reporter), None)
 

@@ -1,16 +1,16 @@
-"""One thread count, for BLAS, for the readers and for our own kernels alike."""
+"""One thread count, for BLAS, for the readers and for our own kernels alike, and one pool of threads."""
 
 import os
 import sys
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
 from contextvars import ContextVar, copy_context
-from functools import cache
+from functools import cache, partial
 from queue import SimpleQueue
 from threading import Lock, Thread
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
@@ -29,6 +29,7 @@ _variables_lock = Lock()
 _asked: ContextVar[int | None] = ContextVar("threads that the caller allows", default=None)
 _chosen: ContextVar[int | None] = ContextVar("threads", default=None)
 _sharing: ContextVar[int] = ContextVar("threads that share a product", default=0)
+_on_pool: ContextVar[bool] = ContextVar("whether a thread of the pool is taken", default=False)
 _serial_lock, _serial_users = Lock(), list[Any]()
 
 
@@ -147,7 +148,13 @@ def _controller(with_scipy: bool) -> Any:
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     # Keyed by process, because threads do not survive a fork.
-    return ThreadPoolExecutor(thread_name_prefix="lowrank")
+    return ThreadPoolExecutor((os.cpu_count() or 1) + 4, "lowrank")
+
+
+def _submit(work: Callable[[], None]) -> Future[None]:
+    context = copy_context()
+    context.run(_on_pool.set, True)
+    return _pool(os.getpid()).submit(context.run, work)
 
 
 def in_parallel(task: Callable[[T], R], shares: Sequence[T], threads: int | None = None) -> list[R]:
@@ -163,12 +170,98 @@ def in_parallel(task: Callable[[T], R], shares: Sequence[T], threads: int | None
         finally:
             waiting.clear()  # after a failure or Ctrl-C, the others stop too
 
-    others = [_pool(os.getpid()).submit(copy_context().run, work) for _ in range(threads - 1)]
+    others = [_submit(work) for _ in range(threads - 1)]
     work()
     for other in others:
         if not other.cancel():  # one that is slow to wake is not waited for
             other.result()
     return [results[place] for place in range(len(shares))]
+
+
+def on_each(task: Callable[[T], R], items: Sequence[T], most_threads: int = sys.maxsize) -> list[R]:
+    """`in_parallel` on all the threads that are allowed, with BLAS on one."""
+    with serial_blas():
+        return in_parallel(task, items, max(1, min(thread_count(), len(items), most_threads)))
+
+
+def in_order(
+    task: Callable[[T], R], items: Iterable[T], workers: int, ahead: int = 0, threads_each: int = 1
+) -> Generator[R]:
+    """`pipelined`, for tasks that compute: BLAS has one thread until the last result is taken."""
+    with serial_blas() if workers > 1 else nullcontext():
+        yield from pipelined(task, items, workers, ahead, threads_each)
+
+
+def pipelined(
+    task: Callable[[T], R], items: Iterable[T], workers: int, ahead: int, threads_each: int | None
+) -> Generator[R]:
+    """A lazy `map` on so many workers, which begin the items in order and may use `threads_each`.
+
+    As many items as there are workers are in hand at once, or `ahead` if that is more. The caller's thread
+    draws them, since not every reader is thread-safe. Closing the generator waits for no task.
+    """
+    if workers == 1:
+        yield from map(task, items)
+        return
+    context = copy_context()
+    for variable in (_asked, _chosen) if threads_each else ():
+        context.run(variable.set, threads_each)
+    context.run(_on_pool.set, True)
+    queue = _Queue[R](workers)
+    try:
+        for item in items:
+            queue.put(partial(context.copy().run, task, item))
+            if len(queue) >= max(workers, ahead):
+                yield queue.get()
+        while queue:
+            yield queue.get()
+    finally:
+        queue.abandon()
+
+
+class _Queue(Generic[R]):
+    """Calls that some threads of the pool make in order, and whose results are taken in that order."""
+
+    def __init__(self, workers: int) -> None:
+        self._idle, self._lock = workers, Lock()
+        self._waiting = deque[tuple[Future[R], Callable[[], R]]]()
+        self._results = deque[Future[R]]()
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def put(self, call: Callable[[], R]) -> None:
+        self._results.append(result := Future[R]())
+        with self._lock:
+            self._waiting.append((result, call))
+            if self._idle:
+                self._idle -= 1
+                _submit(self._work)
+
+    def get(self) -> R:
+        result = self._results.popleft()
+        # Were all the pool's threads to wait for each other, none would be left to make the call.
+        with self._lock:
+            mine = _on_pool.get() and self._waiting and self._waiting[0][0] is result
+            call = self._waiting.popleft()[1] if mine else result.result
+        return call()
+
+    def abandon(self) -> None:
+        with self._lock:
+            self._waiting.clear()
+
+    def _work(self) -> None:
+        while True:
+            with self._lock:
+                if not self._waiting:
+                    self._idle += 1
+                    return
+                result, call = self._waiting.popleft()
+            try:
+                result.set_result(call())
+            except BaseException as error:
+                result.set_exception(error)
+            del result, call
 
 
 def _next(waiting: deque[T]) -> T | None:

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine.memory import available_memory
+from lowrank_cli.engine.chunks import CHUNK_BYTES
+from lowrank_cli.engine.machine import available_memory
 from lowrank_cli.formats.origin import Origin
 from lowrank_cli.sizes import format_size
 
-WORK_BYTES = (1 << 20, 8 << 20)
+WORK_BYTES = (1 << 20, CHUNK_BYTES)
 _TIGHT = 500_000_000
 _ALWAYS_AVAILABLE = 32 << 20  # below this, asking the system takes longer than loading
 

@@ -7,13 +7,13 @@ from hypothesis import strategies as st
 from scipy.ndimage import uniform_filter
 
 from lowrank_cli.bench.matrices import landscape
-from lowrank_cli.codec.image.pieces import in_pieces
 from lowrank_cli.codec.image.planes.basis import SIZES, WINDOW_ONE, cosine_basis
 from lowrank_cli.codec.image.planes.channel import Reader, Writer
 from lowrank_cli.codec.image.planes.contexts import coefficient_statistics
 from lowrank_cli.codec.image.planes.transform import analyse, synthesise
 from lowrank_cli.codec.image.quality import measure, singular_value_errors, ssim
 from lowrank_cli.codec.search import LARGEST_STEP, Guess, search
+from lowrank_cli.engine.chunks import in_pieces
 from lowrank_cli.engine.threads import limit_threads
 from lowrank_cli.formats.picture.samples import Picture, sample_type
 

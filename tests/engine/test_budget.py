@@ -12,7 +12,7 @@ from scipy import sparse
 
 from lowrank_cli import cur, qb, svd
 from lowrank_cli.bench.measure import LOWRANK
-from lowrank_cli.engine import basis, memory
+from lowrank_cli.engine import basis, chunks, machine, memory, scratch
 from lowrank_cli.engine.components import exact_if_small
 from lowrank_cli.engine.operators.build import as_operator
 from lowrank_cli.engine.options import Options
@@ -133,10 +133,10 @@ def test_a_small_pca_is_exact_only_where_that_fits():
 
 
 def test_a_chunk_of_a_mapped_array_counts_its_whole_rows_and_shrinks_with_the_workspace():
-    narrow = memory.on_disk((5000, 1024), float)[:, :8]
-    assert next(memory.row_chunks(narrow)) == slice(0, 1024)
-    with memory.chunks_within(20 * MB):
-        assert next(memory.row_chunks(narrow)) == next(memory.spans(5000, 1024)) == slice(0, 128)
+    narrow = scratch.on_disk((5000, 1024), float)[:, :8]
+    assert next(chunks.row_chunks(narrow)) == slice(0, 1024)
+    with chunks.chunks_within(20 * MB):
+        assert next(chunks.row_chunks(narrow)) == next(chunks.chunk_slices(5000, 1024)) == slice(0, 128)
 
 
 @pytest.mark.parametrize(
@@ -171,12 +171,12 @@ def test_a_container_leaves_its_limit_less_what_it_cannot_give_up(tmp_path, memb
     for name, content in files.items():
         (group / name).write_text(f"{content}\n")
     (tmp_path / "cgroup").write_text(membership + "\n")
-    assert list(memory._container_limits(tmp_path / "cgroup", tmp_path)) == left
+    assert list(machine._container_limits(tmp_path / "cgroup", tmp_path)) == left
 
 
 @pytest.mark.parametrize("budget", [None, 8000 * MB])
 def test_no_budget_exceeds_what_the_container_leaves(monkeypatch, budget):
-    monkeypatch.setattr(memory, "_container_limits", lambda: [300 * MB])
+    monkeypatch.setattr(machine, "_container_limits", lambda: [300 * MB])
     assert 100 * MB < memory.working_memory(budget) < 300 * MB
 
 
@@ -223,16 +223,16 @@ def test_a_scratch_file_that_cannot_be_mapped_blames_ulimit_and_not_the_disk(mon
     def unmappable(*arguments, **keywords):
         raise OSError(errno.ENOMEM, os.strerror(errno.ENOMEM))
 
-    monkeypatch.setattr(memory.mmap, "mmap", unmappable)
+    monkeypatch.setattr(scratch.mmap, "mmap", unmappable)
     with pytest.raises(OutputError, match="ulimit -v"):
-        memory.on_disk((10, 10), float)
+        scratch.on_disk((10, 10), float)
 
 
 def test_columns_do_without_room_to_grow_where_there_is_none(monkeypatch):
     def cramped(shape, dtype):
         if shape[1] > 4:
             raise OutputError("no room")
-        return memory.on_disk(shape, dtype)
+        return scratch.on_disk(shape, dtype)
 
     monkeypatch.setattr(basis, "on_disk", cramped)
     columns = basis.Columns(np.empty((9, 0)), most=9, max_bytes=0)

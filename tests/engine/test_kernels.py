@@ -3,7 +3,7 @@ import pytest
 from scipy import linalg
 
 from lowrank_cli import svd
-from lowrank_cli.engine import memory
+from lowrank_cli.engine import machine
 from lowrank_cli.engine.basis import Columns
 from lowrank_cli.engine.kernels import squared_norm
 from lowrank_cli.engine.orthogonal import orthonormalise
@@ -62,4 +62,4 @@ def test_a_containers_limit_is_found_on_any_ancestor_group(tmp_path):
     (tmp_path / "job/step/memory.max").write_text("max\n")
     (tmp_path / "job/memory.max").write_text("500000000\n")
     (tmp_path / "cgroup").write_text("0::/job/step\n")
-    assert list(memory._container_limits(tmp_path / "cgroup", tmp_path)) == [500_000_000]
+    assert list(machine._container_limits(tmp_path / "cgroup", tmp_path)) == [500_000_000]

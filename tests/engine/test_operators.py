@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from lowrank_cli import qb, svd
-from lowrank_cli.engine import memory, tuning
+from lowrank_cli.engine import chunks, tuning
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.operators.build import as_operator
 from lowrank_cli.engine.operators.sparse import Sparse
@@ -113,7 +113,7 @@ def test_a_float32_operator_is_not_restarted_in_a_precision_that_it_lacks():
 
 @pytest.mark.parametrize("shape", [(90, 20), (20, 90)])
 def test_a_gram_matrix_is_summed_over_slabs(monkeypatch, shape):
-    monkeypatch.setattr(memory, "_SLAB_ENTRIES", 500)
+    monkeypatch.setattr(chunks, "_CHUNK_ENTRIES", 500)
     matrix = planted(np.arange(1, 21), shape, complex)
     tall = matrix if shape[0] > shape[1] else matrix.conj().T
     assert len(list(Plain(matrix).slabs())) == 4

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import aslinearoperator
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from lowrank_cli import qb
-from lowrank_cli.engine import memory
+from lowrank_cli.engine import machine
 from lowrank_cli.engine.driver import factorize
 from lowrank_cli.engine.forms import QB
 from lowrank_cli.engine.options import Options
@@ -85,7 +85,7 @@ def test_blas_gets_its_threads_back_whichever_caller_leaves_last():
 
 
 def test_the_memory_available_agrees_with_psutil():
-    available, held = memory._available_and_held()
+    available, held = machine._available_and_held()
     assert available == pytest.approx(psutil.virtual_memory().available, rel=0.5)
     assert held == pytest.approx(psutil.Process().memory_info().rss, rel=0.2)
 

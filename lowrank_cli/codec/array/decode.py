@@ -14,9 +14,9 @@ from lowrank_cli.codec.array.measure import Distance, measure
 from lowrank_cli.codec.array.parts import BandParts
 from lowrank_cli.codec.array.source import Source
 from lowrank_cli.codec.array.tiling import DECODING_BYTES, SPARSE_COST, Box, Workspace, boxes, shape_of
-from lowrank_cli.codec.array.workers import in_order
 from lowrank_cli.codec.entropy import refusing_damage
 from lowrank_cli.engine.memory import on_disk, row_chunks
+from lowrank_cli.engine.threads import in_order
 from lowrank_cli.engine.types import Array
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.formats.budget import Budget

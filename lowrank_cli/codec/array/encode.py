@@ -16,9 +16,9 @@ from lowrank_cli.codec.array.shares import Moments, error_bound, share_error, sh
 from lowrank_cli.codec.array.source import Slab, Source
 from lowrank_cli.codec.array.target import Target
 from lowrank_cli.codec.array.tiling import SPARSE_COST, Workspace, boxes, choose_tile
-from lowrank_cli.codec.array.workers import in_order
 from lowrank_cli.codec.fields import numbers
 from lowrank_cli.codec.slab.bound import Bound
+from lowrank_cli.engine.threads import in_order
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import ToleranceNotMet
 from lowrank_cli.wording import dimensions

@@ -12,7 +12,7 @@ from lowrank_cli.codec.array.lossless import squeeze, unsqueeze
 from lowrank_cli.codec.array.target import KINDS, Target
 from lowrank_cli.codec.array.tiling import MOST_ENTRIES, Shape, takes_runs
 from lowrank_cli.codec.entropy import Damaged
-from lowrank_cli.codec.fields import FIRST_ARRAY_VERSION, Fields, numbers, string
+from lowrank_cli.codec.fields import FIRST_ARRAY_VERSION, Fields, numbers, string, unzigzag, zigzag
 from lowrank_cli.errors import UsageError
 from lowrank_cli.formats.metadata import Metadata
 from lowrank_cli.formats.options import ReadOptions
@@ -86,13 +86,13 @@ def _decimal(value: float) -> tuple[int, int]:
     digits, _, exponent = f"{Decimal(repr(abs(value))):e}".partition("e")
     digits = digits.replace(".", "").rstrip("0") or "0"
     power = int(exponent) - len(digits) + 1
-    return int(digits), 2 * abs(power) - (power < 0)
+    return int(digits), zigzag(power)
 
 
 def _target(kind: int, fields: Fields) -> Target:
     digits, folded = fields.number("the target", range(10**17)), fields.number("the target", range(800))
     try:
-        return Target(KINDS[kind], float(f"{digits}e{(folded >> 1) ^ -(folded & 1)}"))
+        return Target(KINDS[kind], float(f"{digits}e{unzigzag(folded)}"))
     except (IndexError, UsageError) as error:
         raise Damaged("its target is not valid") from error
 

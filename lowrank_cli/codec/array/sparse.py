@@ -17,7 +17,7 @@ from lowrank_cli.codec.array.measure import MARGIN, Distance, measure, root, squ
 from lowrank_cli.codec.array.parts import BandParts
 from lowrank_cli.codec.array.source import Slab
 from lowrank_cli.codec.entropy import Damaged
-from lowrank_cli.codec.fields import Fields, numbers, string
+from lowrank_cli.codec.fields import Fields, numbers, string, unzigzag, zigzag
 from lowrank_cli.codec.slab.bound import Bound
 from lowrank_cli.engine.types import Array
 
@@ -174,7 +174,7 @@ def _pattern(stored: Any) -> bytes:
     lengths, columns = np.diff(stored.indptr), stored.indices.astype(np.int64)
     starts = stored.indptr[:-1][lengths > 0]
     firsts = np.diff(columns[starts], prepend=0)
-    lists = lengths, 2 * np.abs(firsts) - (firsts < 0), np.delete(np.diff(columns, prepend=0), starts) - 1
+    lists = lengths, zigzag(firsts), np.delete(np.diff(columns, prepend=0), starts) - 1
     narrow = [each.astype(np.min_scalar_type(each.max(initial=0))) for each in lists]
     return b"".join(numbers(each.itemsize) + string(lossless.pack(each)) for each in narrow)
 
@@ -197,7 +197,7 @@ def _read_pattern(parts: BandParts, width: int) -> tuple[Array, Array]:
     folded = integers(len(starts), 2 * width)
     steps = np.insert(integers(parts.count - len(starts), width) + 1, starts - np.arange(len(starts)), 0)
     columns = np.cumsum(steps)
-    columns += np.repeat(np.cumsum((folded >> 1) ^ -(folded & 1)) - columns[starts], lengths[lengths > 0])
+    columns += np.repeat(np.cumsum(unzigzag(folded)) - columns[starts], lengths[lengths > 0])
     if columns.min() < 0 or columns.max() >= width:
         raise Damaged("its pattern leaves the matrix")
     return pointers, columns

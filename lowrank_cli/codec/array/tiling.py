@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from lowrank_cli.engine.memory import library_bytes, working_memory
+from lowrank_cli.engine.memory import LEAST_CODEC_BUDGET, codec_memory
 from lowrank_cli.engine.threads import thread_count
 
 Shape: TypeAlias = tuple[int, ...]
@@ -18,8 +18,7 @@ MOST_ENTRIES = 1 << 26  # of a slab, in any valid file
 _USUAL_ENTRIES = 1 << 24  # beyond this, threads gain more than a cut loses
 _FEW_ENTRIES = 1 << 20  # below this, a cut loses more than another thread gains
 _LEAST_ENTRIES = 1 << 16
-_NUMBA_BYTES = 150_000_000  # with its kernels loaded
-LEAST_BUDGET = 260_000_000
+LEAST_BUDGET = LEAST_CODEC_BUDGET
 # Bytes for each real number of a slab: the slab codec's doubles, the slab itself, its copy and its masks.
 ENCODING_BYTES, DECODING_BYTES = 96, 48
 SPARSE_COST = 3  # an entry of a sparse matrix, with its indices, against one of a dense array
@@ -33,8 +32,7 @@ class Workspace:
 
     @classmethod
     def within(cls, budget: int | None, held: int = 0) -> "Workspace":
-        held += library_bytes(besides=("numba", "llvmlite"))  # which count whether they are loaded yet or not
-        return cls(max(0, working_memory(budget, held) - _NUMBA_BYTES))
+        return cls(codec_memory(budget, held))
 
     def entries(self, dtype: np.dtype[Any], cost: int = ENCODING_BYTES) -> int:
         return max(_LEAST_ENTRIES, self.size // (cost * (2 if dtype.kind == "c" else 1)))

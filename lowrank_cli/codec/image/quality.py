@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from lowrank_cli.codec.image.pieces import in_pieces
 from lowrank_cli.codec.image.target import TILE, Distortion
+from lowrank_cli.engine.chunks import in_pieces
 from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.picture.samples import Picture
 

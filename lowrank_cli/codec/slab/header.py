@@ -1,13 +1,14 @@
 """The fields that come before a slab's coded stream. This module does not load Numba."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from lowrank_cli.codec.entropy import Damaged
+from lowrank_cli.codec.fields import Fields, numbers, unzigzag, zigzag
 
 FreeBasis: TypeAlias = Literal["none", "wavelet", "cosine"]
 Basis: TypeAlias = FreeBasis | Literal["singular"]
@@ -50,8 +51,7 @@ class Header:
             else 8 * axis.rank * (axis.basis == "cosine") + FREE_BASES.index(axis.basis)
             for axis in self.axes
         ]
-        signed = [2 * abs(number) - (number < 0) for number in (self.exponent, *self.offsets)]
-        return b"".join(map(_leb128, [*kinds, *signed, self.step, self.correction]))
+        return numbers(*kinds, *map(zigzag, (self.exponent, *self.offsets)), self.step, self.correction)
 
 
 def real_shape(shape: Shape, dtype: np.dtype[Any]) -> Shape:
@@ -72,18 +72,18 @@ def code_of(step: float) -> int:
 
 def unpack(data: bytes, shape: Shape, dtype: np.dtype[Any]) -> tuple[Header, bytes]:
     """The header, and the stream that follows it."""
-    lengths, rest = real_shape(shape, dtype), iter(data)
-    axes = tuple(_axis(_number(rest), length, math.prod(lengths) // length) for length in lengths)
-    signed = [_number(rest) for _ in range(3 if dtype.kind == "c" else 2)]
-    exponent, *offsets = (-(number + 1) // 2 if number % 2 else number // 2 for number in signed)
-    header = Header(axes, exponent, tuple(offsets), _number(rest), _number(rest))
+    lengths, fields = real_shape(shape, dtype), Fields.of(data)
+    number = partial(fields.number, "a number in a slab's header", range(1 << 70), most_bytes=10)
+    axes = tuple(_axis(number(), length, math.prod(lengths) // length) for length in lengths)
+    exponent, *offsets = (unzigzag(number()) for _ in range(3 if dtype.kind == "c" else 2))
+    header = Header(axes, exponent, tuple(offsets), number(), number())
     if abs(exponent) > 1200 or max(header.step, header.correction) > LARGEST_CODE:
         raise Damaged("a slab's scale is out of range")
     if dtype.kind in "biu":
         least, most = integer_range(dtype)
         if not (0 <= exponent <= 64 and least <= offsets[0] << exponent <= most):
             raise Damaged("a slab's offset does not fit its type")
-    return header, bytes(rest)
+    return header, fields.rest()
 
 
 def integer_range(dtype: np.dtype[Any]) -> tuple[int, int]:
@@ -99,16 +99,3 @@ def _axis(number: int, length: int, fibres: int) -> Axis:
     if 3 <= kind < 6 and 1 <= rank <= min(length, fibres, MOST_VECTORS):
         return Axis(length, "singular", rank, FREE_BASES[kind - 3])
     raise Damaged("a slab's basis or rank is not valid")
-
-
-def _leb128(number: int) -> bytes:
-    return bytes([number]) if number < 128 else bytes([128 | number % 128]) + _leb128(number >> 7)
-
-
-def _number(rest: Iterator[int]) -> int:
-    number = 0
-    for shift, byte in zip(range(0, 70, 7), rest, strict=False):
-        number |= byte % 128 << shift
-        if byte < 128:
-            return number
-    raise Damaged("a slab's header is cut short, or has a number that is too long")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from lowrank_cli.codec.slab.header import Axis, Header, Shape, integer_range, real_shape
+from lowrank_cli.engine.chunks import slices_of
 from lowrank_cli.engine.types import Array
 
 _PIECE = 1 << 15  # entries at a time, which stay in the cache
@@ -16,7 +17,7 @@ LARGEST = 2**_HEADROOM + 1  # in units, of the numbers that are coded
 
 
 def pieces(size: int) -> Iterator[slice]:
-    return (slice(start, start + _PIECE) for start in range(0, size, _PIECE))
+    return slices_of(size, _PIECE)
 
 
 def choose_units(counted: Array) -> tuple[int, tuple[int, ...]]:

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+from lowrank_cli.engine.memory import LLVM_BYTES
+
 RUN = 64  # terms of a dense product that are summed in registers
 CHUNK = 4096  # and by one call, whose rows of the block stay in the L2 cache
 _on: ContextVar[bool | None] = ContextVar("vector kernels", default=None)  # None where they are not allowed
@@ -41,7 +43,7 @@ def is_on() -> bool:
 
 def reserved_bytes() -> int:
     """What LLVM takes of a memory budget, if this job may load it."""
-    return 0 if _on.get() is None else 80_000_000
+    return 0 if _on.get() is None else LLVM_BYTES
 
 
 def reads(entries: Any) -> bool:

@@ -6,6 +6,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from lowrank_cli.engine.chunks import CHUNK_BYTES
+from lowrank_cli.engine.chunks import spans as spans
 from lowrank_cli.engine.types import Array, RowSource
 from lowrank_cli.formats.budget import unfolded
 from lowrank_cli.formats.io.spool import Spool
@@ -60,7 +62,9 @@ class TiledRows(RowSource):
 
     def whole(self) -> Array:
         matrix = np.empty((self.rows, self.columns), self.dtype)
-        for band in spans(range(self.rows), block_height(8 << 20, self.columns, self.dtype), self.grain[0]):
+        for band in spans(
+            range(self.rows), block_height(CHUNK_BYTES, self.columns, self.dtype), self.grain[0]
+        ):
             matrix[band.start : band.stop] = self.tile(band, range(self.columns))
         return matrix
 
@@ -134,15 +138,6 @@ def _joined(held: list[Array]) -> Array:
     block = held[0] if len(held) == 1 else np.concatenate(held)
     held.clear()
     return block
-
-
-def spans(whole: range, length: int, grain: int = 1) -> Iterator[range]:
-    """Pieces that end on multiples of `grain`, and are no longer than `length` if a grain is not."""
-    start = whole.start
-    while start < whole.stop:
-        stop = min((start // grain + max(1, length // grain)) * grain, whole.stop)
-        yield range(start, stop)
-        start = stop
 
 
 def cuts(costs: Array, capacity: int) -> list[int]:

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from lowrank_cli.codec.image.blocks import deringing, partition, quantiser
-from lowrank_cli.codec.image.blocks.bands import bands, on_each, with_margins
 from lowrank_cli.codec.image.blocks.perception import Regions
 from lowrank_cli.codec.image.blocks.pyramid import Blocks
 from lowrank_cli.codec.image.blocks.synthesis import synthesise
@@ -18,15 +17,18 @@ from lowrank_cli.codec.image.blocks.tier import (
     SIDE,
     TINTS,
     TOP_BITS,
+    bands,
     empty_tier,
     grid,
     shapes,
+    with_margins,
 )
 from lowrank_cli.codec.image.blocks.tints import choose_tints
 from lowrank_cli.codec.image.blocks.transform import analyse
 from lowrank_cli.codec.image.blocks.weights import Weighting
 from lowrank_cli.codec.image.quality import tile_squares
 from lowrank_cli.codec.image.target import TILE
+from lowrank_cli.engine.threads import on_each
 from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.picture.samples import Picture
 

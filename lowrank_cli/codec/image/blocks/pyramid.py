@@ -5,11 +5,21 @@ from typing import ClassVar
 
 import numpy as np
 
-from lowrank_cli.codec.image.blocks.bands import bands, on_each, with_margins
 from lowrank_cli.codec.image.blocks.deringing import TAP_ONE, to_pixels
 from lowrank_cli.codec.image.blocks.synthesis import synthesise
-from lowrank_cli.codec.image.blocks.tier import AREA, COLOUR_ONE, SIDE, TOP_BITS, Shape, Tier, shapes
+from lowrank_cli.codec.image.blocks.tier import (
+    AREA,
+    COLOUR_ONE,
+    SIDE,
+    TOP_BITS,
+    Shape,
+    Tier,
+    bands,
+    shapes,
+    with_margins,
+)
 from lowrank_cli.codec.image.blocks.weights import Weighting, Weights
+from lowrank_cli.engine.threads import on_each
 from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.picture.samples import sample_type
 

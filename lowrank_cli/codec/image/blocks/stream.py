@@ -6,13 +6,13 @@ import numpy as np
 
 from lowrank_cli.codec import range_coder
 from lowrank_cli.codec.fields import Fields, numbers, string
-from lowrank_cli.codec.image.blocks.bands import on_each
 from lowrank_cli.codec.image.blocks.coder import Models, code_rows, new_models
 from lowrank_cli.codec.image.blocks.deringing import TAPS
 from lowrank_cli.codec.image.blocks.pyramid import Blocks
 from lowrank_cli.codec.image.blocks.tier import empty_tier, shapes
 from lowrank_cli.codec.image.blocks.weights import KNOTS, Weighting
 from lowrank_cli.codec.search import LARGEST_STEP
+from lowrank_cli.engine.threads import on_each
 from lowrank_cli.engine.types import Array
 
 _LONG_LAPS, _CURVES, _TAPS = 1, 2, 4  # the last for the first plane, and its doubles for the others

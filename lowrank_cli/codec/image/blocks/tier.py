@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeAlias, cast
 import numpy as np
 
 from lowrank_cli.compiled import inlined
+from lowrank_cli.engine.chunks import slices_of
 from lowrank_cli.engine.types import Array
 
 # Numba compiles a function anew for each plain constant, and each narrower type, that it is called with.
@@ -24,6 +25,7 @@ MASKING, FLOOR, TINTS = 0, 1, 2
 LARGEST_CONTROL = 1023
 COLOUR_ONE = 64
 TOP_BITS = 21  # of the range of the samples, in the means of the last tier
+_BAND_ROWS, _BAND_SUPERBLOCKS = 8, 128  # at least
 
 
 class Tier(NamedTuple):
@@ -46,6 +48,16 @@ def shapes(shape: Shape) -> Iterator[Shape]:
 
 def grid(shape: Shape, side: int = SIDE) -> Shape:
     return -(-shape[0] // side), -(-shape[1] // side)
+
+
+def bands(rows: int, columns: int) -> list[slice]:
+    """Rows of superblocks, in whole tiles, for a thread each. They are the same for any number of threads."""
+    return list(slices_of(rows, max(_BAND_ROWS, _BAND_SUPERBLOCKS // columns & -2)))
+
+
+def with_margins(band: slice, rows: int) -> slice:
+    """The rows that bear on a band's samples."""
+    return slice(max(band.start - 1, 0), min(band.stop + 1, rows))
 
 
 def empty_tier(shape: Shape, planes: int) -> Tier:

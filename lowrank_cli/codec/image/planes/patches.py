@@ -5,8 +5,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from lowrank_cli.codec.image.pieces import in_pieces
 from lowrank_cli.codec.image.planes.plane import SAMPLE_BITS, Plane
+from lowrank_cli.engine.chunks import in_pieces
 from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.picture.samples import sample_type, to_samples
 

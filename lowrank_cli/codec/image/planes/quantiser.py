@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lowrank_cli.codec.image.pieces import in_pieces
+from lowrank_cli.engine.chunks import in_pieces
 from lowrank_cli.engine.types import Array
 
 _ROUND_UP_FROM = 0.56

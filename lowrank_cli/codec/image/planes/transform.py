@@ -5,8 +5,8 @@ Coefficients are indexed [vertical vector, horizontal vector, row of patches, co
 
 import numpy as np
 
-from lowrank_cli.codec.image.pieces import in_pieces
 from lowrank_cli.codec.image.planes.basis import WINDOW_ONE, Basis
+from lowrank_cli.engine.chunks import in_pieces
 from lowrank_cli.engine.types import Array
 
 _LEAST_LINES = 16  # a cache line of float32

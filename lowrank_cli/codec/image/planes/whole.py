@@ -9,12 +9,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from lowrank_cli.codec.image.pieces import in_pieces
 from lowrank_cli.codec.image.planes.basis import cosine_basis
 from lowrank_cli.codec.image.planes.plane import SAMPLE_BITS, Plane, Pyramid, tiers
 from lowrank_cli.codec.image.probe import BITS_EACH
 from lowrank_cli.codec.image.quality import tile_squares
 from lowrank_cli.codec.search import Guess
+from lowrank_cli.engine.chunks import in_pieces
 from lowrank_cli.engine.driver import factorize
 from lowrank_cli.engine.forms import SVD
 from lowrank_cli.engine.options import SMALLEST_TOL, Options

@@ -1,16 +1,12 @@
 """The entries of a Matrix Market file, parsed and checked a chunk at a time."""
 
-import itertools
 import re
-from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
 from dataclasses import dataclass
 
 import numpy as np
 
-from lowrank_cli.engine.threads import limit_threads, thread_limit
+from lowrank_cli.engine.threads import pipelined, thread_limit
 from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.text import numbers
@@ -61,18 +57,11 @@ def read_entries(
 
 def _parsed(chunks: Iterator[Chunk], header: Header, context: ReadContext) -> Iterator[Entries]:
     """Each chunk's entries. One chunk is proved plain while SciPy parses another and the next is read."""
-    if (limit := thread_limit()) == 1:
-        yield from (_fast_path(chunk, header) or _slow_path(chunk, header, context) for chunk in chunks)
-        return
-    with limit_threads(limit and limit // 2):
-        halved = copy_context()
-    with ThreadPoolExecutor(2) as pool:
-        attempts = ((chunk, pool.submit(halved.copy().run, _fast_path, chunk, header)) for chunk in chunks)
-        under_way = deque(itertools.islice(attempts, 2))
-        while under_way:
-            chunk, attempt = under_way.popleft()
-            under_way.extend(itertools.islice(attempts, 1))
-            yield attempt.result() or _slow_path(chunk, header, context)
+    limit = thread_limit()
+    workers, threads_each = min(limit or 2, 2), limit and limit // 2
+    attempts = pipelined(lambda chunk: (chunk, _fast_path(chunk, header)), chunks, workers, 3, threads_each)
+    for chunk, entries in attempts:
+        yield entries or _slow_path(chunk, header, context)
 
 
 def _fast_path(chunk: Chunk, header: Header) -> Entries | None:
