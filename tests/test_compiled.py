@@ -40,6 +40,7 @@ def run(tmp_path):
     return lambda: subprocess.check_output(command, env=environment, text=True).split()
 
 
+@pytest.mark.slow
 def test_a_kernel_is_compiled_once_and_again_when_a_part_in_another_file_changes(run, tmp_path):
     assert run() == ["compiling", "4", "4.0"]
     assert run() == ["4", "4.0"]
@@ -50,6 +51,7 @@ def test_a_kernel_is_compiled_once_and_again_when_a_part_in_another_file_changes
 # A file in the place of a folder stops even root from writing there.
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="the user's cache does not follow HOME")
 def test_a_read_only_installation_uses_the_cache_of_the_user(run, tmp_path):
     (tmp_path / "__pycache__").touch()
@@ -58,6 +60,7 @@ def test_a_read_only_installation_uses_the_cache_of_the_user(run, tmp_path):
     assert list((tmp_path / "home").rglob("*.nbi"))
 
 
+@pytest.mark.slow
 def test_a_kernel_runs_where_nothing_is_writable(run, tmp_path):
     (tmp_path / "__pycache__").touch()
     (tmp_path / "home").rmdir()
@@ -65,6 +68,7 @@ def test_a_kernel_runs_where_nothing_is_writable(run, tmp_path):
     assert run() == ["compiling", "4", "4.0"]
 
 
+@pytest.mark.slow
 def test_a_cached_kernel_that_allocates_runs_without_the_imports_of_the_compiler(run, tmp_path):
     (tmp_path / "kernel.py").write_text(
         "import sys, numpy as np\n"

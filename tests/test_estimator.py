@@ -49,6 +49,7 @@ def test_data_frames_keep_their_names():
     assert list(model.feature_names_in_) == list(frame.columns)
 
 
+@pytest.mark.slow
 def test_it_works_in_a_pipeline_under_a_parallel_search():
     pipeline = make_pipeline(PCA(scale=True), LogisticRegression())
     search = GridSearchCV(pipeline, {"pca__n_components": [1, 0.99]}, n_jobs=2, cv=2, error_score="raise")

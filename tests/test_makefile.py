@@ -29,6 +29,7 @@ def make(tmp_path):
     return log_of
 
 
+@pytest.mark.slow
 def test_plain_make_runs_no_benchmark_and_runs_its_jobs_side_by_side(make):
     log = make()
     assert "start bench" not in log
@@ -36,5 +37,6 @@ def test_plain_make_runs_no_benchmark_and_runs_its_jobs_side_by_side(make):
     assert log.index("end pca") < log.index("start project")
 
 
+@pytest.mark.slow
 def test_benchmarks_run_one_at_a_time(make):
     assert make("bench", "SUITES=a b c") == ["start bench", "end bench"] * 3

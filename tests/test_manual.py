@@ -32,6 +32,7 @@ def test_the_man_page_is_current():
     assert stored == manpage(), "run: python man/generate.py > man/lowrank.1"
 
 
+@pytest.mark.slow
 def test_the_man_pages_examples_run(lowrank, checkout):
     examples = re.findall(r"^ +lowrank (.*)", manpage().replace(r"\-", "-"), re.MULTILINE)
     assert len(examples) > 15
@@ -39,6 +40,7 @@ def test_the_man_pages_examples_run(lowrank, checkout):
         lowrank(*shlex.split(example))
 
 
+@pytest.mark.slow
 def test_the_readmes_examples_run(checkout):
     shell = "\n".join(re.findall(r"```sh\n(.*?)```", README, re.DOTALL))
     # Installing is left to .ci/run; what follows it on the same line is run here.
@@ -50,6 +52,7 @@ def test_the_readmes_examples_run(checkout):
         exec(program, {})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["compress", "cur", "images", "json", "pca", "python", "tables"])
 def test_a_reference_pages_examples_run(lowrank, checkout, name):
     page = (ROOT / f"man/{name}.md").read_text().partition("## Zarr")[0]  # that has a test of its own
@@ -75,6 +78,7 @@ def test_links_lead_to_files_and_headings(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("make"), reason="make is not installed")
 def test_make_builds_once_and_stops_at_a_missed_tolerance(checkout):
     def make(*arguments):

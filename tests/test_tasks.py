@@ -88,11 +88,13 @@ def test_a_tolerance_keeps_the_share_of_variance_in_the_table():
         assert 100 * svd(table, tol, center=True).explained_variance_ratio.sum() >= share
 
 
+@pytest.mark.slow
 def test_a_simulation(work_through):
     work_through("Compress a simulation and get it back")
     assert Path("plume.lrk").stat().st_size == pytest.approx(6090, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_pca(work_through):
     work_through("A PCA from table to plot")
     first = load_matrix("assays.pca/scores.csv")[:, 0]
@@ -101,21 +103,25 @@ def test_a_pca(work_through):
     assert Path("assays.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_factors_in_python(work_through):
     y, sums = work_through("In Python")["y"], load_matrix("samples/terms.mtx").sum(axis=1)
     assert np.linalg.norm(y - sums) < 0.2 * np.linalg.norm(sums)
 
 
+@pytest.mark.slow
 @needs("octave")
 def test_factors_in_octave(work_through):
     work_through("In MATLAB")
 
 
+@pytest.mark.slow
 @needs("Rscript")
 def test_factors_in_r(work_through):
     work_through("In R")
 
 
+@pytest.mark.slow
 def test_photographs(work_through):
     work_through("Compress photographs")
     with Image.open("restored/summer/hills.png") as copy, Image.open("samples/hills.png") as original:
@@ -124,6 +130,7 @@ def test_photographs(work_through):
     assert Path("small.lrk").stat().st_size <= 10_000
 
 
+@pytest.mark.slow
 @needs("make")
 def test_a_makefile(work_through):
     work_through("Use lowrank in a Makefile")

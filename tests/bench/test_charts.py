@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from PIL import Image
 
 from lowrank_cli.bench.suites import arrays
@@ -19,6 +20,7 @@ def test_the_figure_of_sizes_takes_each_compressors_best_within_the_tolerance():
     assert arrays.sizes_by_array(rows) == {"a.npy": {"lowrank": {0.1: 10, 2e-5: 90}, "SZ3": {0.1: 30}}}
 
 
+@pytest.mark.slow
 def test_a_list_of_cases_is_drawn(lowrank, tmp_path, monkeypatch):
     monkeypatch.setattr(arrays, "_growth", lambda plan: ())
     monkeypatch.setattr(arrays.Peers, "run", lambda *_: "not installed")

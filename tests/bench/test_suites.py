@@ -57,6 +57,7 @@ def test_bench_alone_lists_the_suites(lowrank):
     assert [line.split()[0] for line in lowrank("bench").out.splitlines()[1:]] == list(SUITES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suite", SUITES)
 def test_every_suite_runs_and_bears_out_its_claim(lowrank, monkeypatch, suite):
     monkeypatch.setattr(Plan, "repeats", 0)  # no time is judged, so nothing needs a warm-up

@@ -312,6 +312,7 @@ def decode(data):
     return np.floor(mixed).clip(0, 2**depth - 1).reshape(height, width, planes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["2-default", "2-smooth", "2-deep"])
 def test_the_specification_gives_the_same_pixels(name):
     data = (Path(__file__).parent / "golden" / f"{name}.lrk").read_bytes()

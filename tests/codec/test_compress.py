@@ -174,12 +174,14 @@ def test_patch_edges_do_not_show():
     assert jumps[:, 31::32].mean() < 1.5 * jumps.mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "most"), [("kodim05", 26_000), ("kodim23", 2_000)])
 def test_kodak_pictures_stay_small(real_data, name, most):
     picture = read_picture(real_data / "images" / f"{name}.png", name)
     assert len(compress(picture, Target("psnr", 28)).data) <= most
 
 
+@pytest.mark.slow
 def test_the_benchmark_shows_smaller_files_than_jpeg_and_webp():
     rows = images.run(Plan(quick=True))
     sizes = {row["method"]: row for row in takewhile(lambda row: row["case"].endswith("28 dB"), rows)}

@@ -118,6 +118,7 @@ def test_absurd_dimensions_are_refused_from_the_header(shape):
         lrk.decode(sealed(lrk.preamble(picture, Target("psnr", 35))), "x.lrk")
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     SMALL,

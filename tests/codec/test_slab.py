@@ -82,6 +82,7 @@ def relative(values, tol):
     return Bound("norm", tol * float(np.linalg.norm(values)))
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(
     arrays(),
@@ -202,6 +203,7 @@ def test_large_integers_keep_their_last_digits():
     assert np.abs(encoded.decoded - values).max() == 2 and len(encoded.data) < values.size / 2
 
 
+@pytest.mark.slow
 def test_threads_write_the_same_bytes():
     slabs = [smooth((20, 30, 40), seed) + low_rank((20, 30, 40), 2, seed) for seed in range(6)]
 
@@ -212,6 +214,7 @@ def test_threads_write_the_same_bytes():
         assert list(pool.map(data, slabs)) == [data(values) for values in slabs]
 
 
+@pytest.mark.slow
 def test_describing_does_not_load_numba():
     data = encode(np.zeros(3), Bound("max", 1)).data
     script = f"""
@@ -222,6 +225,7 @@ assert describe({data}, (3,), "f8") == (("none",), (3,)) and "numba" not in sys.
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+@pytest.mark.slow
 def test_a_flat_spectrum_is_followed_to_its_end():
     values = low_rank((500, 600), 120)
     assert encode(values, relative(values, 1e-3)).ranks == (120, 600)

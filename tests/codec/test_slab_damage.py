@@ -59,6 +59,7 @@ def forgeries(rng, count):
         yield header.pack() + stream.tobytes(), shape, dtype
 
 
+@pytest.mark.slow
 def test_any_bytes_are_refused_or_give_a_finite_array():
     rng, decoded = np.random.default_rng(0), 0
     for data, shape, dtype in [*mutations(rng, 150), *forgeries(rng, 400)]:
@@ -69,6 +70,7 @@ def test_any_bytes_are_refused_or_give_a_finite_array():
     assert decoded > 200  # or the kernels would hardly have been tried
 
 
+@pytest.mark.slow
 def test_no_kernel_reaches_outside_an_array():
     root = Path(__file__).parents[2]
     cache = root / ".pytest_cache" / "boundscheck"  # Numba would mistake the usual cache for this one

@@ -178,6 +178,7 @@ def test_an_empty_array_goes_there_and_back(lowrank):
     assert Path("b.npy").read_bytes() == Path("a.npy").read_bytes()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["rows", "columns", "one row", "chunks"])
 def test_an_array_beyond_the_budget_is_streamed_in_slabs_on_threads(lowrank, monkeypatch, kind):
     monkeypatch.setattr(source, "CHUNK_BYTES", 1 << 16)  # so that a row is longer than a block
@@ -198,6 +199,7 @@ def test_an_array_beyond_the_budget_is_streamed_in_slabs_on_threads(lowrank, mon
     assert lowrank("evaluate", name, "a.lrk", "--json", *budget).record["error"] == pytest.approx(error)
 
 
+@pytest.mark.slow
 def test_a_sparse_matrix_beyond_the_budget_is_streamed_in_bands(lowrank):
     large = sparse.random_array((3000, 2000), density=0.04, rng=0, format="csr")
     scipy.io.mmwrite("a.mtx", large, precision=5)
@@ -228,6 +230,7 @@ def test_factors_have_a_default_reconstruction(lowrank):
     assert relative_error(A[0], np.load("a.qb.npy")) <= 0.1
 
 
+@pytest.mark.slow
 def test_pipes_carry_an_array_in_and_out(lowrank):
     np.save(file := io.BytesIO(), A)
     subprocess.run([*LOWRANK, "compress", "-"], input=file.getvalue(), check=True, capture_output=True)
@@ -270,6 +273,7 @@ def test_centring_and_a_fixed_rank_earn_no_such_warning(lowrank):
     assert "use `lowrank compress`" in run.err
 
 
+@pytest.mark.slow
 def test_numba_is_loaded_only_where_it_is_needed(lowrank):
     np.save("a.npy", A[0])
     lowrank("compress", "a.npy", "--tol", 0.05)
@@ -284,6 +288,7 @@ def test_numba_is_loaded_only_where_it_is_needed(lowrank):
     subprocess.run([sys.executable, "-c", program, *lines], check=True, stdout=subprocess.DEVNULL)
 
 
+@pytest.mark.slow
 def test_a_first_compilation_is_announced(lowrank, monkeypatch, tmp_path):
     np.save("a.npy", np.where(A > 0, np.nan, 1))
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))

@@ -98,6 +98,7 @@ def test_damaged_parts_are_refused(lowrank, part):
         assert name in lowrank("reconstruct", name, status=1).err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "tol", "rank"), [("bcsstk13.mtx", 0.1, 159), ("cora_ml_features.npz", 0.7, 758)]
 )

@@ -66,6 +66,7 @@ def started(line, place, lines="stall()", shell=(), sigint=signal.SIG_DFL, stder
             process.kill()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "line", "place"),
     [
@@ -86,6 +87,7 @@ def test_a_call_that_never_returns_is_ended_and_leaves_all_as_it_was(tmp_path, o
     assert contents(tmp_path) == older
 
 
+@pytest.mark.slow
 def test_a_folder_is_not_left_half_exchanged(lowrank, tmp_path):
     lines = "os.kill(os.getpid(), signal.SIGTERM); time.sleep(0.05)"
     with started("factor A.npy --rank 3 -o old --format npy", "pathlib.Path.rename", lines) as process:
@@ -94,6 +96,7 @@ def test_a_folder_is_not_left_half_exchanged(lowrank, tmp_path):
     assert lowrank("evaluate", "A.npy", "old", "--json").record["rank"] == 3
 
 
+@pytest.mark.slow
 def test_our_children_end_too_but_not_one_that_the_shell_left():
     shell = ["sh", "-c", 'sleep 60 & echo $!; exec "$@"', "sh"]
     with started("factor A.npy", ENGINE, "subprocess.Popen(['sleep', '60']); stall()", shell) as process:
@@ -106,12 +109,14 @@ def test_our_children_end_too_but_not_one_that_the_shell_left():
         assert process.communicate(timeout=30) == (b"", b"")  # a child of ours would hold these pipes open
 
 
+@pytest.mark.slow
 def test_an_ignored_signal_stays_ignored():
     lines = "os.kill(os.getpid(), signal.SIGINT); time.sleep(0.1)"
     with started("factor A.npy", ENGINE, lines, sigint=signal.SIG_IGN) as process:
         assert process.wait(30) == 0
 
 
+@pytest.mark.slow
 def test_the_terminal_gets_its_cursor_back():
     (screen, terminal), shown = pty.openpty(), b""
     with started("factor A.npy", ENGINE, stderr=terminal) as process:

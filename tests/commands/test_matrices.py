@@ -204,6 +204,7 @@ def test_an_image_is_factored_as_its_stacked_planes_and_comes_back_a_picture(low
     assert lowrank("evaluate", "p.png", "again.png", "--json").record["error"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "flags", "tol", "optimal"),
     [

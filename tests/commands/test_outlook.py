@@ -41,6 +41,7 @@ def test_the_warning_comes_before_a_direct_method_takes_over(lowrank, scaled_dow
     )
 
 
+@pytest.mark.slow
 def test_a_pca_is_advised_in_its_own_flags(lowrank, scaled_down):
     sparse.save_npz("flat.npz", sparse.diags_array(np.linspace(1, 1.5, 1200)).tocsr())
     warning = re.search(r"warning: The error falls slowly.*", lowrank("pca", "flat.npz").err)[0]

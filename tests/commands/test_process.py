@@ -20,6 +20,7 @@ from tests.support import planted, true_error
 A = planted(0.8 ** np.arange(50), (400, 50))
 
 
+@pytest.mark.slow
 def test_help_loads_neither_numpy_nor_scipy():
     done = subprocess.run([sys.executable, "-X", "importtime", *LOWRANK[1:], "--help"], capture_output=True)
     assert done.stdout.index(b"Examples:") < done.stdout.index(b"Options:")
@@ -32,12 +33,14 @@ def test_the_version_is_printed(lowrank):
     assert lowrank("--version").out == f"lowrank {__version__}\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("line", "expected"), [("lowrank fa", "factor"), ("lowrank svd --ce", "--center")])
 def test_the_shell_completes_commands_and_flags(line, expected):
     asked = {"_LOWRANK_COMPLETE": "complete_bash", "COMP_WORDS": line, "COMP_CWORD": str(line.count(" "))}
     assert subprocess.check_output(LOWRANK, env=os.environ | asked, text=True).split() == [expected]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("save", [np.save, np.savetxt])
 def test_rows_from_a_pipe_take_one_pass(tmp_path, save):
     save(data := io.BytesIO(), A)
@@ -48,6 +51,7 @@ def test_rows_from_a_pipe_take_one_pass(tmp_path, save):
         assert true_error(A, arrays) <= 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("interruption", [signal.SIGINT, signal.SIGTERM])
 def test_an_interruption_leaves_the_older_output_and_nothing_else(tmp_path, interruption):
     (tmp_path / "r.npz").write_text("older")
@@ -67,6 +71,7 @@ def test_an_interruption_leaves_the_older_output_and_nothing_else(tmp_path, inte
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("r.npz", "older")]
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_is_no_traceback(tmp_path):
     np.save(tmp_path / "A.npy", A)
     reader, writer = os.pipe()
@@ -76,6 +81,7 @@ def test_a_closed_pipe_is_no_traceback(tmp_path):
     assert (done.returncode, done.stderr) == (1, b"")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("no_color", ["", "1"])
 def test_a_terminal_gets_live_progress_and_colour_unless_declined(tmp_path, no_color):
     np.save(tmp_path / "A.npy", A)
@@ -93,6 +99,7 @@ def test_a_terminal_gets_live_progress_and_colour_unless_declined(tmp_path, no_c
     assert (b"\x1b[1m" in shown) != bool(no_color)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "line", ["PYTHONIOENCODING=latin-1 {} -h", "{} factor A.npy >&-", "{} svd A.npy -v 2>&-"]
 )

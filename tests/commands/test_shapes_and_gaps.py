@@ -152,6 +152,7 @@ def test_the_flag_for_raw_numbers_follows_the_result(lowrank):
     assert (run.record["converged"], "with --raw" in run.err) == (True, True)
 
 
+@pytest.mark.slow
 def test_gaps_in_a_single_pass_are_refused_with_the_way_out(tmp_path):
     np.savetxt(text := io.BytesIO(), GAPPY, delimiter=",")
     command = [*LOWRANK, "factor", "-", "--power", "0"]
@@ -218,6 +219,7 @@ def as_h5py_reads(path):
         return sparse.csc_array(parts, shape=root["matrix/shape"][:]).T.toarray()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")  # anndata's, of the file's age
 @pytest.mark.parametrize(
     ("name", "reference"),

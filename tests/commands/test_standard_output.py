@@ -27,6 +27,7 @@ def test_json_is_refused_beside_a_file_on_standard_output(lowrank, name, flag, p
     assert f"{place} is standard output" in done.err
 
 
+@pytest.mark.slow
 def test_the_summary_gives_way_to_the_file_and_json_may_share_the_null_device(tmp_path):
     np.save(tmp_path / "A.npy", np.eye(4))
     command = [*LOWRANK, "factor", "A.npy", "-o"]

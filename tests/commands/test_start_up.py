@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["A.npy", "A.csv"])
 def test_a_small_job_loads_nothing_heavy(tmp_path, name):
     np.save(tmp_path / "A.npy", np.eye(60))
@@ -34,6 +35,7 @@ print(*sys.modules)
     assert heavy.isdisjoint(done.stdout.split())
 
 
+@pytest.mark.slow
 def test_scipy_does_not_load_what_numpy_seldom_needs_and_that_still_works(tmp_path):
     (tmp_path / "A.mtx").write_text("%%MatrixMarket matrix coordinate real general\n2 2 1\n1 2 3\n")
     script = """

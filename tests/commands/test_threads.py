@@ -46,6 +46,7 @@ def save_parquet(path):
     pytest.importorskip("pyarrow.parquet").write_table(table, path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "save", "question"),
     [
@@ -68,6 +69,7 @@ def test_a_readers_own_threads_are_bound(tmp_path, name, save, question):
     assert set(counts) == {3}
 
 
+@pytest.mark.slow
 def test_scipys_blas_is_bound_though_it_is_loaded_in_mid_run_and_is_set_free_afterwards():
     script = f"""
 import json, os, numpy

@@ -50,6 +50,7 @@ def assert_kept_at_the_boundary(A, storage, form, tol, *, may_miss=False, **opti
         assert result.rank <= first.rank + 2, offset
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "storage"), CASES)
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_a_tolerance_next_to_a_reachable_error_is_met(method, storage, dtype):
@@ -88,6 +89,7 @@ def test_a_long_sum_of_equal_entries_is_allowed_for(value):
     assert_kept_at_the_boundary(A, "sparse", QB, 0.5, method="qrcp", block_size=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_so_is_the_cancellation_in_implicit_centring(seed):
     A = planted(0.6 ** np.arange(36), (48, 36), seed=seed) + 1e4

@@ -71,6 +71,7 @@ def test_a_job_too_large_is_refused_before_it_takes_the_memory(function, shape, 
         tracemalloc.stop()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "count", "options"),
     [
@@ -89,12 +90,14 @@ def test_a_job_that_is_let_through_keeps_to_its_workspace(shape, count, options)
         tracemalloc.stop()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("function", "tol"), [(svd, 0.1), (cur, 0.3)])
 def test_a_job_that_fits_a_small_budget_is_not_refused(function, tol):
     A = np.random.default_rng(0).standard_normal((700, 700))
     assert function(A, tol, memory="110M").error <= tol
 
 
+@pytest.mark.slow
 def test_a_lanczos_basis_is_refused_once_its_eigenproblem_would_not_fit():
     with pytest.raises(LowrankError, match=r"A basis of \d+ columns needs .* raise `tol`"):
         qb(scattered(1000, 1000, 10_000), tol=0.01, method="krylov", memory="1M")
@@ -180,6 +183,7 @@ def test_no_budget_exceeds_what_the_container_leaves(monkeypatch, budget):
     assert 100 * MB < memory.working_memory(budget) < 300 * MB
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces it")
 def test_a_job_is_foreseen_to_exceed_ulimit(tmp_path):
     sparse.save_npz(tmp_path / "A.npz", scattered(330, 500_000))
@@ -190,6 +194,7 @@ def test_a_job_is_foreseen_to_exceed_ulimit(tmp_path):
     assert "B takes 400 MB" in done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it concerns glibc")
 def test_threads_take_no_heaps_of_their_own_under_ulimit():
     script = """

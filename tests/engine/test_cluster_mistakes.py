@@ -33,6 +33,7 @@ def factor(lowrank):
     return call
 
 
+@pytest.mark.slow
 def test_lowrank_missing_or_of_another_version_is_named_with_its_place(factor):
     def uninstall():
         sys.modules["lowrank_cli"] = None
@@ -66,6 +67,7 @@ def test_another_python_is_refused_before_any_code_is_sent(place):
     assert not (client.run.called or client.run_on_scheduler.called)
 
 
+@pytest.mark.slow
 def test_another_dask_is_a_warning_while_it_works_and_the_cause_if_it_does_not(lowrank, factor, monkeypatch):
     def older(client, true_versions=distributed.Client.get_versions):
         versions = true_versions(client)
@@ -101,6 +103,7 @@ def certificates(folder):
     return dict(re.findall(r"^(DASK_DISTRIBUTED__COMM\w+)=(.*)", done.stdout.decode(), re.MULTILINE))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not (shutil.which("openssl") and shutil.which("bash")), reason="needs openssl and bash")
 def test_tls_works_as_the_manual_says_and_each_mistake_gets_one_line(factor, monkeypatch, tmp_path):
     ours, strangers = certificates(tmp_path / "ours"), certificates(tmp_path / "strangers")

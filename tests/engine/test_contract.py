@@ -163,6 +163,7 @@ def matrices(draw):
     return planted(spectrum, shape, draw(st.sampled_from(DTYPES)), draw(st.integers(0, 9)))
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(
     A=matrices(),
@@ -235,6 +236,7 @@ def test_cur_meets_the_tolerance_with_factors_like_the_input(storage, dtype, sha
     np.testing.assert_array_equal(A, planted(DECAY, shape, dtype))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HARD)
 def test_cur_of_a_hard_matrix_meets_the_tolerance_or_says_that_it_does_not(name):
     A = HARD[name]

@@ -27,6 +27,7 @@ def blas_threads():
     return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
 
+@pytest.mark.slow
 def test_the_thread_count_follows_a_callers_limit_from_the_first_call_on():
     script = """
 import numpy

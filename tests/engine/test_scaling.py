@@ -24,6 +24,7 @@ def in_units(dtype=np.float64, decades=3):
     return (A * np.logspace(-decades, decades, 60)).astype(dtype)
 
 
+@pytest.mark.slow
 @methods_on(*STORAGES)
 @pytest.mark.parametrize(("center", "dtype"), [(True, np.float64), (True, np.complex64), (False, np.float32)])
 def test_scaling_meets_the_tolerance_of_the_scaled_matrix(method, storage, center, dtype):
@@ -93,6 +94,7 @@ def test_a_gap_is_reported_with_its_place(storage):
         svd(STORAGES[storage](A), center=True, scale=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", "CF")
 def test_a_dense_matrix_is_scaled_without_a_copy(order):
     A = np.random.default_rng(0).standard_normal((4000, 1500)).copy(order)

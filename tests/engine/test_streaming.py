@@ -27,6 +27,7 @@ from tests.support import Rows, assert_meets, planted, spy
 A = planted(0.9 ** np.arange(300), (900, 300))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [0, 1, 2])
 @pytest.mark.parametrize("center", [False, True])
 def test_each_power_step_costs_one_sweep(power, center):
@@ -81,6 +82,7 @@ def test_late_rows_of_another_magnitude_are_rescaled_or_refused():
         qb(Rows(matrix, pipe=True), power=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fp", "ei", "krylov"])
 def test_q_lives_on_disk_when_it_exceeds_the_budget(method):
     tall = planted(0.9 ** np.arange(60), (20_000, 60))
@@ -95,6 +97,7 @@ def source(tmp_path):
     return load(tmp_path / "A.npy", memory=0).matrix
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_local_result_even_if_a_worker_is_killed(source, tmp_path):
     def run(watcher, **options):
         return factorize(source, SVD, Options(center=True, **options), watcher)
@@ -119,6 +122,7 @@ def test_a_cluster_gives_the_local_result_even_if_a_worker_is_killed(source, tmp
             )
 
 
+@pytest.mark.slow
 def test_the_scheduler_holds_only_a_few_slices_of_q_at_a_time(tmp_path):
     np.save(tmp_path / "A.npy", tall := planted(0.5 ** np.arange(40), (24_000, 40)))
     source, watcher, held = load(tmp_path / "A.npy", memory=0).matrix, Watcher(), []

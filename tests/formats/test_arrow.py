@@ -189,6 +189,7 @@ print(sys.modules["pyarrow"].default_memory_pool().backend_name)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_a_tight_budget_holds_no_whole_batch_and_no_spare_pool(tmp_path):
     values = np.random.default_rng(0).random((100, 60_000))

@@ -256,6 +256,7 @@ def test_loom_stays_as_stored_with_its_names(tmp_path, key, factor):
     assert (found.row_labels, found.column_labels, found.variables_in_rows) == (GENES, CELLS, True)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_real_files_agree_with_anndata_and_h5py(real_data):
     expected = anndata.read_h5ad(path := real_data / "cells" / "pbmc68k_reduced.h5ad")

@@ -223,6 +223,7 @@ def test_a_mutated_file_gives_a_matrix_or_a_message(read_both_ways, content):
             assert matrix.dtype.kind in "biufc"
 
 
+@pytest.mark.slow
 def test_real_containers_agree_with_scipy(real_data):
     folder = real_data / "matrices"
     for name, key, variable in (("COIL20.mat", None, "X"), ("blogcatalog.mat", "network", "network")):

@@ -44,6 +44,7 @@ def test_a_virtual_dataset_needs_its_sources(tmp_path):
         load(tmp_path / "all.h5", ReadOptions(key="whole"))
 
 
+@pytest.mark.slow
 def test_filters_are_loaded_only_when_needed_and_also_by_a_worker(read):
     X = np.ones((50, 50))
     sources = [

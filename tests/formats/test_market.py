@@ -168,6 +168,7 @@ def test_tidying_changes_no_number_and_mends_no_fault(text):
     assert tidied(f"{text}\n".encode()).decode() == expected
 
 
+@pytest.mark.slow
 def test_real_files_agree_with_scipy(real_data, dense):
     paths = [*real_data.glob("matrix-market/**/*.mtx"), *real_data.glob("matrices/*.mtx")]
     assert len(paths) > 70

@@ -201,6 +201,7 @@ def test_a_file_cut_short_between_passes_is_an_error(tmp_path, dense):
         dense(source)
 
 
+@pytest.mark.slow
 def test_a_damaged_header_gives_an_array_or_a_message(tmp_path, read):
     content, refused = write_field(tmp_path / "a.nc", "NETCDF3_CLASSIC").read_bytes(), 0
     for place in range(4, 900, 3):
@@ -246,6 +247,7 @@ def test_plain_hdf5_has_declared_gaps_but_no_default_ones(tmp_path):
     assert same(load(path, ReadOptions(key="marked")).values, [[1, NAN]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "name"), [("climate_a1b.nc", "air_temperature"), ("sst_ostia.nc", "surface_temperature")]
 )

@@ -183,6 +183,7 @@ def test_a_lost_profile_is_announced():
     assert "colour profile" in render(Picture(RGBA[..., :3], profile=SRGB), Path("x.bmp"))[1].warnings[0]
 
 
+@pytest.mark.slow
 def test_turned_photographs_agree_once_upright(real_data):
     first, *others = (
         read_picture(real_data / f"images/awkward/Landscape_{number}.jpg", "x").pixels[::8, ::8]

@@ -85,6 +85,7 @@ def test_a_file_cut_short_between_passes_is_an_error(read, tmp_path, dense):
         dense(source)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["npy", "npy by columns", *SPOOLED])
 def test_streaming_keeps_to_the_budget(tmp_path, monkeypatch, name):
     monkeypatch.setattr(budgets, "WORK_BYTES", (1, 8 << 20))
@@ -138,6 +139,7 @@ def test_progress_rises_to_the_size_of_the_file(read, tiny_chunks):
     assert calls[-1] == (len(content), len(content))
 
 
+@pytest.mark.slow
 def test_a_table_on_standard_input_needs_no_heavy_import():
     script = (
         "import sys, pathlib, lowrank_cli.tasks.factor, lowrank_cli.tasks.results\n"
@@ -148,6 +150,7 @@ def test_a_table_on_standard_input_needs_no_heavy_import():
     assert run.stdout == "[[5.0, 2.0], [3.0, 4.0]] set()\n"
 
 
+@pytest.mark.slow
 def test_a_process_that_holds_piped_hdf5_exits_cleanly():
     script = (
         "import pathlib, lowrank_cli.formats.load as module\n"

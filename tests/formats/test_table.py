@@ -227,6 +227,7 @@ def test_what_savetxt_writes_reads_back_equal(read_both_ways, dense, separator, 
         assert np.array_equal(dense(read_both_ways(file.getvalue()).matrix), A)
 
 
+@pytest.mark.slow
 def test_a_real_table_from_r(real_data):
     path = real_data / "matrices" / "NCI60_X.csv"
     found = load(path)

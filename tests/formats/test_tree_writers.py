@@ -146,6 +146,7 @@ def test_any_file_gets_the_same_bytes_without_a_date(written, writer):
         assert {h5py.h5o.get_info(item.id).ctime for item in (root, *root.values())} == {0}
 
 
+@pytest.mark.slow
 def test_a_real_field_survives_the_round_trip(real_data, written):
     found = load(source := real_data / "arrays" / "sst_ostia.nc")
     metadata = Metadata.from_json(found.metadata.to_json())

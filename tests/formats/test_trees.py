@@ -236,6 +236,7 @@ def test_the_field_of_an_octave_struct_has_its_own_name(read, key):
     assert np.array_equal(read(hdf5(fill), key=key).values, A)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("octave"), reason="Octave is not installed")
 def test_what_octave_itself_saves(tmp_path, dense):
     script = "D = [3 0 1; 0 0 -2]; L = sparse(D ~= 0); N = cat(3, D, 2 * D); save -hdf5 o.h5"

@@ -112,6 +112,7 @@ with tempfile.TemporaryDirectory() as name:
 """
 
 
+@pytest.mark.slow
 def test_what_is_write_protected_is_refused():
     free, old, locked = subprocess.check_output(
         [sys.executable, "-c", _AS_ORDINARY_USER], text=True

@@ -239,6 +239,7 @@ def test_a_doubtful_result_is_refused(tmp_path, changes, message):
         open_result(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", FORMATS)
 def test_a_mutated_result_gives_factors_or_a_message(tmp_path, kind):
     path, rng = write(tmp_path, qb(), kind)[0], np.random.default_rng(0)

@@ -58,10 +58,12 @@ def count_refusals(files, trials):
     return refused
 
 
+@pytest.mark.slow
 def test_mutations_with_mended_checksums_decode_or_are_refused():
     assert 300 < count_refusals(examples(), 200) < 1200
 
 
+@pytest.mark.slow
 def test_the_kernel_for_masks_stays_within_its_arrays(tmp_path):
     A = np.where(field((5, 9, 11), noise=1) > 0.3, np.nan, 1)
     (tmp_path / "a.lrk").write_bytes(compress(A))

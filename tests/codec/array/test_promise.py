@@ -130,6 +130,7 @@ HARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HARD)
 def test_no_file_is_larger_than_the_input_under_xz(name):
     A, file = HARD[name]()
@@ -192,6 +193,7 @@ def test_a_slab_codec_that_breaks_its_bound_is_caught(monkeypatch):
     np.testing.assert_array_equal(decompress(compress(A, 0.1)), A)
 
 
+@pytest.mark.slow
 @given(st.lists(st.integers(1, 40), min_size=1, max_size=4).map(tuple), st.integers(30, 5000))
 def test_slabs_cover_an_array_once_and_stay_within_their_size(shape, entries):
     tile, covered = choose_tile(shape, entries), np.zeros(shape, np.int8)

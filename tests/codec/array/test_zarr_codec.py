@@ -49,6 +49,7 @@ def test_padding_and_gaps_neither_count_nor_blur(fill_value):
     np.testing.assert_array_equal(chunk, copy[:16, :16, :16])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, {"compressors": "auto"}, {"shards": (8, 30, 25)}], ids=str)
 def test_writing_a_part_of_a_chunk_leaves_the_rest_as_it_was(settings):
     values = field((8, 30, 25), np.int16)
@@ -81,6 +82,7 @@ def test_a_chunk_of_another_array_is_refused():
         zarr.open_array("a.zarr")[:]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:numpy.ndarray size changed")
 def test_the_manuals_example_runs_on_a_cluster():
     values = np.where(A[:1] > 0.9, np.nan, 280 + 9 * A)
