@@ -1,13 +1,17 @@
 """All that is known of an array besides its values, and that goes with it into a result and out again."""
 
 import base64
+import math
+import operator
 import zlib
 from dataclasses import asdict, dataclass, field
+from numbers import Real
 from typing import Any, Self, TypeAlias
 
 import numpy as np
 
 from lowrank_cli.engine.types import Array
+from lowrank_cli.formats.inflate import inflate
 
 LABEL_NAMES = ("row_labels", "column_labels")
 # Each value is text, a list of texts, or a NumPy array or scalar of numbers.
@@ -61,7 +65,41 @@ class Metadata:
             name: Coordinate(tuple(each["dimensions"]), np.asarray(each["values"]), each["attributes"])
             for name, each in fields.get("coordinates", {}).items()
         }
-        return cls(**fields)
+        if not (metadata := cls(**fields))._is_well_typed():
+            raise TypeError("a field of the metadata has the wrong type")
+        return metadata
+
+    def _is_well_typed(self) -> bool:
+        coordinates = self.coordinates.values()
+        names = [self.name, self.integer_type, *(axis.name for axis in self.axes)]
+        tables = [self.attributes, self.file_attributes, *(each.attributes for each in coordinates)]
+        return (
+            all(isinstance(name, str | None) for name in names)
+            and all(_is_texts(axis.labels or []) for axis in self.axes)
+            and all(_is_attribute(value) for table in tables for value in table.values())
+            and all(_is_texts(list(each.dimensions)) and _is_attribute(each.values) for each in coordinates)
+            and all(len(each.dimensions) == each.values.ndim for each in coordinates)
+            and isinstance(self.fill_value, Real | None)
+            and np.dtype(self.integer_type or int).kind in "iu"
+        )
+
+
+def array_bytes(json: Any) -> int:
+    """What the arrays in the result of `to_json` take once they are unpacked."""
+    if isinstance(json, dict) and "" in json:
+        return abs(int(np.dtype(json[""][0]).itemsize * math.prod(map(operator.index, json[""][1]))))
+    inner = json.values() if isinstance(json, dict) else json if isinstance(json, list) else ()
+    return sum(array_bytes(each) for each in inner if not isinstance(each, str))
+
+
+def _is_texts(value: Any) -> bool:
+    return isinstance(value, list) and set(map(type, value)) <= {str}
+
+
+def _is_attribute(value: Any) -> bool:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.dtype.kind in "biufcSU"
+    return isinstance(value, str | Real) or _is_texts(value)
 
 
 def _packed(value: Any) -> Any:
@@ -85,10 +123,7 @@ def _unpacked(value: Any) -> Any:
         kind, shape, text = value[""]
         if (dtype := np.dtype(kind)).kind not in "biufcSU":
             raise ValueError(f"an attribute holds {dtype}")
-        try:
-            planes = np.frombuffer(zlib.decompress(base64.b64decode(text)), np.uint8)
-        except zlib.error as error:
-            raise ValueError(error) from error
+        planes = np.frombuffer(inflate(base64.b64decode(text), "zlib", array_bytes(value)), np.uint8)
         return np.frombuffer(planes.reshape(dtype.itemsize, -1).T.tobytes(), dtype).reshape(shape)[()]
     if isinstance(value, dict):
         return {name: _unpacked(each) for name, each in value.items()}

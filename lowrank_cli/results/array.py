@@ -31,12 +31,12 @@ _HELD_SHARE = 0.5  # of the workspace, for an input as stored and as doubles; a 
 
 
 class ArrayFile(Result):
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, memory: int | None = None) -> None:
+        self.path, self._memory = path, memory
 
     def default_suffix(self) -> str:
-        with self.path.open("rb") as file:
-            header = FileReader(file, str(self.path)).header
+        with self._reader() as reader:
+            header = reader.header
         suffix = header.provenance.suffix
         if header.tile is None:
             return suffix if suffix in SPARSE_WRITERS else ".npz"
@@ -100,7 +100,7 @@ class ArrayFile(Result):
     @contextmanager
     def _reader(self) -> Iterator[FileReader]:
         with self.path.open("rb") as file:
-            yield FileReader(file, str(self.path))
+            yield FileReader(file, str(self.path), self._memory)
 
     def _check_alike(self, header: Header, source: Source) -> None:
         mine, theirs = (

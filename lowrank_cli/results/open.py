@@ -11,12 +11,12 @@ from lowrank_cli.results.factors import FactorFile
 from lowrank_cli.results.single_file import factors_meta
 
 
-def open_result(path: Path, *, any_picture: bool = False) -> Result:
+def open_result(path: Path, memory: int | None = None, *, any_picture: bool = False) -> Result:
     """With `any_picture`, an image file such as a reconstruction may stand in for a result."""
     if holds_array(head := peek(path)):
         from lowrank_cli.results.array import ArrayFile
 
-        return ArrayFile(path)
+        return ArrayFile(path, memory)
     if head.startswith(LRK_MAGIC) or (any_picture and is_picture_name(path)):
         from lowrank_cli.results.picture import PictureFile  # the codec is loaded only when it is needed
 

@@ -38,7 +38,7 @@ def are_pictures(files: Sequence[Path]) -> bool:
 def evaluate(file: Path, check: Check, watcher: Watcher) -> Record:
     if check.plot:
         check_plot(check.plot, inputs=[check.source, file])
-    return open_result(file, any_picture=True).evaluate(check, watcher)
+    return open_result(file, check.options.memory, any_picture=True).evaluate(check, watcher)
 
 
 @dataclass
@@ -67,7 +67,7 @@ class Reconstructor:
     def _saved(self, file: Path, stored: Path) -> Record:
         if output := self.destination.file:
             self._outputs.check(output, file, replaceable=True)
-        result = open_result(stored)
+        result = open_result(stored, self.options.memory)
         if not output:
             folder = self.inputs.folder_for(file, self.destination.path)
             output = default_output(file, result.default_suffix(), folder)
@@ -80,7 +80,7 @@ class Reconstructor:
 
     def _printed(self, file: Path) -> Record:
         """By way of a file, so that a failure sends nothing down the pipe."""
-        result = open_result(file)
+        result = open_result(file, self.options.memory)
         with temporary_folder() as folder:
             output = Path(folder, "output.png" if result.default_suffix() == ".png" else "output.npy")
             record = result.reconstruct(output, self.options.memory, self.watcher)
@@ -106,7 +106,7 @@ def _on_disk(file: Path) -> Iterator[Path]:
 def describe(file: Path, reading: ReadOptions, options: Options, watcher: Watcher) -> Record:
     """A result, or else the input that `file` is. With --key, one factor of a result is such an input."""
     if is_lrk(file) if reading.key else written_by_lowrank(file):
-        return open_result(file).describe()
+        return open_result(file, options.memory).describe()
     dataset = load_for_engine(file, reading, options, watcher)
     dataset = as_matrix(dataset) if reading.transpose else dataset
     json = {"input": str(file), "kind": "matrix", "format": dataset.format, "shape": dataset.shape}

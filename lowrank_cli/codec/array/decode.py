@@ -10,9 +10,9 @@ import numpy as np
 
 from lowrank_cli.codec.array.dense import decode_dense
 from lowrank_cli.codec.array.file import FileReader
-from lowrank_cli.codec.array.measure import Distance, measure
+from lowrank_cli.codec.array.measure import Distance, measure, present
 from lowrank_cli.codec.array.parts import BandParts
-from lowrank_cli.codec.array.source import Source
+from lowrank_cli.codec.array.source import Source, typed_fill
 from lowrank_cli.codec.array.tiling import DECODING_BYTES, SPARSE_COST, Box, Workspace, boxes, shape_of
 from lowrank_cli.codec.entropy import refusing_damage
 from lowrank_cli.engine.memory import on_disk, row_chunks
@@ -88,6 +88,10 @@ class Decoder:
         for box, values in self._slabs():
             slab = source.slab(box)
             error += measure(slab.values, values, slab.gaps)
+            # The copy has gaps wherever it holds its own fill value, which need not be the original's.
+            if (fill := self._reader.header.provenance.metadata.fill_value) is not None:
+                marked = present(values, slab.gaps) == typed_fill(fill, self.dtype)
+                error += Distance(same_gaps=not marked.any())
         return error
 
     def _counts(self) -> list[int]:

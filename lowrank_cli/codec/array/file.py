@@ -10,6 +10,7 @@ from lowrank_cli.codec.array.tiling import MOST_ENTRIES, slab_count
 from lowrank_cli.codec.entropy import Damaged, refusing_damage
 from lowrank_cli.codec.fields import Fields, check_version, holds_array, numbers
 from lowrank_cli.errors import InputError
+from lowrank_cli.formats.budget import Budget
 
 FRAME_BYTES = 4  # of each slab, besides the number that gives its length
 _PIECE = 1 << 22
@@ -33,7 +34,7 @@ class FileWriter:
 class FileReader:
     """Checks every checksum at once, so that a damaged file is refused before anything is decoded."""
 
-    def __init__(self, file: BinaryIO, name: str) -> None:
+    def __init__(self, file: BinaryIO, name: str, memory: int | None = None) -> None:
         self.name, self._file = name, file
         self.size = file.seek(0, io.SEEK_END)
         file.seek(0)
@@ -42,7 +43,7 @@ class FileReader:
         check_version(head, VERSION, name)
         file.seek(0)
         with refusing_damage(name):
-            self.header = Header.read(Fields(file))
+            self.header = Header.read(Fields(file), Budget(name, memory))
             self._places = list(self._checked_places())
             self._check_count()
 

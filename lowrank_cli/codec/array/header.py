@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.codec.array.lossless import squeeze, unsqueeze
+from lowrank_cli.codec.array.lossless import squeeze
 from lowrank_cli.codec.array.target import KINDS, Target
 from lowrank_cli.codec.array.tiling import MOST_ENTRIES, Shape, takes_runs
 from lowrank_cli.codec.entropy import Damaged
 from lowrank_cli.codec.fields import FIRST_ARRAY_VERSION, Fields, numbers, string, unzigzag, zigzag
 from lowrank_cli.errors import UsageError
-from lowrank_cli.formats.metadata import Metadata
+from lowrank_cli.formats.budget import Budget
+from lowrank_cli.formats.inflate import inflate
+from lowrank_cli.formats.metadata import Metadata, array_bytes
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.formats.picture.samples import LRK_MAGIC
 
@@ -26,6 +28,8 @@ DTYPES = tuple(
     map(np.dtype, ("?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f2", "f4", "f8", "c8", "c16"))
 )
 SUFFIXES = (".npy", ".npz", ".mat", ".nc", ".h5", ".tif", ".mtx", ".csv", ".tsv", ".txt")
+_OBJECT_BYTES = 64  # of a parsed string, list or object
+_MALFORMED = (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError)
 _SPARSE, _TILED, _DESCRIBED = 4, 8, 16  # flags, above the target's kind
 
 
@@ -63,7 +67,7 @@ class Header:
         return LRK_MAGIC + fields + (description and string(squeeze(description)))
 
     @classmethod
-    def read(cls, fields: Fields) -> "Header":
+    def read(cls, fields: Fields, budget: Budget) -> "Header":
         fields.take(len(LRK_MAGIC))
         fields.number("the version", (VERSION,))
         flags = fields.number("the flags", range(32))
@@ -77,7 +81,9 @@ class Header:
         if flags & _SPARSE and (flags & _TILED or dtype == np.float16):
             raise Damaged("a sparse matrix has neither tiles nor half precision")
         tile = None if flags & _SPARSE else _tile(fields, shape, bool(flags & _TILED))
-        described = _provenance(suffix, fields.string(), shape) if flags & _DESCRIBED else Provenance(suffix)
+        described = Provenance(suffix)
+        if flags & _DESCRIBED:
+            described = _provenance(suffix, fields.string(), shape, budget)
         return cls(shape, dtype, target, tile, described)
 
 
@@ -112,14 +118,35 @@ def _description(provenance: Provenance) -> bytes:
     return json.dumps(described, separators=(",", ":")).encode() if described else b""
 
 
-def _provenance(suffix: str, packed: bytes, shape: Shape) -> Provenance:
+def _provenance(suffix: str, packed: bytes, shape: Shape, budget: Budget) -> Provenance:
+    described = _read_description(packed, budget)
     try:
-        described = json.loads(unsqueeze(packed, LARGEST_DESCRIPTION))
         reading = ReadOptions(**described.pop("reading", {}))
+        if not all(isinstance(each, str | None) for each in (reading.key, *reading.drop)):
+            raise TypeError("a name is not text")
         metadata = Metadata.from_json(described)
         for axis, side in zip(metadata.axes, shape, strict=bool(metadata.axes)):
-            if axis.labels is not None and [type(label) for label in axis.labels].count(str) != side:
+            if axis.labels is not None and len(axis.labels) != side:
                 raise ValueError("the labels do not fit the array")
-    except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
+    except _MALFORMED as error:
         raise Damaged("its metadata is not valid") from error
     return Provenance(suffix, metadata, reading)
+
+
+def _read_description(packed: bytes, budget: Budget) -> Any:
+    """Each step is checked against the budget before it takes its memory."""
+    remedy = "That is for its labels and coordinates alone."
+    most = min(LARGEST_DESCRIPTION, (budget.memory or math.inf) / 3)
+    try:
+        text = inflate(packed, "LZMA", int(most), Damaged)
+    except Damaged as error:
+        if most == LARGEST_DESCRIPTION:
+            raise
+        raise budget.error("its metadata is damaged, or too large for --memory. Raise that.") from error
+    budget.require(3 * len(text) + _OBJECT_BYTES * sum(map(text.count, b",[{")), remedy)
+    try:
+        size = array_bytes(described := json.loads(text))
+    except _MALFORMED as error:
+        raise Damaged("its metadata is not valid") from error
+    budget.require(3 * size, remedy)
+    return described

@@ -14,9 +14,9 @@ from lowrank_cli.codec.array.sampling import scattered
 from lowrank_cli.codec.entropy import Damaged
 from lowrank_cli.codec.fields import Fields, numbers
 from lowrank_cli.engine.types import Array
+from lowrank_cli.formats.inflate import LZMA_WINDOW, inflate
 
 _CONSTANT, _PLANES, _DECIMAL, _BY_COLUMNS, _STORED, _PALETTE = 1, 2, 4, 8, 16, 32  # the bits of a layout
-_WINDOW = 8 << 20  # as xz has by default
 _BEST_RATIO = 7500  # LZMA does no better on anything
 _GLANCE, _TRIAL = 1 << 13, 1 << 17  # bytes of the samples for zlib and for LZMA
 _REDUNDANT = 0.1  # of their size, under zlib
@@ -24,21 +24,8 @@ _RUNS = 8  # of a sample
 
 
 def squeeze(data: bytes) -> bytes:
-    window = min(max(len(data), 4096), _WINDOW)
+    window = min(max(len(data), 4096), LZMA_WINDOW)
     return lzma.compress(data, lzma.FORMAT_RAW, filters=[{"id": lzma.FILTER_LZMA2, "dict_size": window}])
-
-
-def unsqueeze(packed: bytes, most: int) -> bytes:
-    unpacker = lzma.LZMADecompressor(
-        lzma.FORMAT_RAW, filters=[{"id": lzma.FILTER_LZMA2, "dict_size": _WINDOW}]
-    )
-    try:
-        data = unpacker.decompress(packed, most + 1)
-    except lzma.LZMAError as error:
-        raise Damaged("a part of it is not LZMA data") from error
-    if len(data) > most or not unpacker.eof:
-        raise Damaged("a part of it has the wrong length")
-    return data
 
 
 def constant(value: Array) -> bytes:
@@ -88,7 +75,9 @@ def unpack(packed: bytes, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array
     layout = fields.number("a layout", range(2 * _PALETTE))
     if layout & _CONSTANT:
         return np.full(shape, _entries(fields.rest(), 1, dtype, 0)[0], dtype)
-    data = fields.rest() if layout & _STORED else unsqueeze(fields.rest(), count * (dtype.itemsize + 18) + 9)
+    data = fields.rest()
+    if not layout & _STORED:
+        data = inflate(data, "LZMA", count * (dtype.itemsize + 18) + 9, Damaged)
     read = _from_decimal if layout & _DECIMAL else _from_palette if layout & _PALETTE else _entries
     flat = read(data, count, dtype, layout)
     return np.asarray(flat.reshape(shape, order="F" if layout & _BY_COLUMNS else "C"), order="C")

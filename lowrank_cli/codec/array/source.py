@@ -62,7 +62,7 @@ class Source:
             raise InputError(
                 f"The array has {len(self.shape)} axes, and the limit is {MOST_AXES}. Reshape it."
             )
-        self._fill = _typed(metadata.fill_value, self.dtype) if has_fill else None
+        self._fill = typed_fill(metadata.fill_value, self.dtype) if has_fill else None
 
     @classmethod
     def of(cls, array: Any) -> Self:
@@ -163,7 +163,7 @@ def _runs(source: RowSource) -> Iterator[tuple[int, Array]]:
         start += block.size
 
 
-def _typed(fill: Any, dtype: np.dtype[Any]) -> Any:
+def typed_fill(fill: Any, dtype: np.dtype[Any]) -> Any:
     if dtype.kind in "iu":  # the widest fill values have been rounded to doubles
         return dtype.type(min(max(int(fill), np.iinfo(dtype).min), np.iinfo(dtype).max))
     with np.errstate(over="ignore"):

@@ -34,6 +34,11 @@ class _Decoded(cpu.NDBuffer):
         copied.before = self.as_numpy_array()
         return copied
 
+    def transpose(self, axes: Any) -> Self:
+        turned = super().transpose(axes)
+        turned.before = None if self.before is None else self.before.transpose(axes)
+        return turned
+
 
 @dataclass(frozen=True, kw_only=True)
 class LowrankCodec(ArrayBytesCodec):

@@ -4,7 +4,7 @@ import bz2
 import zlib
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from lowrank_cli.codec.image.blocks.stream import read_blocks, write_blocks
 from lowrank_cli.codec.image.target import Kind, Target
 from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import InputError, UsageError
+from lowrank_cli.formats.inflate import inflate
 from lowrank_cli.formats.picture.samples import (
     LARGEST_METADATA,
     LRK_MAGIC,
@@ -85,7 +86,7 @@ def decode(data: bytes, name: str) -> Contents:
     with refusing_damage(name):
         if zlib.crc32(data[:-4]).to_bytes(4, "little") != data[-4:]:
             raise Damaged("its checksum does not match")
-        return _contents(_Fields.of(data[len(LRK_MAGIC) : -4]))
+        return _contents(Fields.of(data[len(LRK_MAGIC) : -4]))
 
 
 def _packed(data: bytes) -> bytes:
@@ -102,37 +103,19 @@ def _row_differences(alpha: Array) -> bytes:
     return differences.astype(alpha.dtype.newbyteorder(">")).tobytes()
 
 
-class _Fields(Fields):
-    def unpacked(self, most: int) -> bytes:
-        packed, unpacker = self.string(), bz2.BZ2Decompressor()
-        try:
-            data = unpacker.decompress(packed, most + 1)
-        except OSError as error:
-            raise Damaged("the profile or alpha is not bzip2 data") from error
-        if packed and (len(data) > most or not unpacker.eof):
-            raise Damaged("the profile or alpha has the wrong length")
-        return data
-
-    def inflated(self) -> bytes:
-        packed, unpacker = self.string(), zlib.decompressobj()
-        try:
-            data = unpacker.decompress(packed, LARGEST_METADATA + 1)
-        except zlib.error as error:
-            raise Damaged("the EXIF or XMP is not zlib data") from error
-        if packed and not unpacker.eof:
-            raise Damaged("the EXIF or XMP has the wrong length")
-        return data
+def _inflated(fields: Fields, method: Literal["zlib", "bzip2"], most: int = LARGEST_METADATA) -> bytes:
+    return (packed := fields.string()) and inflate(packed, method, most, Damaged)
 
 
-def _contents(fields: _Fields) -> Contents:
+def _contents(fields: Fields) -> Contents:
     version = fields.number("the version", range(1, VERSION + 1))
     width, height = (fields.number(side, range(1, MAX_PIXELS + 1)) for side in ("the width", "the height"))
     if width * height > MAX_PIXELS:
         raise Damaged(f"it promises {width} × {height} pixels, and the limit is {MAX_PIXELS:,}")
     shape = height, width, fields.number("the number of channels", (1, 3))
     depth, target = fields.number("the depth", (1, 8, 16)), _target(fields.string())
-    profile, alpha = fields.unpacked(LARGEST_METADATA), _alpha(fields, (height, width), depth)
-    metadata = Metadata(fields.inflated(), fields.inflated()) if version > 1 else Metadata()
+    profile, alpha = _inflated(fields, "bzip2"), _alpha(fields, (height, width), depth)
+    metadata = Metadata(_inflated(fields, "zlib"), _inflated(fields, "zlib")) if version > 1 else Metadata()
     return Contents(
         shape, depth, target, profile, alpha, _factors(fields, shape, depth, version), metadata, version
     )
@@ -148,10 +131,10 @@ def _target(promise: bytes) -> Target | None:
     return None
 
 
-def _alpha(fields: _Fields, shape: tuple[int, int], depth: int) -> Array | None:
+def _alpha(fields: Fields, shape: tuple[int, int], depth: int) -> Array | None:
     dtype = sample_type(depth)
     length = shape[0] * shape[1] * dtype.itemsize
-    if not (data := fields.unpacked(length)):
+    if not (data := _inflated(fields, "bzip2", length)):
         return None
     if len(data) != length:
         raise Damaged("the alpha has the wrong length")
@@ -161,7 +144,7 @@ def _alpha(fields: _Fields, shape: tuple[int, int], depth: int) -> Array | None:
     return alpha
 
 
-def _factors(fields: _Fields, shape: tuple[int, int, int], depth: int, version: int) -> Factors:
+def _factors(fields: Fields, shape: tuple[int, int, int], depth: int, version: int) -> Factors:
     layout = _LAYOUTS[fields.number("the layout", range(len(_LAYOUTS)))]
     if layout == "patches" and version > 1:
         return read_blocks(fields, shape, depth)

@@ -1,8 +1,12 @@
 """No file makes the reader crash, hang or take memory that it does not have."""
 
+import base64
+import json
 import os
 import subprocess
 import sys
+import tracemalloc
+import zlib
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,11 +15,14 @@ import pytest
 from scipy import sparse
 
 from lowrank_cli import compress, decompress
+from lowrank_cli.codec.array import lossless
 from lowrank_cli.codec.array.target import Target
+from lowrank_cli.codec.entropy import Damaged
+from lowrank_cli.codec.fields import string
 from lowrank_cli.errors import InputError
 from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.metadata import Axis, Metadata
-from tests.codec.array.support import field, put_together, taken_apart, written
+from tests.codec.array.support import field, in_slabs, put_together, taken_apart, written
 
 
 def examples():
@@ -60,7 +67,8 @@ def count_refusals(files, trials):
 
 @pytest.mark.slow
 def test_mutations_with_mended_checksums_decode_or_are_refused():
-    assert 300 < count_refusals(examples(), 200) < 1200
+    for data in examples():  # a changed coefficient still decodes, and a changed field does not
+        assert 20 < count_refusals([data], 200) < 200
 
 
 @pytest.mark.slow
@@ -76,7 +84,9 @@ def test_the_kernel_for_masks_stays_within_its_arrays(tmp_path):
     assert 0 < int(subprocess.check_output(command, env=variables, cwd=Path(__file__).parents[3])) < 400
 
 
-def test_any_changed_bit_and_any_cut_is_refused():
+@pytest.mark.parametrize("entries", [200, 10**6])
+def test_any_changed_bit_and_any_cut_is_refused(monkeypatch, entries):
+    in_slabs(monkeypatch, entries)
     data = examples()[0]
     for place in range(len(data)):
         for broken in (
@@ -108,3 +118,65 @@ def test_a_later_version_asks_for_an_upgrade():
     data = compress(np.ones(3))
     with pytest.raises(InputError, match=r"version 65.*Upgrade"):
         decompress(data[:4] + b"\x41" + data[5:])
+
+
+def described(description):
+    """A file of 2 × 2 ones with this description, under a valid checksum."""
+    plain, slabs = taken_apart(compress(np.ones((2, 2))))
+    head = bytearray(plain.to_bytes())
+    head[5] |= 16
+    return put_together(bytes(head) + string(lossless.squeeze(json.dumps(description).encode())), slabs)
+
+
+def zeros_as_json(claimed, held):
+    return {"": ["<u1", [claimed], base64.b64encode(zlib.compress(bytes(held))).decode()]}
+
+
+@pytest.mark.parametrize(
+    "description",
+    [
+        {"attributes": 5},
+        {"attributes": {"a": {"b": 1}}},
+        {"file_attributes": {"a": [None]}},
+        {"name": [1]},
+        {"axes": [{"name": 3}, {}]},
+        {"axes": [{"labels": "ab"}, {}]},
+        {"fill_value": "none"},
+        {"integer_type": "float32"},
+        {"reading": {"key": 1}},
+        {"coordinates": {"x": {"dimensions": ["x", "y"], "values": zeros_as_json(2, 2), "attributes": {}}}},
+        {"attributes": {"a": zeros_as_json(8, 10**6)}},
+        [],
+    ],
+    ids=lambda description: str(description)[:40],
+)
+def test_a_description_of_the_wrong_types_is_damage(description):
+    assert decompress(described({"name": "fine", "attributes": {"a": zeros_as_json(8, 8)}})).all()
+    with pytest.raises(InputError, match="metadata is not valid"):
+        decompress(described(description))
+
+
+@pytest.mark.parametrize(
+    "description",
+    [{"attributes": {"a": zeros_as_json(10**7, 10**7)}}, {"name": "a" * 10**7}, {"axes": [{}] * 10**6}],
+    ids=["array", "text", "objects"],
+)
+def test_a_description_is_not_inflated_beyond_the_budget(lowrank, description):
+    Path("a.lrk").write_bytes(described(description))
+    tracemalloc.start()
+    try:
+        assert "--memory" in lowrank("info", "a.lrk", "--memory", "20M", status=1).err
+        assert tracemalloc.get_traced_memory()[1] < 30e6
+    finally:
+        tracemalloc.stop()
+
+
+def test_exact_entries_are_not_inflated_beyond_their_count():
+    packed = bytes([0]) + lossless.squeeze(bytes(3 * 10**7))
+    tracemalloc.start()
+    try:
+        with pytest.raises(Damaged, match="wrong length"):
+            lossless.unpack(packed, (10,), np.dtype(float))
+        assert tracemalloc.get_traced_memory()[1] < 15e6
+    finally:
+        tracemalloc.stop()

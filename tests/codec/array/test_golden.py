@@ -1,7 +1,6 @@
 """Files of a released format keep decoding to the same entries.
 
-`python -m tests.codec.array.test_golden` writes them anew. That is for a new version of the format only,
-whose files go beside those of the old.
+`python -m tests.codec.array.test_golden` writes those that are absent, and never replaces one.
 """
 
 from pathlib import Path
@@ -61,8 +60,10 @@ def write_golden_files():
         files["slabs"] = compress(field((9, 12, 20), np.float16), 0.03)
     GOLDEN.mkdir(exist_ok=True)
     for name, data in files.items():
-        (GOLDEN / f"{name}.lrk").write_bytes(data)
-    np.savez_compressed(GOLDEN / "entries.npz", **{name: entries(name) for name in NAMES})
+        if not (path := GOLDEN / f"{name}.lrk").exists():
+            path.write_bytes(data)
+    if not (path := GOLDEN / "entries.npz").exists():
+        np.savez_compressed(path, **{name: entries(name) for name in NAMES})
 
 
 if __name__ == "__main__":

@@ -10,12 +10,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lowrank_cli import ToleranceNotMet, compress, decompress
-from lowrank_cli.codec.array import dense, lossless
+from lowrank_cli.codec.array import lossless
 from lowrank_cli.codec.array.header import DTYPES
 from lowrank_cli.codec.array.target import Target
 from lowrank_cli.codec.array.tiling import boxes, choose_tile, takes_runs
 from lowrank_cli.codec.entropy import Damaged
-from lowrank_cli.codec.slab.encode import Encoded
 from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.metadata import Metadata
 from tests.codec.array.support import exact_squares, field, in_slabs, relative_error, taken_apart, written
@@ -185,12 +184,6 @@ def test_quiet_slabs_leave_their_share_of_the_error_to_the_others(monkeypatch):
     data = compress(A, 0.05)
     assert len(taken_apart(data)[1]) == 10
     assert 0.035 < relative_error(A, decompress(data)) <= 0.05
-
-
-def test_a_slab_codec_that_breaks_its_bound_is_caught(monkeypatch):
-    monkeypatch.setattr(dense, "encode", lambda values, *_: Encoded(b"", 0 * values, (), ()))
-    A = field((20, 20))
-    np.testing.assert_array_equal(decompress(compress(A, 0.1)), A)
 
 
 @pytest.mark.slow

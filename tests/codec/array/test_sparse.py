@@ -41,7 +41,7 @@ def test_a_sparse_matrix_meets_its_target_and_gains_no_entry(shape, density, dty
     assert not B[A == 0].any()
     finite = np.isfinite(A)
     assert np.abs(A[finite].astype(complex) - B[finite]).max() <= target.get("max_error", np.inf)
-    assert not A[finite].any() or relative_error(A, B) <= target.get("tol", 1)
+    assert not A[finite].any() or relative_error(A, B) <= target.get("tol", 0.95 if "size" in target else 1)
     assert len(data) <= target.get("size", np.inf)
 
 

@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 import zarr
 from distributed import Client
+from zarr.codecs import TransposeCodec
 
 from lowrank_cli import decompress
 from lowrank_cli.bench.local_cluster import local_cluster
@@ -30,10 +31,12 @@ def installed(tmp_path, monkeypatch):
     zarr.registry.register_codec("lowrank", EntryPoint("lowrank", PLUGIN["lowrank"], "zarr.codecs").load())
 
 
-def create(values, chunks, fill_value=0, compressors=None, shards=None, **target):
+def create(values, chunks, fill_value=0, compressors=None, shards=None, filters=None, **target):
     codec = {"name": "lowrank", "configuration": target}
     settings = {"chunks": chunks, "shards": shards, "fill_value": fill_value, "compressors": compressors}
-    return zarr.create_array("a.zarr", shape=values.shape, dtype=values.dtype, serializer=codec, **settings)
+    return zarr.create_array(
+        "a.zarr", shape=values.shape, dtype=values.dtype, serializer=codec, filters=filters, **settings
+    )
 
 
 @pytest.mark.parametrize("fill_value", [0, np.nan, -9e9])
@@ -50,7 +53,11 @@ def test_padding_and_gaps_neither_count_nor_blur(fill_value):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("settings", [{}, {"compressors": "auto"}, {"shards": (8, 30, 25)}], ids=str)
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"compressors": "auto"}, {"shards": (8, 30, 25)}, {"filters": [TransposeCodec(order=(1, 2, 0))]}],
+    ids=str,
+)
 def test_writing_a_part_of_a_chunk_leaves_the_rest_as_it_was(settings):
     values = field((8, 30, 25), np.int16)
     array = create(values, (8, 15, 25), max_error=500, **settings)
