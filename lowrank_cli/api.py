@@ -12,9 +12,9 @@ from numpy.typing import DTypeLike
 from lowrank_cli.engine.driver import F, factorize, why_missed
 from lowrank_cli.engine.forms import CUR, QB, SVD
 from lowrank_cli.engine.options import Options
-from lowrank_cli.errors import ToleranceNotMet, reworded
+from lowrank_cli.errors import ToleranceNotMet
 from lowrank_cli.formats.options import ReadOptions
-from lowrank_cli.report.keywords import in_keywords
+from lowrank_cli.report.keywords import in_keywords, naming_keywords
 from lowrank_cli.sizes import parse_size
 
 
@@ -73,7 +73,7 @@ def svd(
     return _factorize(A, SVD, keywords, tol=tol, center=center, scale=scale)
 
 
-@reworded(in_keywords)
+@naming_keywords
 def cur(A: Any, tol: float | None = None, **keywords: Unpack[CurKeywords]) -> CUR:
     """Find few `columns` and `rows` of A, and U, with ‖A − C U R‖_F ≤ tol ‖A‖_F.
 
@@ -89,7 +89,7 @@ def cur(A: Any, tol: float | None = None, **keywords: Unpack[CurKeywords]) -> CU
     return result
 
 
-@reworded(in_keywords)
+@naming_keywords
 def compress(
     A: Any, tol: float | None = None, *, max_error: float | None = None, size: int | str | None = None
 ) -> bytes:
@@ -110,7 +110,7 @@ def compress(
     return to_bytes(Source.of(A), chosen(tol, max_error, size) or Target())
 
 
-@reworded(in_keywords)
+@naming_keywords
 def decompress(data: bytes) -> Any:
     """The array in a .lrk file's bytes, in its own shape and dtype, or a CSR array if it was sparse.
 
@@ -130,7 +130,7 @@ def decompress(data: bytes) -> Any:
     return samples[..., 0] if samples.shape[2] == 1 else samples
 
 
-@reworded(in_keywords)
+@naming_keywords
 def load_matrix(
     path: str | os.PathLike[str],
     *,
@@ -163,7 +163,7 @@ def load_matrix(
     return dataset.matrix
 
 
-@reworded(in_keywords)
+@naming_keywords
 def _factorize(A: Any, form: type[F], keywords: Keywords, **named: Any) -> F:
     options = _options(form.kind, Keywords.__annotations__, keywords, **named)
     if not (result := factorize(A, form, options)).converged:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from lowrank_cli.bench.local_cluster import local_cluster
-from lowrank_cli.bench.measure import LOWRANK, Plan, Row, peak_of, run_process, skipped
+from lowrank_cli.bench.measure import LOWRANK, BenchPlan, Row, peak_of, run_process, skipped
 from lowrank_cli.engine.types import Array
 from lowrank_cli.sizes import parse_size
 
@@ -58,7 +58,7 @@ _CASES: dict[str, tuple[Callable[[], Any], dict[str, str]]] = {
 }
 
 
-def run(plan: Plan) -> Iterator[Row]:
+def run(plan: BenchPlan) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         for case, (make, jobs) in list(_CASES.items())[: 1 if plan.quick else None]:
             path = _saved(make(), Path(folder))

@@ -11,7 +11,7 @@ from PIL import Image
 from scipy import sparse
 
 from lowrank_cli.bench.matrices import landscape, optimal_rank, paper_spectrum, term_document, with_spectrum
-from lowrank_cli.bench.measure import Plan
+from lowrank_cli.bench.measure import BenchPlan
 from lowrank_cli.engine.kernels import adjoint, eigenvalues
 from lowrank_cli.engine.operators.entries import in_double, largest_entry
 from lowrank_cli.engine.options import DEFAULT_TOL
@@ -67,7 +67,7 @@ def paper_case(number: int, size: int, tol: float = DEFAULT_TOL) -> Case:
     return Case(f"Matrix {number}", with_spectrum(spectrum), tol, spectrum)
 
 
-def file_case(path: Path, plan: Plan) -> Case:
+def file_case(path: Path, plan: BenchPlan) -> Case:
     A = load(path, ReadOptions(key=plan.key)).matrix
     A = A if A.dtype == np.float32 else in_double(A)
     with with_filename(path):
@@ -79,7 +79,7 @@ def file_case(path: Path, plan: Plan) -> Case:
     return Case(path.name, A, plan.tol or (SPARSE_TOL if sparse.issparse(A) else DEFAULT_TOL), own=True)
 
 
-def standard_cases(plan: Plan, photograph: bool) -> Iterator[Case]:
+def standard_cases(plan: BenchPlan, photograph: bool) -> Iterator[Case]:
     """Matrices 1 and 2, a photograph and a TF-IDF matrix, then the user's files.
 
     A picture among the files takes the place of the generated photograph.

@@ -19,7 +19,7 @@ from scipy import sparse
 from lowrank_cli.bench import baselines
 from lowrank_cli.bench.baselines import Pair
 from lowrank_cli.bench.cases import Case
-from lowrank_cli.bench.measure import Plan, Row, race, run_process, skipped
+from lowrank_cli.bench.measure import BenchPlan, Row, race, run_process, skipped
 from lowrank_cli.engine.driver import factorize
 from lowrank_cli.engine.forms import QB
 from lowrank_cli.engine.kernels import adjoint, as_double
@@ -50,7 +50,7 @@ def contest(
     case: str,
     A: Any,
     contenders: Mapping[str, Contender | None],
-    plan: Plan,
+    plan: BenchPlan,
     *,
     tol: float | None = None,
     memory: bool = False,

@@ -21,7 +21,7 @@ _REST = 0.1  # seconds, for the last contender's BLAS threads to stop spinning
 
 
 @dataclass(frozen=True)
-class Plan:
+class BenchPlan:
     """What the user asked of a suite."""
 
     quick: bool = False

@@ -11,14 +11,14 @@ from scipy import sparse
 
 from lowrank_cli.bench.contest import relative_error, with_mean_ratio
 from lowrank_cli.bench.matrices import cell_counts, measurements
-from lowrank_cli.bench.measure import Plan, Row, race, skipped
+from lowrank_cli.bench.measure import BenchPlan, Row, race, skipped
 from lowrank_cli.engine.driver import factorize
 from lowrank_cli.engine.forms import SVD
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.types import Array
 
 
-def rows(plan: Plan) -> Iterator[Row]:
+def rows(plan: BenchPlan) -> Iterator[Row]:
     if not find_spec("sklearn"):
         yield skipped("PCA", "scikit-learn", "not installed; it comes with the 'peers' extra")
         return
@@ -29,7 +29,7 @@ def rows(plan: Plan) -> Iterator[Row]:
     yield from with_mean_ratio("tall tables", (_contest("table", A, wanted, plan) for A, wanted in cases))
 
 
-def _contest(name: str, A: Any, wanted: float, plan: Plan) -> Iterator[Row]:
+def _contest(name: str, A: Any, wanted: float, plan: BenchPlan) -> Iterator[Row]:
     """`wanted` is a number of components or a share of the variance."""
     tol = math.sqrt(1 - wanted) if wanted < 1 else None
     options = Options(tol=tol, rank=None if tol else int(wanted), center=True)

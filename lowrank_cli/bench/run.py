@@ -8,7 +8,7 @@ from pathlib import Path
 
 from lowrank_cli.bench.charts import Chart, plot_rows
 from lowrank_cli.bench.environment import environment
-from lowrank_cli.bench.measure import Plan, Row
+from lowrank_cli.bench.measure import BenchPlan, Row
 from lowrank_cli.bench.tables import print_case, write_csv
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.threads import limit_threads
@@ -17,7 +17,12 @@ from lowrank_cli.tasks.outputs import check_output, check_plot
 
 
 def run_suite(
-    suite: str, plan: Plan, threads: int | None, output: Path | None, plot: Path | None, reporter: Reporter
+    suite: str,
+    plan: BenchPlan,
+    threads: int | None,
+    output: Path | None,
+    plot: Path | None,
+    reporter: Reporter,
 ) -> None:
     if output:
         check_output(output, inputs=plan.files, replaceable=True)

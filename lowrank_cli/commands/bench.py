@@ -71,11 +71,11 @@ def bench(
         )
     suite = suite or "fixed-precision"
     _check_usage(suite, paths, tol)
-    from lowrank_cli.bench.measure import Plan
+    from lowrank_cli.bench.measure import BenchPlan
     from lowrank_cli.bench.run import run_suite
 
     with _one_temporary_folder():
-        return run_suite(suite, Plan(quick, paths, tol, key), threads, output, plot, reporter)
+        return run_suite(suite, BenchPlan(quick, paths, tol, key), threads, output, plot, reporter)
 
 
 @contextmanager

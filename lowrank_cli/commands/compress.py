@@ -9,8 +9,8 @@ from lowrank_cli.codec.array.target import Target, chosen
 from lowrank_cli.commands import options as shared
 from lowrank_cli.commands.batch import run_on_each
 from lowrank_cli.engine.options import Options
+from lowrank_cli.tasks.destination import Destination
 from lowrank_cli.tasks.inputs import Inputs, match_wildcards, place_for
-from lowrank_cli.tasks.requests import Destination
 
 
 def compress(

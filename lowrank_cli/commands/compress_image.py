@@ -14,8 +14,8 @@ from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import UsageError
 from lowrank_cli.sizes import parse_size
+from lowrank_cli.tasks.destination import Destination
 from lowrank_cli.tasks.inputs import find_inputs, place_for
-from lowrank_cli.tasks.requests import Destination
 
 
 def compress_image(

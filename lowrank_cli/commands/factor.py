@@ -12,7 +12,7 @@ from lowrank_cli.commands.help import METHOD, RESOURCES, RESULT
 from lowrank_cli.engine.options import DEFAULT_TOL, Options
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.report.reporter import Reporter
-from lowrank_cli.tasks.requests import Destination
+from lowrank_cli.tasks.destination import Destination
 
 Tol: TypeAlias = Annotated[
     float | None, Option(metavar="T", help=f"{shared.TOL_HELP} Default: {DEFAULT_TOL}.")

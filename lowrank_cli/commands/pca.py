@@ -1,5 +1,6 @@
 """`lowrank pca`, and `lowrank project`, which places new rows in its components."""
 
+import math
 from pathlib import Path
 from typing import Annotated
 
@@ -9,7 +10,7 @@ from lowrank_cli.commands import options as shared
 from lowrank_cli.commands.help import READING
 from lowrank_cli.engine.options import Options
 from lowrank_cli.errors import UsageError
-from lowrank_cli.tasks.requests import Destination, PcaRequest
+from lowrank_cli.tasks.destination import Destination
 
 
 def pca(
@@ -60,9 +61,14 @@ def pca(
     """
     if rank is not None and variance is not None:
         raise UsageError("--rank and --variance each set the number of components. Give one of them.")
-    request = PcaRequest(0.9 if variance is None and rank is None else variance, fill, plot)
+    variance = 0.9 if variance is None and rank is None else variance
+    if variance is not None and not 1e-9 < variance < 1:
+        raise UsageError(
+            f"--variance {variance:g} is out of range. It is a share between 0 and 1: for 80%, "
+            "write 0.8. For a number of components, use --rank."
+        )
     options = Options(
-        tol=request.tol,
+        tol=None if variance is None else math.sqrt(1 - variance),  # what is left out is the squared error
         rank=rank,
         center=True,
         scale=scale,
@@ -74,7 +80,7 @@ def pca(
     from lowrank_cli.tasks.pca import pca
 
     destination = Destination(shared.output_path(output, makes_folder=True), force)
-    reporter.conclude(pca(source, request, reading, options, destination, reporter))
+    reporter.conclude(pca(source, reading, options, destination, reporter, variance, fill, plot))
 
 
 def project(

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from lowrank_cli.engine.forms import SLOTS
+from lowrank_cli.errors import OutputError
 from lowrank_cli.formats.metadata import LABEL_NAMES
 
 NAME = "meta.json"
@@ -52,3 +53,13 @@ def holds_pca(folder: Path) -> bool:
             return {"format_version", "tables"} <= set(json.loads(str(np.lib.format.read_array(meta))))
     except Exception:  # whatever is wrong with the file, it is not ours to replace
         return False
+
+
+def check_foreign(folder: Path, names: Iterable[str]) -> None:
+    owned = owned_names(folder)
+    for name in names:
+        if name not in owned and os.path.lexists(folder / name):
+            raise OutputError(
+                f"{folder} holds {name}, which lowrank did not write and will not replace. "
+                "Move it away, or choose another folder with -o."
+            )

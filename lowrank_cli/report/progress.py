@@ -19,21 +19,21 @@ from lowrank_cli.wording import duration
 
 _ERASE_LINE, _SHOW_CURSOR = b"\r\x1b[2K", b"\x1b[?25h"
 _BAR_WIDTH, _FRAMES = 12, 6  # characters; a second
-_PATIENCE = 2.0  # seconds without news, beyond twice the last wait, after which the bar says nothing true
+_STALE_AFTER = 2.0  # seconds without an update, beyond twice the last wait, after which the share is hidden
 
 
-class _News(NamedTuple):
+class _Update(NamedTuple):
     detail: str = ""
     share: float | None = None  # of the work that is done, while some is known to remain
     time: float = 0.0
-    wait: float = 0.0  # since the news before
+    wait: float = 0.0  # since the update before
 
 
 class LiveProgress:
     """The bar shows a share only while that moves. Otherwise a dash shuttles, beside the time so far."""
 
     def __init__(self, console: Console, activity: str) -> None:
-        self.activity, self._start, self._news = activity, perf_counter(), _News()
+        self.activity, self._start, self._latest = activity, perf_counter(), _Update()
         self._spinner = Spinner("line" if console.options.ascii_only else "dots", style="progress.spinner")
         self._dash = "---" if console.options.ascii_only else "━━━"
         self._display = Live(
@@ -66,13 +66,13 @@ class LiveProgress:
 
     def begin(self, activity: str) -> None:
         if activity != self.activity:
-            if self._news.time:  # else the time so far was this activity's first step
+            if self._latest.time:  # else the time so far was this activity's first step
                 self._start = perf_counter()
-            self.activity, self._news = activity, _News()
+            self.activity, self._latest = activity, _Update()
 
     def advance(self, done: float, total: float | None, detail: str) -> None:
         now, share = perf_counter(), done / total if total and done < total else None
-        self._news = _News(detail, share, now, now - (self._news.time or self._start))
+        self._latest = _Update(detail, share, now, now - (self._latest.time or self._start))
 
     def transferred(self, done_bytes: int, total_bytes: int | None) -> None:
         elapsed = perf_counter() - self._start
@@ -81,16 +81,16 @@ class LiveProgress:
         self.advance(done_bytes, total_bytes, detail + rate)
 
     def line(self) -> Table:
-        now, news = perf_counter(), self._news
-        share = news.share if now - news.time < _PATIENCE + 2 * news.wait else None
-        if share and (taken := news.time - self._start) > 0.1:
+        now, latest = perf_counter(), self._latest
+        share = latest.share if now - latest.time < _STALE_AFTER + 2 * latest.wait else None
+        if share and (taken := latest.time - self._start) > 0.1:
             clock = f"{duration(max(1, round(taken * (1 - share) / share)))} left"
         else:
             clock = f"{duration(int(now - self._start))} so far" if now - self._start >= 1 else ""
         columns = (Column(max_width=width, no_wrap=True) for width in (None, 24, None, None))
         line = Table.grid(*columns, padding=(0, 1))
         bar = self._shuttle(now) if share is None else ProgressBar(total=1, completed=share, width=_BAR_WIDTH)
-        line.add_row(self._spinner, Text(self.activity), bar, Text(f"{news.detail}  {clock}".strip()))
+        line.add_row(self._spinner, Text(self.activity), bar, Text(f"{latest.detail}  {clock}".strip()))
         return line
 
     def _shuttle(self, now: float) -> Text:

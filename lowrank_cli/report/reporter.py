@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TextIO
 
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import ToleranceNotMet
-from lowrank_cli.report import analyses, pictures, summaries  # noqa: F401  (each registers its summaries)
+from lowrank_cli.report import summaries
 from lowrank_cli.results.records import Record
 from lowrank_cli.wording import printable
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import singledispatch
+from itertools import accumulate
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from lowrank_cli.results import records
@@ -14,10 +15,12 @@ from lowrank_cli.wording import (
     error_against,
     error_curve,
     first_few,
+    picture_kind,
 )
 
 if TYPE_CHECKING:
     from lowrank_cli.codec.array.target import Target as ArrayTarget
+    from lowrank_cli.codec.image.target import Distortion, Target
     from lowrank_cli.formats.dataset import Dataset
     from lowrank_cli.formats.metadata import Metadata
 
@@ -41,23 +44,23 @@ def _(record: records.Factored) -> Facts:
     json, form = record.json, record.form
     power = "" if json["power"] is None else f", power {json['power']}"
     passes = f"{form.passes} pass" + ("" if form.passes == 1 else "es")
-    told = {
-        "matrix": _matrix(record.dataset, form.shape) + preparation(json),
+    shown = {
+        "matrix": _matrix(record.dataset, form.shape) + _preparation(json),
         "method": f"{form.method}{power}: {passes}, {duration(json['seconds'])}",
         "rank": str(form.rank),
         "error": error_against(form.error, json["tol"]),
     }
     if form.rank:
-        told |= {"curve": error_curve(form.errors.tolist())} | _components(json, record.dataset.labels)
-    return told | {"size": bytes_in_and_out(json["input_bytes"], json["output_bytes"])}
+        shown |= {"curve": error_curve(form.errors.tolist())} | _components(json, record.dataset.labels)
+    return shown | {"size": bytes_in_and_out(json["input_bytes"], json["output_bytes"])}
 
 
 @facts.register
 def _(record: records.DatasetDescribed) -> Facts:
     dataset = record.dataset
-    told = {"format": f"{dataset.format}, {format_size(record.json['input_bytes'])}"}
+    shown = {"format": f"{dataset.format}, {format_size(record.json['input_bytes'])}"}
     return (
-        told
+        shown
         | {"matrix" if len(dataset.shape) == 2 else "array": _matrix(dataset, dataset.shape)}
         | _names(dataset.metadata)
         | _labels(dataset.labels)
@@ -67,25 +70,25 @@ def _(record: records.DatasetDescribed) -> Facts:
 @facts.register
 def _(record: records.FactorsDescribed) -> Facts:
     json = record.json
-    told = {
+    shown = {
         name: f"{dimensions(array.shape)} {array.dtype}"
         + (f", sparse with {array.nnz:,} entries" if hasattr(array, "nnz") else "")
         for name, array in record.form.arrays().items()
     }
-    told |= {name: str(json[name]) for name in ("rank", "method", "seed") if name in json}
+    shown |= {name: str(json[name]) for name in ("rank", "method", "seed") if name in json}
     if "error" in json:
-        told["error"] = error_against(json["error"], json.get("tol")) + ", as recorded"
+        shown["error"] = error_against(json["error"], json.get("tol")) + ", as recorded"
     chosen = _components(record.form.components(), record.labels) if record.form.kind == "cur" else {}
-    return told | _labels(record.labels) | chosen
+    return shown | _labels(record.labels) | chosen
 
 
 @facts.register
 def _(record: records.FactorsEvaluated) -> Facts:
     json = record.json
-    told = {"rank": str(json["rank"]), "error": error_against(json["error"], json["tol"])}
+    shown = {"rank": str(json["rank"]), "error": error_against(json["error"], json["tol"])}
     if json["orthogonality"] is not None:
-        told["orthogonality"] = f"{json['orthogonality']:.1e}"
-    return told | optimum(json, f" for this {'tolerance' if json['tol'] else 'error'}")
+        shown["orthogonality"] = f"{json['orthogonality']:.1e}"
+    return shown | _optimum(json, f" for this {'tolerance' if json['tol'] else 'error'}")
 
 
 @facts.register
@@ -108,9 +111,9 @@ def _(record: records.ArrayCompressed) -> Facts:
 @facts.register
 def _(record: records.ArrayDescribed) -> Facts:
     json, metadata = record.json, record.header.provenance.metadata
-    told = _coding(json) | _names(metadata) | _labels(metadata.labels)
-    told["made for"] = str(record.header.target)
-    return told | {"size": f"{format_size(json['input_bytes'])}, format version {json['format_version']}"}
+    shown = _coding(json) | _names(metadata) | _labels(metadata.labels)
+    shown["made for"] = str(record.header.target)
+    return shown | {"size": f"{format_size(json['input_bytes'])}, format version {json['format_version']}"}
 
 
 @facts.register
@@ -127,7 +130,7 @@ def _(record: records.ArrayWritten) -> Facts:
     }
 
 
-def preparation(json: dict[str, Any]) -> str:
+def _preparation(json: dict[str, Any]) -> str:
     done = [word for key, word in (("center", "centred"), ("scale", "scaled")) if json.get(key)]
     return f", {' and '.join(done)}" if done else ""
 
@@ -154,16 +157,16 @@ def _errors(json: dict[str, Any], target: ArrayTarget) -> Facts:
 
 
 def _components(json: dict[str, Any], labels: dict[str, list[str]]) -> Facts:
-    told = {}
+    shown = {}
     for side, texts in (("columns", labels.get("column_labels")), ("rows", labels.get("row_labels"))):
         if json.get(side):
             names = first_few([texts[j] if texts else str(j) for j in json[side]])
-            told[side] = names if texts else f"{names} (counting from 0)"
+            shown[side] = names if texts else f"{names} (counting from 0)"
     if "singular_values" in json:
-        told["s"] = first_few([f"{value:.5g}" for value in json["singular_values"]])
+        shown["s"] = first_few([f"{value:.5g}" for value in json["singular_values"]])
     if shares := json.get("explained_variance_ratio"):
-        told["variance"] = f"{first_few([f'{share:.1%}' for share in shares])} ({sum(shares):.1%} in all)"
-    return told
+        shown["variance"] = f"{first_few([f'{share:.1%}' for share in shares])} ({sum(shares):.1%} in all)"
+    return shown
 
 
 def _names(metadata: Metadata) -> Facts:
@@ -178,9 +181,108 @@ def _labels(labels: dict[str, list[str]]) -> Facts:
     return {name.replace("_labels", "s"): first_few(texts) for name, texts in labels.items() if texts}
 
 
-def optimum(json: dict[str, Any], remark: str) -> Facts:
+def _optimum(json: dict[str, Any], remark: str) -> Facts:
     if "optimal_rank" not in json:
         return {}
     rank = json["optimal_rank"] if json["rank"] is None else json["rank"]
     error = f"{json['optimal_error']:.4g} at rank {rank}"
     return {"optimal rank": f"{json['optimal_rank']}{remark}", "optimal error": error}
+
+
+@facts.register
+def _(record: records.Analysed) -> Facts:
+    json, shares = record.json, record.json["explained_variance_ratio"]
+    asked = "" if json["variance"] is None else f" ({100 * json['variance']:.10g}% was asked for)"
+    shown = {
+        "data": f"{_counted(record.shape[0], 'observation')} of {_counted(record.shape[1], 'variable')}"
+        + _preparation(json),
+        "kept": f"{_counted(json['rank'], 'component')}, with {sum(shares):.1%} of the variance{asked}, "
+        f"in {duration(json['seconds'])}",
+        "": " share   total  the variables that weigh most",
+    }
+    for index, (share, total, heaviest) in enumerate(
+        zip(shares, accumulate(shares), record.heaviest, strict=False)
+    ):
+        weights = ", ".join(
+            f"{name if len(name) < 50 else name[:46] + '...'} ({weight:+.2g})" for name, weight in heaviest
+        )
+        shown[f"PC{index + 1}"] = f"{share:6.1%}  {total:6.1%}  {weights}"
+    if rest := shares[len(record.heaviest) :]:
+        shown[f"{len(rest)} more"] = f"{sum(rest):6.1%}  {sum(shares):6.1%}"
+    return shown | ({"plot": json["plot"]} if json["plot"] else {})
+
+
+@facts.register
+def _(record: records.Projected) -> Facts:
+    json = record.json
+    explained = (
+        "the rows do not vary" if json["explained"] is None else f"{json['explained']:.1%} of these rows"
+    )
+    if json["explained_in_model"] is not None:
+        explained += f", against {json['explained_in_model']:.1%} of the model's own"
+    return {
+        "model": f"{json['model']}, with {_counted(json['rank'], 'component')}",
+        "scores": _counted(json["shape"][0], "row"),
+        "explained": explained,
+    }
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+@facts.register
+def _(record: records.PictureCompressed) -> Facts:
+    json = record.json
+    shown = {
+        "picture": picture_kind(json["shape"], record.depth),
+        "layout": f"{json['layout']}, rank {json['rank']}, {duration(json['seconds'])}",
+        "error": _quality(record.distortion, record.target),
+        **_worst_tile(record.distortion),
+        "size": f"{bytes_in_and_out(json['input_bytes'], json['output_bytes'])}, {_rate(json)}",
+    }
+    shown |= {"metadata": f"{' and '.join(json['metadata'])} kept"} if json["metadata"] else {}
+    return shown | ({"preview": f"{json['preview']}: error {record.preview}"} if record.preview else {})
+
+
+@facts.register
+def _(record: records.PictureDescribed) -> Facts:
+    json = record.json
+    names = [name for name in ("alpha", "profile") if json[name]] + json["metadata"]
+    kept = "".join(f", with {name}" for name in names)
+    return {
+        "picture": picture_kind(json["shape"], json["depth"]) + kept,
+        "layout": f"{json['layout']}, rank {json['rank']}",
+        **({"made for": str(record.target)} if record.target else {}),
+        "size": f"{format_size(json['input_bytes'])}, format version {json['format_version']}",
+    }
+
+
+@facts.register
+def _(record: records.PictureEvaluated) -> Facts:
+    json = record.json
+    shown = {"error": _quality(record.distortion, record.target), **_worst_tile(record.distortion)}
+    shown["SSIM"] = f"{json['ssim']:.4f}"
+    shown["size"] = f"{format_size(record.size)}, {_rate(json)}"
+    return shown | _optimum(json, ", of the stacked planes")
+
+
+@facts.register
+def _(record: records.PictureWritten) -> Facts:
+    shown = {"picture": picture_kind(record.json["shape"], record.depth)}
+    shown["size"] = format_size(record.json["output_bytes"])
+    return shown | ({"added error": str(record.added)} if record.added else {})
+
+
+def _quality(distortion: Distortion, target: Target | None) -> str:
+    if target is None or not target.bounds_error:
+        return str(distortion)
+    return f"{distortion} ({'meets' if distortion.meets(target) else 'misses'} {target})"
+
+
+def _worst_tile(distortion: Distortion) -> Facts:
+    return {"worst tile": f"PSNR {distortion.worst_psnr:.2f} dB"} if distortion.squares else {}
+
+
+def _rate(json: dict[str, Any]) -> str:
+    return f"{json['bits_per_pixel']:.3g} bits a pixel"

@@ -25,7 +25,7 @@ from lowrank_cli.formats.matrix import as_matrix
 from lowrank_cli.formats.origin import with_filename
 from lowrank_cli.formats.picture.samples import from_stacked, is_picture_name
 from lowrank_cli.formats.writers.arrays import BlockArray
-from lowrank_cli.plots.errors import plot_errors
+from lowrank_cli.plots.evaluation import plot_errors
 from lowrank_cli.results import parts
 from lowrank_cli.results.base import Check, Result, optimum
 from lowrank_cli.results.contents import FORMAT_VERSION, Contents

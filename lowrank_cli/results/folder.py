@@ -4,7 +4,7 @@ import csv
 import io
 import json
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -14,7 +14,6 @@ import numpy as np
 
 from lowrank_cli.engine.memory import CHUNK_BYTES, release
 from lowrank_cli.engine.types import Array
-from lowrank_cli.errors import OutputError
 from lowrank_cli.formats import manifest
 from lowrank_cli.formats.binary import flat, npy
 from lowrank_cli.formats.context import ReadContext
@@ -84,34 +83,16 @@ def atomic_folder(path: Path) -> Iterator[Path]:
                     stage.rename(target)
 
 
-def check_foreign(folder: Path, names: Sequence[str]) -> None:
-    owned = manifest.owned_names(folder)
-    for name in names:
-        if name not in owned and os.path.lexists(folder / name):
-            raise OutputError(
-                f"{folder} holds {name}, which lowrank did not write and will not replace. "
-                "Move it away, or choose another folder with -o."
-            )
-
-
-def check_same_kind(folder: Path, pca: bool) -> None:
-    """A PCA and a folder of factors share no file, so neither is taken to replace the other."""
-    if (owned := manifest.owned_names(folder)) and (manifest.PCA_MODEL in owned) != pca:
-        raise OutputError(
-            f"{folder} holds {'factors' if pca else 'a PCA'} already. Choose another folder with -o."
-        )
-
-
 def _exchange(stage: Path, folder: Path) -> None:
     """Move every old file out before any new one moves in, and undo it all on failure."""
     # The manifest leaves first and arrives last, so that even a power cut leaves no readable mix.
     new = sorted(
         (file.name for file in stage.iterdir()), key=lambda name: name in (manifest.NAME, manifest.PCA_MODEL)
     )
-    check_foreign(folder, new)
-    attic = stage / "old"
-    attic.mkdir()
-    moves = [(folder / name, attic / name) for name in manifest.owned_names(folder)]
+    manifest.check_foreign(folder, new)
+    backup = stage / "old"
+    backup.mkdir()
+    moves = [(folder / name, backup / name) for name in manifest.owned_names(folder)]
     moves += [(stage / name, folder / name) for name in new]
     try:
         for origin, destination in moves:

@@ -46,11 +46,11 @@ class Frame:
         axes, prefixes, ticks = range(len(self.shape))[self.axes(side)], [], list[Sequence[Any]]()
         for axis in axes:
             own = self.metadata.axes[axis] if self.metadata.axes else Axis()
-            values = own.labels or _spelt(self.coordinate(axis))
+            values = own.labels or _tick_labels(self.coordinate(axis))
             named = values is not None or (len(axes) > 1 and own.name)
             prefixes.append(f"{self.axis_name(axis)}=" if named else "")
             ticks.append(range(1, self.shape[axis] + 1) if values is None else values)
-        return _Places(prefixes, ticks)
+        return _GridLabels(prefixes, ticks)
 
     def to_meta(self) -> dict[str, Any]:
         """The labels of the matrix are left out, since a result holds them as arrays."""
@@ -75,7 +75,7 @@ class Frame:
         return cls(shape, transposed, replace(metadata, axes=tuple(axes)))
 
 
-class _Places(Sequence[str]):
+class _GridLabels(Sequence[str]):
     """The names of a grid's points, each made when it is asked for: millions would not fit a budget."""
 
     def __init__(self, prefixes: list[str], ticks: list[Sequence[Any]]) -> None:
@@ -98,7 +98,7 @@ class _Places(Sequence[str]):
         return name if len(ticks) == 1 else f"[{name}]"
 
 
-def _spelt(coordinate: Array | None) -> list[str] | None:
+def _tick_labels(coordinate: Array | None) -> list[str] | None:
     """Rounded to a tenth of the grid's step or finer, so that −4.9999924 reads as −5."""
     if coordinate is None:
         return None

@@ -12,7 +12,7 @@ from lowrank_cli.formats.picture.reader import load_picture
 from lowrank_cli.formats.picture.samples import SUFFIXES, Picture
 from lowrank_cli.formats.picture.writer import render
 from lowrank_cli.formats.suffixes import check_suffix
-from lowrank_cli.plots.pictures import plot_pictures
+from lowrank_cli.plots.evaluation import plot_pictures
 from lowrank_cli.results.base import Check, Result, announcing_compilation, is_lrk, optimum
 from lowrank_cli.results.records import PictureDescribed, PictureEvaluated, PictureWritten, Record
 from lowrank_cli.wording import picture_kind

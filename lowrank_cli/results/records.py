@@ -93,3 +93,14 @@ class PictureEvaluated(Record):
 class PictureWritten(Record):
     depth: int
     added: Distortion | None  # by a lossy format
+
+
+@dataclass
+class Analysed(Record):
+    heaviest: list[list[tuple[str, complex]]]  # of each leading component: variables, with their weights
+    shape: tuple[int, int]  # without the gaps
+
+
+@dataclass
+class Projected(Record):
+    pass

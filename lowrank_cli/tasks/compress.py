@@ -30,13 +30,10 @@ from lowrank_cli.formats.suffixes import check_suffix, suffix_of_format
 from lowrank_cli.results.array import figures, load_original
 from lowrank_cli.results.base import announcing_compilation, is_lrk
 from lowrank_cli.results.records import ArrayCompressed, Record
+from lowrank_cli.tasks.destination import Destination, default_output, partial_name
+from lowrank_cli.tasks.input_warnings import offset_warnings, rounding_warnings
 from lowrank_cli.tasks.inputs import Inputs
-from lowrank_cli.tasks.origin import check_same_origin
-from lowrank_cli.tasks.outputs import Outputs, default_output, partial_name
-from lowrank_cli.tasks.requests import Destination
-from lowrank_cli.tasks.rounding import rounding_warnings
-from lowrank_cli.tasks.spread import offset_warnings
-from lowrank_cli.tasks.stale import remove_partial
+from lowrank_cli.tasks.outputs import Outputs, check_same_origin, remove_partial
 
 
 @dataclass

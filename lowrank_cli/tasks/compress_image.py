@@ -26,10 +26,14 @@ from lowrank_cli.formats.suffixes import check_suffix
 from lowrank_cli.results.base import announcing_compilation
 from lowrank_cli.results.records import PictureCompressed, Record
 from lowrank_cli.sizes import format_size
+from lowrank_cli.tasks.destination import Destination, default_output, partial_name
 from lowrank_cli.tasks.inputs import Inputs
-from lowrank_cli.tasks.outputs import Outputs, check_not_original, default_output, partial_name
-from lowrank_cli.tasks.requests import Destination
-from lowrank_cli.tasks.stale import remove_partial
+from lowrank_cli.tasks.outputs import (
+    Outputs,
+    check_not_original,
+    check_same_origin,
+    remove_partial,
+)
 
 _FAR_BELOW = 6  # decibels: twice the error
 _ALL_BUT_EXACT = 80  # decibels
@@ -141,8 +145,6 @@ class ImageCompressor:
         head = peek(output)
         self.outputs.check(output, source, replaceable=asked or head.startswith(LRK_MAGIC))
         if holds_array(head):
-            from lowrank_cli.tasks.origin import check_same_origin  # which loads all the readers
-
             check_same_origin(output, None, self.destination)
 
     def _default(self, source: Path, suffix: str, folder: Path | None) -> Path:

@@ -22,16 +22,13 @@ from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.formats.origin import with_filename
 from lowrank_cli.formats.suffixes import check_suffix
 from lowrank_cli.results.factors import FactorFile
-from lowrank_cli.results.folder import check_same_kind
 from lowrank_cli.results.frame import Frame
-from lowrank_cli.results.open import written_by_lowrank
 from lowrank_cli.results.records import Factored, Record
 from lowrank_cli.sizes import format_size
-from lowrank_cli.tasks.outlook import Outlook
-from lowrank_cli.tasks.outputs import check_output, default_output, partial_name
-from lowrank_cli.tasks.requests import Destination
-from lowrank_cli.tasks.spread import offset_warnings
-from lowrank_cli.tasks.stale import missed_factors, remove_partial
+from lowrank_cli.tasks.destination import Destination, default_output
+from lowrank_cli.tasks.forecast import RankForecast
+from lowrank_cli.tasks.input_warnings import offset_warnings
+from lowrank_cli.tasks.outputs import checked_result, missed_factors, remove_partial
 
 
 def factor(
@@ -51,8 +48,8 @@ def factor(
     # Judged now, since the engine may overwrite the matrix.
     remedy = ", or --center" if kind == "svd" else ""
     coarse = [] if options.center or options.scale else offset_warnings(dataset, options.tol, remedy)
-    outlook = Outlook(watcher, dataset, options, kind)
-    result = decompose(source, frame, dataset, kind, reading, options, outlook, fill)
+    forecast = RankForecast(watcher, dataset, options, kind)
+    result = decompose(source, frame, dataset, kind, reading, options, forecast, fill)
     if not (form := result.form).converged:
         output = _checked_output(source, kind, destination, partial=True)
     if destination.folder_format:
@@ -72,7 +69,7 @@ def factor(
     if not form.converged:
         why = cur.why_missed(form, options) if isinstance(form, CUR) else driver.why_missed(form, options)
         missed = f"{why} The best result is in {output}."
-    larger = [] if outlook.warned else _warnings(json)
+    larger = [] if forecast.warned else _warnings(json)
     return Factored(json, dataset, form, warnings=coarse + larger, missed=missed)
 
 
@@ -152,18 +149,13 @@ def _factorize(
 
 
 def _checked_output(source: Path, kind: str, destination: Destination, partial: bool = False) -> Path:
-    folder, named = bool(destination.folder_format), destination.path is not None and not partial
+    folder = bool(destination.folder_format)
     path = destination.path or default_output(source, f".{kind}" if folder else f".{kind}.npz")
     if not folder:
         check_suffix(
             path, "factors", (".npz", ".mat"), has_default=True, remedy=", or add --format for a folder"
         )
-    path = partial_name(path) if partial else path
-    replaceable = destination.force or named or written_by_lowrank(path)
-    check_output(path, inputs=[source], replaceable=replaceable, folder=folder)
-    if folder:
-        check_same_kind(path, pca=False)
-    return path
+    return checked_result(path, source, destination, folder=folder, partial=partial)
 
 
 def _meta(form: Form, options: Options, reading: ReadOptions, dataset: Dataset) -> dict[str, Any]:

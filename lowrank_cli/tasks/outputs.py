@@ -1,29 +1,27 @@
-"""Where an output goes, and what it may take the place of."""
+"""Which existing files an output may replace or remove. An input is never among them."""
 
 import os
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from lowrank_cli.errors import OutputError, import_extra
+from lowrank_cli.codec.fields import holds_array
+from lowrank_cli.engine.watcher import Watcher
+from lowrank_cli.errors import InputError, LowrankError, OutputError, import_extra
 from lowrank_cli.formats import manifest
 from lowrank_cli.formats.io.atomic import NO_FOLDER_REMEDY, is_device, link_target, translate_write_errors
 from lowrank_cli.formats.suffixes import check_suffix
+from lowrank_cli.interruption import uninterrupted
 from lowrank_cli.plots.figure import PLOT_SUFFIXES
+from lowrank_cli.results.base import is_lrk
+from lowrank_cli.results.open import written_by_lowrank
+from lowrank_cli.results.single_file import factors_meta
+from lowrank_cli.tasks.destination import Destination, partial_name
 
-_WRAPPINGS = (".gz", ".bz2", ".xz", ".zip")
-
-
-def default_output(source: Path, suffix: str, folder: Path | None = None) -> Path:
-    """The input's stem with this suffix, beside it or in `folder`. A pipe has no name of its own."""
-    if str(source) == "-" or source.is_fifo() or source.parent == Path("/dev"):
-        source = Path("stdin")
-    elif source.name in ("", ".."):
-        source = source.resolve()
-    elif source.suffix.lower() in _WRAPPINGS:
-        source = source.with_suffix("")
-    return (folder or source.parent) / f"{source.stem}{suffix}"
+if TYPE_CHECKING:
+    from lowrank_cli.codec.array.header import Provenance
 
 
 def check_plot(path: Path, inputs: Sequence[Path]) -> None:
@@ -40,12 +38,39 @@ def check_not_original(path: Path, remedy: str) -> None:
         )
 
 
-def partial_name(path: Path) -> Path:
-    """Where a result that missed its target goes, so that Make does not take it for done."""
-    if is_device(path):
-        return path
-    path = path if path.name not in ("", "..") else path.resolve()
-    return path.with_name(f"{path.stem}.partial{path.suffix}")
+def checked_result(
+    path: Path, source: Path, destination: Destination, *, folder: bool, partial: bool, pca: bool = False
+) -> Path:
+    """The path for factors or a PCA. Only a name that the user gave may replace another program's file."""
+    asked = destination.force or (destination.path is not None and not partial)
+    path = partial_name(path) if partial else path
+    check_output(path, inputs=[source], replaceable=asked or written_by_lowrank(path), folder=folder)
+    # A PCA and a folder of factors share no file, so neither is taken to replace the other.
+    if (owned := manifest.owned_names(path)) and (manifest.PCA_MODEL in owned) != pca:
+        raise OutputError(
+            f"{path} holds {'factors' if pca else 'a PCA'} already. Choose another folder with -o."
+        )
+    if folder and pca:
+        manifest.check_foreign(path, manifest.PCA_NAMES)
+    return path
+
+
+def check_same_origin(output: Path, new: "Provenance | None", destination: Destination) -> None:
+    """Refuse a default name that the result of something else has. `new` is None for a picture.
+
+    a.npy, a.png and each variable of a.nc all lead to a.lrk, which may be the only copy by now.
+    """
+    if destination.file or destination.force or not is_lrk(output):
+        return
+    from lowrank_cli.codec.array.file import FileReader  # slow to import, and seldom needed
+
+    with suppress(InputError), output.open("rb") as file:  # a damaged file is no loss
+        old = FileReader(file, str(output)).header.provenance if holds_array(file.read(8)) else None
+        if not (old.same_origin(new) if old and new else old is new):
+            raise OutputError(
+                f"{output} exists, and was made from another file or variable. "
+                "Choose another name with -o, or replace it with --force."
+            )
 
 
 def check_output(path: Path, *, inputs: Sequence[Path], replaceable: bool, folder: bool = False) -> None:
@@ -62,9 +87,7 @@ def check_output(path: Path, *, inputs: Sequence[Path], replaceable: bool, folde
         for old in filter(Path.exists, replaced):
             _check_replacement(old, inputs, replaceable)
         if folder:
-            from lowrank_cli.results.folder import check_foreign  # which loads all the readers
-
-            check_foreign(path, manifest.RESERVED_NAMES)
+            manifest.check_foreign(path, manifest.RESERVED_NAMES)
         target = link_target(path)
         with tempfile.TemporaryFile(dir=target if target.is_dir() else target.parent):
             pass
@@ -130,3 +153,34 @@ def _identity(path: Path) -> tuple[int, int] | None:
     except OSError:
         return None
     return status.st_dev, status.st_ino
+
+
+def remove_partial(
+    output: Path, inputs: Sequence[Path], is_miss: Callable[[Path], bool], watcher: Watcher
+) -> None:
+    """Remove the result of an earlier miss, once `output` has been written. In doubt it stays.
+
+    The name is no proof: a.partial.lrk may be the only copy of a user's a.partial.npy. The file must show
+    that it missed its target. Other programs' formats cannot, so a .partial image, .nc or .h5ad stays.
+    """
+    with suppress(LowrankError, OSError):
+        stale = partial_name(output)
+        if stale == output or stale.is_symlink() or not stale.exists() or not is_miss(stale):
+            return
+        # What could not be replaced, as an input or as write-protected, is not removed either.
+        check_output(stale, inputs=inputs, replaceable=True, folder=stale.is_dir())
+        with uninterrupted():
+            if stale.is_dir():
+                for name in manifest.owned_names(stale):
+                    (stale / name).unlink()
+                if not any(stale.iterdir()):
+                    stale.rmdir()
+            else:
+                stale.unlink()
+        watcher.note(f"Removed {stale}, the result of an earlier run that missed its target.")
+
+
+def missed_factors(path: Path) -> bool:
+    """Of a file or a folder of factors, or a PCA's folder."""
+    meta = manifest.read(path) or factors_meta(path / manifest.PCA_MODEL if path.is_dir() else path)
+    return bool(meta and meta.get("converged") is False)

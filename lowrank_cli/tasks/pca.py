@@ -14,21 +14,18 @@ from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.types import Array
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import UsageError, import_extra, reworded
-from lowrank_cli.formats import manifest
 from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.guard import note_guarded
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.formats.suffixes import check_suffix
 from lowrank_cli.formats.writers.anndata import can_extend
 from lowrank_cli.plots import pca as plots
-from lowrank_cli.results.analyses import Analysed
-from lowrank_cli.results.folder import check_foreign, check_same_kind
 from lowrank_cli.results.pca import Analysis
+from lowrank_cli.results.records import Analysed
+from lowrank_cli.tasks.destination import Destination, default_output
 from lowrank_cli.tasks.factor import decompose, read_matrix
-from lowrank_cli.tasks.outlook import Outlook
-from lowrank_cli.tasks.outputs import check_output, check_plot, default_output, partial_name
-from lowrank_cli.tasks.requests import Destination, PcaRequest
-from lowrank_cli.tasks.stale import missed_factors, remove_partial
+from lowrank_cli.tasks.forecast import RankForecast
+from lowrank_cli.tasks.outputs import check_plot, checked_result, missed_factors, remove_partial
 
 _FILES = {".h5ad": ("h5py", "hdf5"), ".nc": ("netCDF4", "netcdf")}
 _SHOWN, _HEAVIEST = 10, 3
@@ -36,22 +33,24 @@ _SHOWN, _HEAVIEST = 10, 3
 
 def pca(
     source: Path,
-    request: PcaRequest,
     reading: ReadOptions,
     options: Options,
     destination: Destination,
     watcher: Watcher,
+    variance: float | None,
+    fill: str | None,
+    plot: Path | None,
 ) -> Analysed:
     start = time.perf_counter()
     output = _checked_output(source, destination)
-    if request.plot:
-        check_plot(request.plot, inputs=[source])
-    frame, dataset = read_matrix(source, reading, options, watcher, request.fill)
+    if plot:
+        check_plot(plot, inputs=[source])
+    frame, dataset = read_matrix(source, reading, options, watcher, fill)
     _check_format(source, output, dataset, reading)
     options = options if dataset.streamed else exact_if_small(options, dataset.shape)
     with reworded(lambda message: message.replace("raise --tol", "lower --variance")):
-        outlook = Outlook(watcher, dataset, options, "pca")
-        model = decompose(source, frame, dataset, "svd", reading, options, outlook, request.fill)
+        forecast = RankForecast(watcher, dataset, options, "pca")
+        model = decompose(source, frame, dataset, "svd", reading, options, forecast, fill)
     svd = model.form
     assert isinstance(svd, SVD)
     if not svd.s.any():
@@ -60,20 +59,20 @@ def pca(
         )
     if not svd.converged:
         output = _checked_output(source, destination, partial=True)
-    analysis = Analysis(replace(model, meta=model.meta | {"variance": request.variance}), svd)
+    analysis = Analysis(replace(model, meta=model.meta | {"variance": variance}), svd)
     with watcher.working(f"writing {output.name}"):
         size = _write(analysis, source, output, watcher)
-    if request.plot:
+    if plot:
         if svd.rank == 1 < min(svd.shape) and not options.rank:
             watcher.note(
                 "One component is enough, so the plot has only its scores. --rank 2 would add the second."
             )
         with watcher.working("drawing"):
-            _plot(analysis, request.plot, Path(dataset.context.name).name)
+            _plot(analysis, plot, Path(dataset.context.name).name)
     if svd.converged:
         remove_partial(output, [source], missed_factors, watcher)
     json = {"input": str(source), "output": str(output), **analysis.model.meta, **svd.components()}
-    json |= {"plot": request.plot and str(request.plot), "seconds": time.perf_counter() - start}
+    json |= {"plot": plot and str(plot), "seconds": time.perf_counter() - start}
     json |= {"input_bytes": dataset.log.input_bytes, "output_bytes": size}
     heaviest = [
         [(analysis.names[1][j], weights[j].item()) for j in _largest(np.abs(weights))]
@@ -81,7 +80,7 @@ def pca(
     ]
     m, n = map(len, svd.gaps.present(svd.shape)) if svd.gaps else svd.shape
     missed = (
-        f"Rounding keeps the components from holding --variance {request.variance} for sure. "
+        f"Rounding keeps the components from holding --variance {variance} for sure. "
         f"Ask for less. The best result is in {output}."
     )
     warnings = _units_warnings(*heaviest[0][0], svd) if n > 1 and svd.scale is None else []
@@ -96,15 +95,9 @@ def pca(
 def _checked_output(source: Path, destination: Destination, partial: bool = False) -> Path:
     path = destination.path or default_output(source, ".pca")
     check_suffix(path, "a PCA", _FILES, has_default=True, remedy=", or name a folder for its tables")
-    path, suffix = partial_name(path) if partial else path, path.suffix.lower()
-    if suffix in _FILES:
+    if (suffix := path.suffix.lower()) in _FILES:
         import_extra(*_FILES[suffix], f"Writing {suffix}")
-    folder = suffix not in _FILES
-    check_output(path, inputs=[source], replaceable=folder or not partial or destination.force, folder=folder)
-    if folder:
-        check_same_kind(path, pca=True)
-        check_foreign(path, manifest.PCA_NAMES)
-    return path
+    return checked_result(path, source, destination, folder=suffix not in _FILES, partial=partial, pca=True)
 
 
 def _check_format(source: Path, output: Path, dataset: Dataset, reading: ReadOptions) -> None:

@@ -29,14 +29,14 @@ from lowrank_cli.formats.origin import with_filename
 from lowrank_cli.formats.suffixes import check_suffix
 from lowrank_cli.formats.writers.arrays import BlockArray
 from lowrank_cli.formats.writers.export import WRITERS, write_array
-from lowrank_cli.results.analyses import Projected
 from lowrank_cli.results.base import is_lrk
 from lowrank_cli.results.factors import FactorFile
 from lowrank_cli.results.frame import Frame
 from lowrank_cli.results.pca import component_names
+from lowrank_cli.results.records import Projected
+from lowrank_cli.tasks.destination import Destination, default_output
 from lowrank_cli.tasks.matching import check_grid, match_labels
-from lowrank_cli.tasks.outputs import check_output, default_output
-from lowrank_cli.tasks.requests import Destination
+from lowrank_cli.tasks.outputs import check_output
 
 
 def project(

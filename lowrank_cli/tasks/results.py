@@ -21,9 +21,9 @@ from lowrank_cli.results.base import Check as Check
 from lowrank_cli.results.base import is_lrk
 from lowrank_cli.results.open import open_result, written_by_lowrank
 from lowrank_cli.results.records import DatasetDescribed, Record
+from lowrank_cli.tasks.destination import Destination, default_output
 from lowrank_cli.tasks.inputs import Inputs
-from lowrank_cli.tasks.outputs import Outputs, check_not_original, check_plot, default_output
-from lowrank_cli.tasks.requests import Destination
+from lowrank_cli.tasks.outputs import Outputs, check_not_original, check_plot
 
 
 def is_one_result(folder: Path) -> bool:

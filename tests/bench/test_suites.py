@@ -6,7 +6,7 @@ import PIL
 import pytest
 
 from lowrank_cli.bench import contest
-from lowrank_cli.bench.measure import Plan
+from lowrank_cli.bench.measure import BenchPlan
 from lowrank_cli.bench.suites import SUITES
 from lowrank_cli.engine.methods.table import METHODS
 from tests.support import planted
@@ -60,7 +60,7 @@ def test_bench_alone_lists_the_suites(lowrank):
 @pytest.mark.slow
 @pytest.mark.parametrize("suite", SUITES)
 def test_every_suite_runs_and_bears_out_its_claim(lowrank, monkeypatch, suite):
-    monkeypatch.setattr(Plan, "repeats", 0)  # no time is judged, so nothing needs a warm-up
+    monkeypatch.setattr(BenchPlan, "repeats", 0)  # no time is judged, so nothing needs a warm-up
     rows = lowrank("bench", suite, "--quick", "--json").records
     assert len(rows) > 2
     for row in rows:

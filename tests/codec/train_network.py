@@ -69,6 +69,8 @@ def trained(lessons, count, updates, rng):
 
 
 def main(output, *names):
+    if Path(output).exists():
+        sys.exit(f"{output} exists. Name a new file.")
     rng = np.random.default_rng(0)
     pairs = [pair for name in names for pair in lessons_of(read_picture(Path(name), name), rng)]
     flags, levels = (np.vstack(each) for each in zip(*pairs, strict=True))
@@ -76,7 +78,8 @@ def main(output, *names):
     level_layer, level_heads = trained(levels, INPUTS, UPDATES, rng)
     weights = np.vstack([flag_layer, level_layer, flag_heads[:ABOVE], level_heads[ABOVE:]])
     assert np.abs(weights).max() * network.WEIGHT_ONE < 2**15
-    Path(output).write_bytes(np.rint(weights * network.WEIGHT_ONE).astype("<i2").tobytes())
+    with Path(output).open("xb") as file:  # released weights are part of the format
+        file.write(np.rint(weights * network.WEIGHT_ONE).astype("<i2").tobytes())
 
 
 if __name__ == "__main__":

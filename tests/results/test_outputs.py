@@ -10,7 +10,8 @@ import pytest
 
 from lowrank_cli.errors import OutputError
 from lowrank_cli.formats.io.atomic import atomic_file, check_room
-from lowrank_cli.tasks.outputs import check_output, partial_name
+from lowrank_cli.tasks.destination import partial_name
+from lowrank_cli.tasks.outputs import check_output
 
 
 @pytest.fixture

@@ -20,7 +20,7 @@ import numpy as np
 from lowrank_cli.bench.charts import Rows, Sizes, plot_sizes
 from lowrank_cli.bench.compressors import PEERS, Outcome, Peers, timed, typical_size
 from lowrank_cli.bench.matrices import plume, turbulence
-from lowrank_cli.bench.measure import LOWRANK, Plan, Row, run_process, skipped
+from lowrank_cli.bench.measure import LOWRANK, BenchPlan, Row, run_process, skipped
 from lowrank_cli.codec.array.decode import from_bytes
 from lowrank_cli.codec.array.encode import to_bytes
 from lowrank_cli.codec.array.source import Source
@@ -46,7 +46,7 @@ class _Case:
     recorded: dict[str, int] = field(default_factory=dict)
 
 
-def run(plan: Plan) -> Iterator[Row]:
+def run(plan: BenchPlan) -> Iterator[Row]:
     ours: dict[str, list[Row]] = {"the same norm": [], "the same largest error": []}
     with tempfile.TemporaryDirectory() as name, closing(Peers()) as peers:
         folder = Path(name)
@@ -78,14 +78,14 @@ def sizes_by_array(rows: Rows) -> Sizes:
     return sizes
 
 
-def _generated(folder: Path, plan: Plan) -> list[Path]:
+def _generated(folder: Path, plan: BenchPlan) -> list[Path]:
     shape = (24, 32, 40) if plan.quick else (96, 128, 160)
     for make in (plume, turbulence):
         np.save(folder / make.__name__, make(shape))
     return sorted(folder.iterdir())
 
 
-def _cases(path: Path, plan: Plan) -> list[_Case]:
+def _cases(path: Path, plan: BenchPlan) -> list[_Case]:
     if not peek(path).startswith(b"file,tol"):
         return [_Case(path, plan.tol or _TOL)]
     cases = []
@@ -101,7 +101,7 @@ def _cases(path: Path, plan: Plan) -> list[_Case]:
     return cases
 
 
-def _values(path: Path, plan: Plan) -> Array:
+def _values(path: Path, plan: BenchPlan) -> Array:
     values = load(path, ReadOptions(key=plan.key), keep_gaps=True).values
     if not isinstance(values, np.ndarray):
         raise InputError(f"{path} is sparse, and the peers take only dense arrays. Give one of those.")
@@ -112,7 +112,7 @@ def _lowrank(values: Array, target: Target, repeats: int) -> Outcome:
     return timed(values, lambda: to_bytes(Source.of(values), target), from_bytes, repeats)
 
 
-def _at_tol(case: _Case, values: Array, peers: Peers, plan: Plan, folder: Path) -> list[Row]:
+def _at_tol(case: _Case, values: Array, peers: Peers, plan: BenchPlan, folder: Path) -> list[Row]:
     name = f"{case.path.name} --tol {case.tol:g}"
     outcomes: dict[str, Outcome | str] = {"lowrank": _lowrank(values, Target("tol", case.tol), plan.repeats)}
     for peer in PEERS:
@@ -191,7 +191,7 @@ def _summary(case: str, rows: list[Row]) -> Iterator[Row]:
         yield _blank(case, method) | {key: combine(found) for key, found in ratios.items()}
 
 
-def _growth(plan: Plan) -> Iterator[Row]:
+def _growth(plan: BenchPlan) -> Iterator[Row]:
     shapes = [(20, 20, 25), (40, 50, 50)] if plan.quick else [(80, 100, 100), (160, 200, 250)]
     for make in (plume, turbulence):
         outcomes = {

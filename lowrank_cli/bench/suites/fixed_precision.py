@@ -8,7 +8,7 @@ from lowrank_cli.bench import baselines
 from lowrank_cli.bench.cases import Case, file_case, paper_case
 from lowrank_cli.bench.charts import Chart
 from lowrank_cli.bench.contest import Contender, contest, ours, peers
-from lowrank_cli.bench.measure import Plan, Row
+from lowrank_cli.bench.measure import BenchPlan, Row
 from lowrank_cli.engine.methods.table import METHODS
 
 CHARTS = [Chart("rank"), Chart("seconds")]
@@ -21,14 +21,14 @@ PAPER = {
 }
 
 
-def run(plan: Plan) -> Iterator[Row]:
+def run(plan: BenchPlan) -> Iterator[Row]:
     for path in plan.files:
         yield from _every_method(file_case(path, plan), plan)
     if not plan.files:
         yield from _paper_table(plan)
 
 
-def _paper_table(plan: Plan) -> Iterator[Row]:
+def _paper_table(plan: BenchPlan) -> Iterator[Row]:
     size = 700 if plan.quick else PAPER_SIZE
     for number, tolerances in PAPER.items():
         matrix = paper_case(number, size)
@@ -47,7 +47,7 @@ def _paper_table(plan: Plan) -> Iterator[Row]:
                 yield row | {"paper_rank": paper_rank, "optimal_rank": case.optimal_rank}
 
 
-def _every_method(case: Case, plan: Plan) -> Iterator[Row]:
+def _every_method(case: Case, plan: BenchPlan) -> Iterator[Row]:
     """Methods that need a rank are told the optimal one."""
     tol, rank = case.tol, case.optimal_rank
     contenders: dict[str, Contender | None] = {method: ours(tol=tol, method=method) for method in METHODS}

@@ -11,14 +11,14 @@ from pathlib import Path
 import numpy as np
 
 from lowrank_cli.bench.containers import FORMATS, Format
-from lowrank_cli.bench.measure import LOWRANK, Plan, Row, race, run_process, skipped
+from lowrank_cli.bench.measure import LOWRANK, BenchPlan, Row, race, run_process, skipped
 from lowrank_cli.errors import LowrankError
 from lowrank_cli.formats.load import load
 
 _COLUMNS, _BUDGET = 1000, "300M"
 
 
-def run(plan: Plan) -> Iterator[Row]:
+def run(plan: BenchPlan) -> Iterator[Row]:
     for name, kind in FORMATS.items():
         if not find_spec(kind.library.partition(".")[0]):
             yield skipped(name, kind.library, "not installed; it comes with the 'all' extra")
@@ -28,7 +28,7 @@ def run(plan: Plan) -> Iterator[Row]:
                 yield from _measure(Path(folder, name), kind, rows, plan)
 
 
-def _measure(path: Path, kind: Format, rows: int, plan: Plan) -> Iterator[Row]:
+def _measure(path: Path, kind: Format, rows: int, plan: BenchPlan) -> Iterator[Row]:
     library = import_module(kind.library)
     kind.save(library, path, np.random.default_rng(1).standard_normal((rows, _COLUMNS), np.float32))
     timings = race(

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from lowrank_cli.bench.cases import SPARSE_TOL, Case, paper_case
 from lowrank_cli.bench.contest import contest, ours
 from lowrank_cli.bench.matrices import term_document
-from lowrank_cli.bench.measure import Plan, Row
+from lowrank_cli.bench.measure import BenchPlan, Row
 
 
-def run(plan: Plan) -> Iterator[Row]:
+def run(plan: BenchPlan) -> Iterator[Row]:
     for case in _cases(10 if plan.quick else 1):
         yield from contest(
             case.title,

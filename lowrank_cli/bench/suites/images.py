@@ -25,7 +25,7 @@ import numpy as np
 from PIL import Image, features
 
 from lowrank_cli.bench.matrices import landscape
-from lowrank_cli.bench.measure import LOWRANK, Plan, Row, race, run_process, skipped
+from lowrank_cli.bench.measure import LOWRANK, BenchPlan, Row, race, run_process, skipped
 from lowrank_cli.codec.image.compress import compress
 from lowrank_cli.codec.image.quality import measure
 from lowrank_cli.codec.image.target import DEFAULT, Distortion, Target
@@ -52,7 +52,7 @@ class _Point(NamedTuple):
     seconds: float
 
 
-def run(plan: Plan) -> Iterator[Row]:
+def run(plan: BenchPlan) -> Iterator[Row]:
     ours = []
     with tempfile.TemporaryDirectory() as folder:
         for path in plan.files or [_generated(Path(folder), plan.quick)]:
@@ -72,7 +72,7 @@ def run(plan: Plan) -> Iterator[Row]:
     } | means
 
 
-def _cases(path: Path, folder: Path, plan: Plan) -> Iterator[Row]:
+def _cases(path: Path, folder: Path, plan: BenchPlan) -> Iterator[Row]:
     picture = read_picture(path, str(path))
     if picture.depth != 8 or max(picture.pixels.shape) > _WEBP_SIDE:
         raise InputError(f"{path} is beyond WebP. Give 8-bit pictures of at most {_WEBP_SIDE} a side.")

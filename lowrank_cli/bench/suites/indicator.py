@@ -7,7 +7,7 @@ import numpy as np
 from lowrank_cli.bench.charts import Chart
 from lowrank_cli.bench.contest import contest, ours
 from lowrank_cli.bench.matrices import with_spectrum
-from lowrank_cli.bench.measure import Plan, Row
+from lowrank_cli.bench.measure import BenchPlan, Row
 from lowrank_cli.engine.kernels import squared_norm
 from lowrank_cli.engine.types import Array
 
@@ -15,7 +15,7 @@ THEOREM_3_FLOOR = 2.1e-7**2
 CHARTS = [Chart("squared_error", x="rank", also=("indicator", "orthogonality"), floor=THEOREM_3_FLOOR)]
 
 
-def run(plan: Plan) -> Iterator[Row]:
+def run(plan: BenchPlan) -> Iterator[Row]:
     size, decay = (400, 8) if plan.quick else (3000, 20)
     A = with_spectrum(np.exp(-np.arange(1, size + 1) / decay))
     norm = squared_norm(A)

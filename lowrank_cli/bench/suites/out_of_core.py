@@ -18,7 +18,7 @@ from lowrank_cli.bench import budgets
 from lowrank_cli.bench.baselines import Pair
 from lowrank_cli.bench.contest import ours, relative_error
 from lowrank_cli.bench.local_cluster import local_cluster
-from lowrank_cli.bench.measure import LOWRANK, Plan, Row, Timing, race, run_process, skipped
+from lowrank_cli.bench.measure import LOWRANK, BenchPlan, Row, Timing, race, run_process, skipped
 from lowrank_cli.engine.driver import factorize
 from lowrank_cli.engine.forms import QB
 from lowrank_cli.engine.options import Options
@@ -40,12 +40,12 @@ class _Outcome:
     figures: Row
 
 
-def run(plan: Plan) -> Iterator[Row]:
+def run(plan: BenchPlan) -> Iterator[Row]:
     yield from budgets.run(plan)
     yield from _tall_matrix(plan)
 
 
-def _tall_matrix(plan: Plan) -> Iterator[Row]:
+def _tall_matrix(plan: BenchPlan) -> Iterator[Row]:
     memory = "110M" if plan.quick else "400M"
     with _matrix_file(plan) as (case, path, A):
         local = {
@@ -70,7 +70,7 @@ def _tall_matrix(plan: Plan) -> Iterator[Row]:
             yield _row(case, name, timing, A) | {"off_local": float(apart)}
 
 
-def against_dask(plan: Plan) -> Iterator[Row]:
+def against_dask(plan: BenchPlan) -> Iterator[Row]:
     if find_spec("distributed") is None:
         yield skipped("two workers", "fp", _NO_DASK)
         return
@@ -88,7 +88,7 @@ def against_dask(plan: Plan) -> Iterator[Row]:
 
 
 @contextmanager
-def _matrix_file(plan: Plan) -> Iterator[tuple[str, Path, Array]]:
+def _matrix_file(plan: BenchPlan) -> Iterator[tuple[str, Path, Array]]:
     shape = (10_000, 400) if plan.quick else (100_000, 4000)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "A.npy")

@@ -11,11 +11,11 @@ from lowrank_cli.bench import pca
 from lowrank_cli.bench.cases import Case, paper_case, standard_cases
 from lowrank_cli.bench.contest import contest, ours, peers, with_means
 from lowrank_cli.bench.matrices import network
-from lowrank_cli.bench.measure import Plan, Row, race
+from lowrank_cli.bench.measure import BenchPlan, Row, race
 from lowrank_cli.bench.suites import out_of_core
 
 
-def run(plan: Plan) -> Iterator[Row]:
+def run(plan: BenchPlan) -> Iterator[Row]:
     rate = _best_flop_rate(600 if plan.quick else 3000)
 
     def measure(case: Case) -> Iterator[Row]:
@@ -35,7 +35,7 @@ def run(plan: Plan) -> Iterator[Row]:
         yield from out_of_core.against_dask(plan)
 
 
-def _high_ranks(plan: Plan) -> Iterator[Row]:
+def _high_ranks(plan: BenchPlan) -> Iterator[Row]:
     shrink = 16 if plan.quick else 1
     for case, rival in (
         (Case("network", network(5300 // shrink), 0.1), "exact"),

@@ -6,10 +6,10 @@ from functools import partial
 from lowrank_cli.bench import baselines
 from lowrank_cli.bench.cases import Case, standard_cases
 from lowrank_cli.bench.contest import Contender, contest, ours, with_means
-from lowrank_cli.bench.measure import Plan, Row
+from lowrank_cli.bench.measure import BenchPlan, Row
 
 
-def run(plan: Plan) -> Iterator[Row]:
+def run(plan: BenchPlan) -> Iterator[Row]:
     def measure(case: Case) -> Iterator[Row]:
         contenders: dict[str, Contender] = {
             "ei": ours(tol=case.tol, power=1),

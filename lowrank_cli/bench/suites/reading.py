@@ -13,7 +13,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from lowrank_cli.bench.measure import Plan, Row, race, run_process
+from lowrank_cli.bench.measure import BenchPlan, Row, race, run_process
 from lowrank_cli.formats.load import load
 from lowrank_cli.sizes import format_size
 
@@ -29,7 +29,7 @@ _ODDITIES: dict[str, Callable[[bytes], bytes]] = {
 }
 
 
-def run(plan: Plan) -> Iterator[Row]:
+def run(plan: BenchPlan) -> Iterator[Row]:
     size = 5_000_000 if plan.quick else 100_000_000
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "matrix")
@@ -50,7 +50,9 @@ def run(plan: Plan) -> Iterator[Row]:
                 yield row | {"peak_bytes": peak}
 
 
-def _compare(case: str, path: Path, peers: Mapping[str, Callable[[Path], Any]], plan: Plan) -> Iterator[Row]:
+def _compare(
+    case: str, path: Path, peers: Mapping[str, Callable[[Path], Any]], plan: BenchPlan
+) -> Iterator[Row]:
     readers = {"lowrank": load, **peers}
     timings = race({name: partial(reader, path) for name, reader in readers.items()}, plan.repeats)
     size = path.stat().st_size

@@ -15,7 +15,7 @@ import psutil
 from PIL import Image
 from scipy import sparse
 
-from lowrank_cli.bench.measure import LOWRANK, Plan, Row
+from lowrank_cli.bench.measure import LOWRANK, BenchPlan, Row
 
 
 class Phase(NamedTuple):
@@ -40,7 +40,7 @@ _QUICK = ("reading", "eigenproblem")
 _WARNING = b"warning: The error falls slowly"
 
 
-def run(plan: Plan) -> Iterator[Row]:
+def run(plan: BenchPlan) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as name:
         _write_inputs(folder := Path(name), plan.quick)
         for phase in _QUICK if plan.quick else PHASES:

@@ -9,7 +9,7 @@ from lowrank_cli.bench import baselines
 from lowrank_cli.bench.cases import Case, paper_case
 from lowrank_cli.bench.charts import Chart
 from lowrank_cli.bench.contest import Contender, contest, optimum, ours
-from lowrank_cli.bench.measure import Plan, Row
+from lowrank_cli.bench.measure import BenchPlan, Row
 from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.io.rows import PipedRows
 
@@ -17,7 +17,7 @@ CHARTS = [Chart("error", x="rank", only=", error"), Chart("singular_values", onl
 _LEADING, _OVERSAMPLING = 50, 10
 
 
-def run(plan: Plan) -> Iterator[Row]:
+def run(plan: BenchPlan) -> Iterator[Row]:
     size, ranks = (400, (20, 40, 80)) if plan.quick else (2000, range(10, 101, 10))
     for number in (1, 2):
         case = paper_case(number, size)
@@ -35,7 +35,7 @@ def _contenders(rank: int) -> dict[str, Contender]:
     }
 
 
-def _singular_values(case: Case, plan: Plan) -> Iterator[Row]:
+def _singular_values(case: Case, plan: BenchPlan) -> Iterator[Row]:
     title, true = f"{case.name}, {_LEADING} singular values", case.spectrum[:_LEADING]
 
     def compare(Q: Array, B: Array) -> Row:

@@ -9,7 +9,7 @@ from lowrank_cli.bench import baselines
 from lowrank_cli.bench.charts import Chart
 from lowrank_cli.bench.contest import Contender, contest, ours
 from lowrank_cli.bench.matrices import random_sparse
-from lowrank_cli.bench.measure import Plan, Row
+from lowrank_cli.bench.measure import BenchPlan, Row
 
 CHARTS = [
     Chart("seconds", x="n", only="against n"),
@@ -18,7 +18,7 @@ CHARTS = [
 ]
 
 
-def run(plan: Plan) -> Iterator[Row]:
+def run(plan: BenchPlan) -> Iterator[Row]:
     rank, fixed_size, ranks = (40, 600, (20, 80)) if plan.quick else (200, 4000, (100, 200, 400))
     sizes = {"dense": (2000, 4000, 8000), "sparse": (4000, 8000, 16000)}
     for storage in sizes:
@@ -31,7 +31,9 @@ def run(plan: Plan) -> Iterator[Row]:
                 yield from _measure(f"{case}, against l", storage, fixed_size, l, power, plan, False)
 
 
-def _measure(case: str, storage: str, n: int, l: int, power: int, plan: Plan, memory: bool) -> Iterator[Row]:
+def _measure(
+    case: str, storage: str, n: int, l: int, power: int, plan: BenchPlan, memory: bool
+) -> Iterator[Row]:
     # Not seed 0, from which the methods draw: Ω would be a copy of A's first rows.
     A = random_sparse(n) if storage == "sparse" else np.random.default_rng(1).standard_normal((n, n))
     contenders: dict[str, Contender] = {

@@ -12,12 +12,12 @@ import numpy as np
 from scipy import io
 
 from lowrank_cli.bench.matrices import random_sparse
-from lowrank_cli.bench.measure import LOWRANK, Plan, Row, race
+from lowrank_cli.bench.measure import LOWRANK, BenchPlan, Row, race
 
 TOL = 0.5
 
 
-def run(plan: Plan) -> Iterator[Row]:
+def run(plan: BenchPlan) -> Iterator[Row]:
     A = random_sparse(40, density=0.2)
     with tempfile.TemporaryDirectory() as folder:
         np.save(Path(folder, "A.npy"), A.toarray())

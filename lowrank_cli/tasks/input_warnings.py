@@ -1,11 +1,13 @@
-"""The warning for a tolerance that an offset makes coarse, as it does for a field in kelvin."""
+"""Warnings that a result, though it meets its target, is not what the user meant to get from this input."""
 
 import math
+import re
 from fractions import Fraction
 
 import numpy as np
 
 from lowrank_cli.codec.array.measure import centre, measure, root
+from lowrank_cli.codec.array.source import EXACT_INTEGERS
 from lowrank_cli.engine.options import SMALLEST_TOL
 from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.dataset import Dataset
@@ -14,13 +16,15 @@ from lowrank_cli.formats.io.rows import TiledRows
 _SAMPLE = 1 << 16
 _TILES, _TILE = 8, (16, 512)
 _SHARE = 1 / 3  # of the spread in the norm, and of the error in the spread, where the warning begins
+_READ_AS_DOUBLES = re.compile("table|list of|Matrix Market|Parquet|Feather|Arrow|spreadsheet")
+_WIDEST = 2**64  # a larger number was hardly an integer
 
 
 def offset_warnings(dataset: Dataset, tol: float | None, remedy: str = "") -> list[str]:
-    """Without a large offset, a coarse tolerance means what it says, and earns no warning."""
+    """For a tolerance that an offset makes coarse, as it does for a field in kelvin."""
     if tol is None or dataset.nonzeros is not None:
         return []
-    values = sample(dataset.values)
+    values = _sample(dataset.values)
     values = values[np.isfinite(values)]
     mean = centre(values)
     around = measure(values, np.broadcast_to(mean, values.shape), None)
@@ -36,7 +40,22 @@ def offset_warnings(dataset: Dataset, tol: float | None, remedy: str = "") -> li
     ]
 
 
-def sample(values: object) -> Array:
+def rounding_warnings(dataset: Dataset, largest_error: float) -> list[str]:
+    """For integers that lost more in being read as doubles than in being compressed, as ids and times do."""
+    if dataset.values.dtype != float or not _READ_AS_DOUBLES.search(dataset.format):
+        return []
+    held_sparse = dataset.nonzeros is not None and not dataset.streamed
+    sizes = np.abs(_sample(dataset.values.data if held_sparse else dataset.values))
+    wide = sizes[(sizes >= EXACT_INTEGERS) & (sizes <= _WIDEST)]
+    if not len(wide) or largest_error >= (step := np.spacing(wide.max())):
+        return []
+    return [
+        f"The numbers in {dataset.context.name} are read as doubles, which round integers as large as its "
+        f"{wide.max():.3g} by up to {step / 2:.0f}. To keep them exactly, save them as integers in a .npy."
+    ]
+
+
+def _sample(values: object) -> Array:
     """Empty where it would cost a pass over a streamed input."""
     if isinstance(values, np.ndarray):
         if values.size <= _SAMPLE:

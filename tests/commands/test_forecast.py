@@ -9,15 +9,15 @@ from rich.console import Console
 from scipy import sparse
 
 from lowrank_cli.report import progress
-from lowrank_cli.tasks import outlook
+from lowrank_cli.tasks import forecast
 from tests.support import planted
 
 
 @pytest.fixture
 def scaled_down(lowrank, monkeypatch):
     """Thresholds that let matrices of side 400 stand for large ones."""
-    monkeypatch.setattr(outlook, "WORTH_A_WARNING", 3e5)
-    monkeypatch.setattr(outlook, "SETTLING_SECONDS", 0)
+    monkeypatch.setattr(forecast, "WORTH_A_WARNING", 3e5)
+    monkeypatch.setattr(forecast, "SETTLING_SECONDS", 0)
     sparse.save_npz("flat.npz", sparse.diags_array(np.linspace(1, 1.5, 400)).tocsr())
 
 
@@ -34,7 +34,7 @@ def test_a_flat_spectrum_is_warned_of_early_and_once_with_a_fair_forecast(lowran
 
 
 def test_the_warning_comes_before_a_direct_method_takes_over(lowrank, scaled_down, monkeypatch):
-    monkeypatch.setattr(outlook, "SETTLING_SECONDS", 1e9)
+    monkeypatch.setattr(forecast, "SETTLING_SECONDS", 1e9)
     sparse.save_npz("flat.npz", sparse.diags_array(np.linspace(1, 1.5, 900)).tocsr())
     assert re.search(
         r"chose exact.*\nwarning: The error falls slowly", lowrank("factor", "flat.npz", "-v").err

@@ -24,8 +24,8 @@ _MARGIN = 1.3  # of the foreseen size over the input's, since the trim will shed
 _MOST_SLOWING = 4  # a forecast beyond this multiple of the rank at the present pace is not believed
 
 
-class Outlook(Relay):
-    """Follows the error as it falls. The pace only slows, so the rank that it gives is a cautious one."""
+class RankForecast(Relay):
+    """Extrapolates the error's decay. Since the decay only slows, this underestimates the final rank."""
 
     def __init__(self, watcher: Watcher, dataset: Dataset, options: Options, kind: str) -> None:
         """`kind` is that of the factors, or "pca"."""
@@ -44,30 +44,30 @@ class Outlook(Relay):
         # Another method may have started again from nothing.
         self._squared_errors = {k: E for k, E in self._squared_errors.items() if k < rank} | {rank: error**2}
         self._forecasts.append(final_rank)
-        self._alarming_rank = self._judge(rank, error)
+        self._alarming_rank = self._excessive_rank(rank, error)
         if time.perf_counter() - self._start >= SETTLING_SECONDS or 2 * rank >= (self._alarming_rank or 0):
-            self._speak()
+            self._warn_once()
 
     def explain(self, text: str) -> None:
         super().explain(text)
-        self._speak()  # what has been chosen may bring no news for a long time
+        self._warn_once()  # the method just chosen may report nothing for a long time
 
-    def _judge(self, rank: int, error: float) -> int | None:
-        """The likely rank, if even a cautious one is too high."""
+    def _excessive_rank(self, rank: int, error: float) -> int | None:
+        """The likely rank, if even the lower estimate is too high."""
         if not rank or error <= (tol := self._options.tol or np.inf):
             return None
-        cautious = self._rank_at_this_pace(rank, tol)
-        # CUR's own forecast is no more than that pace.
+        least = self._extrapolated_rank(rank, tol)
+        # CUR's own forecast is only that same extrapolation.
         median = sorted(self._forecasts)[len(self._forecasts) // 2]
-        likely = 2 * cautious if self._kind == "cur" else max(cautious, median)
-        likely = int(min(likely, _MOST_SLOWING * cautious, self._most_rank))
+        likely = 2 * least if self._kind == "cur" else max(least, median)
+        likely = int(min(likely, _MOST_SLOWING * least, self._most_rank))
         given = self._dataset.log.input_bytes
         # Even CUR works on dense factors.
-        large = cautious * sum(self._dataset.shape) * self._entry_bytes > WORTH_A_WARNING
-        larger = self._bytes(cautious) > given and self._bytes(likely) > max(_MARGIN * given, WORTH_A_WARNING)
+        large = least * sum(self._dataset.shape) * self._entry_bytes > WORTH_A_WARNING
+        larger = self._bytes(least) > given and self._bytes(likely) > max(_MARGIN * given, WORTH_A_WARNING)
         return likely if large and larger else None
 
-    def _speak(self) -> None:
+    def _warn_once(self) -> None:
         if self._alarming_rank and not self.warned:
             self.warned = True
             self.warn(self._warning(self._alarming_rank))
@@ -76,8 +76,8 @@ class Outlook(Relay):
     def _most_rank(self) -> int:
         return min(*self._dataset.shape, self._options.max_rank or max(self._dataset.shape))
 
-    def _rank_at_this_pace(self, rank: int, tol: float) -> float:
-        """That of the best recent block. Lanczos has poor ones too, which the trim will shed."""
+    def _extrapolated_rank(self, rank: int, tol: float) -> float:
+        """At the best recent block's gain per column. Lanczos has poor blocks too, which are trimmed."""
         errors = {0: 1.0} | self._squared_errors
         blocks = {k: (k - j, errors[j] - errors[k]) for j, k in pairwise(errors)}
         pace = max(gain / width for k, (width, gain) in blocks.items() if 2 * k >= rank)
