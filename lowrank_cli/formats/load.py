@@ -8,8 +8,8 @@ from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import UsageError
 from lowrank_cli.formats import manifest
+from lowrank_cli.formats.binary.flat import read_raw
 from lowrank_cli.formats.binary.npz import read_npz
-from lowrank_cli.formats.binary.raw import read_raw
 from lowrank_cli.formats.choose import result_error
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.dataset import Dataset

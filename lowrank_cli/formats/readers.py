@@ -9,7 +9,7 @@ from lowrank_cli.formats import signatures
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.io.source import Source
-from lowrank_cli.formats.picture.samples import LRK_MAGIC, is_picture
+from lowrank_cli.formats.picture.samples import is_picture
 from lowrank_cli.formats.text.lines import is_text, preview
 from lowrank_cli.formats.text.market.header import is_market
 
@@ -58,8 +58,8 @@ READERS = (
     Reader(signatures.is_mat4, _deferred("binary.matlab4.read_mat4")),
     Reader(signatures.is_safetensors, _deferred("binary.safetensors.read_safetensors")),
     Reader(signatures.is_tiff, _deferred("binary.tiff.read_tiff")),
-    Reader(is_picture, _deferred("picture.matrix.read_stacked")),
-    _refused(LRK_MAGIC, "already compressed by lowrank. Expand it with `lowrank reconstruct`"),
+    Reader(is_picture, _deferred("picture.reader.read_stacked")),
+    _refused(signatures.LRK_MAGIC, "already compressed by lowrank. Expand it with `lowrank reconstruct`"),
     _refused(b"(\xb5/\xfd", "compressed with Zstandard. Pipe it in: zstd -dc FILE | lowrank factor - -o OUT"),
     Reader(
         signatures.is_grib,

@@ -4,6 +4,7 @@ import re
 import struct
 from pathlib import Path
 
+LRK_MAGIC = b"\x89LRK"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _ARROW = {
     rb"PAR1\x15": "Parquet",

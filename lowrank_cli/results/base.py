@@ -11,7 +11,7 @@ from lowrank_cli.engine.types import Array
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.formats.io.source import peek
 from lowrank_cli.formats.options import ReadOptions
-from lowrank_cli.formats.picture.samples import LRK_MAGIC
+from lowrank_cli.formats.signatures import LRK_MAGIC
 from lowrank_cli.results.records import Record
 
 

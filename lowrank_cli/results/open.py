@@ -5,7 +5,8 @@ from pathlib import Path
 from lowrank_cli.codec.fields import holds_array
 from lowrank_cli.formats import manifest
 from lowrank_cli.formats.io.source import peek
-from lowrank_cli.formats.picture.samples import LRK_MAGIC, is_picture_name
+from lowrank_cli.formats.picture.samples import is_picture_name
+from lowrank_cli.formats.signatures import LRK_MAGIC
 from lowrank_cli.results.base import Result, is_lrk
 from lowrank_cli.results.single_file import factors_meta
 

@@ -20,8 +20,9 @@ from lowrank_cli.errors import InputError, UsageError
 from lowrank_cli.formats.io.atomic import write_bytes
 from lowrank_cli.formats.io.source import peek
 from lowrank_cli.formats.picture.reader import load_picture
-from lowrank_cli.formats.picture.samples import LRK_MAGIC, SUFFIXES, Metadata, Picture, is_picture_name
+from lowrank_cli.formats.picture.samples import SUFFIXES, Metadata, Picture, is_picture_name
 from lowrank_cli.formats.picture.writer import render
+from lowrank_cli.formats.signatures import LRK_MAGIC
 from lowrank_cli.formats.suffixes import check_suffix
 from lowrank_cli.results.base import announcing_compilation
 from lowrank_cli.results.records import PictureCompressed, Record

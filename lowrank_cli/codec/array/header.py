@@ -18,7 +18,7 @@ from lowrank_cli.formats.budget import Budget
 from lowrank_cli.formats.inflate import inflate
 from lowrank_cli.formats.metadata import Metadata, array_bytes
 from lowrank_cli.formats.options import ReadOptions
-from lowrank_cli.formats.picture.samples import LRK_MAGIC
+from lowrank_cli.formats.signatures import LRK_MAGIC
 
 VERSION = FIRST_ARRAY_VERSION
 MOST_AXES = 32

@@ -16,14 +16,8 @@ from lowrank_cli.codec.image.target import Kind, Target
 from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import InputError, UsageError
 from lowrank_cli.formats.inflate import inflate
-from lowrank_cli.formats.picture.samples import (
-    LARGEST_METADATA,
-    LRK_MAGIC,
-    MAX_PIXELS,
-    Metadata,
-    Picture,
-    sample_type,
-)
+from lowrank_cli.formats.picture.samples import LARGEST_METADATA, MAX_PIXELS, Metadata, Picture, sample_type
+from lowrank_cli.formats.signatures import LRK_MAGIC
 
 if TYPE_CHECKING:  # the planes are loaded only for a file that has them
     from lowrank_cli.codec.image.planes.patches import Patches

@@ -16,9 +16,11 @@ from lowrank_cli.engine.types import Array, RowSource
 from lowrank_cli.formats.budget import unfolded
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.io.archives import decompressed
 from lowrank_cli.formats.io.rows import FlatRows, PipedRows, block_height, native, spans
 from lowrank_cli.formats.io.source import Source, unreachable
 from lowrank_cli.formats.io.spool import Spool, read_exactly
+from lowrank_cli.formats.options import parse_raw
 from lowrank_cli.formats.origin import Origin
 from lowrank_cli.sizes import format_size
 
@@ -37,6 +39,20 @@ class Header:
 
 def read_flat(source: Source, header: Header, context: ReadContext, kind: str) -> Dataset:
     return Dataset(_values(source, header, context), kind, stored_shape=header.shape)
+
+
+def read_raw(source: Source, context: ReadContext) -> Dataset:
+    """Headerless binary, whose type and shape the user gives."""
+    kind, shape = parse_raw(context.options.raw or "")
+    header = Header(shape, False, np.dtype(kind).newbyteorder("<"), "--raw")
+    if source.size not in (None, header.size):  # else the first bytes are numbers, whatever they look like
+        source = decompressed(source) or source
+    if source.size not in (None, header.size):
+        raise context.error(
+            f"--raw {context.options.raw} takes {header.size:,} bytes, and the file has {source.size:,}. "
+            "Check the type and the shape."
+        )
+    return read_flat(source, header, context, "raw binary")
 
 
 def _values(source: Source, header: Header, context: ReadContext) -> Array | RowSource:

@@ -21,7 +21,6 @@ from lowrank_cli.formats.io.rows import FlatRows
 from lowrank_cli.formats.io.source import Source, translate_errors
 from lowrank_cli.formats.io.spool import Spool
 from lowrank_cli.formats.metadata import Metadata
-from lowrank_cli.formats.picture.matrix import read_stacked
 from lowrank_cli.formats.picture.samples import Picture
 
 _GDAL_METADATA, GDAL_NODATA, _ORIENTATION, _DNG_VERSION = 42112, 42113, 274, 50706
@@ -51,6 +50,8 @@ def read_tiff(source: Source, context: ReadContext) -> Dataset:
             if not _is_picture(parts):
                 return _read_array(parts, context)
         stream.detach().seek(0)
+    from lowrank_cli.formats.picture.reader import read_stacked  # Pillow is loaded only for pictures
+
     return read_stacked(source, context)
 
 

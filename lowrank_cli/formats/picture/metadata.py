@@ -50,18 +50,15 @@ def _as_bytes(value: object) -> bytes:
 
 def exif_of_tiff(image: Any) -> bytes:
     """A TIFF has no block of EXIF, but tags among its own. Pillow reads them only while the file is open."""
-    with suppress(
-        Exception
-    ):  # Pillow raises many kinds, and damaged tags are no reason to refuse the picture
+    # Pillow raises many kinds, and damaged tags are no reason to refuse the picture.
+    with suppress(Exception):
         exif = _descriptive(image.getexif())
         return exif.tobytes() if exif else b""
     return b""
 
 
 def tiff_tags(metadata: Metadata) -> Image.Exif:
-    tags = _loaded(
-        _descriptive(_loaded(metadata.exif)).tobytes()
-    )  # Pillow writes only directories that it read
+    tags = _loaded(_descriptive(_loaded(metadata.exif)).tobytes())  # Pillow writes only what it has read
     if metadata.xmp:
         tags[Tag.XMLPacket] = metadata.xmp
     return tags

@@ -14,11 +14,14 @@ from PIL import ExifTags, Image, UnidentifiedImageError
 from lowrank_cli.engine.types import Array
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, LowrankError
+from lowrank_cli.formats.context import ReadContext
+from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.io.source import Source
 from lowrank_cli.formats.picture import tiff
 from lowrank_cli.formats.picture.metadata import exif_of_tiff, read_metadata
-from lowrank_cli.formats.picture.samples import LRK_MAGIC, MAX_PIXELS, Admit, Picture, sample_type
+from lowrank_cli.formats.picture.samples import MAX_PIXELS, Admit, Picture, sample_type
 from lowrank_cli.formats.picture.shared_state import lenient_pillow
-from lowrank_cli.formats.signatures import is_tiff
+from lowrank_cli.formats.signatures import LRK_MAGIC, is_tiff
 
 _FORMATS = ("PNG", "JPEG", "GIF", "BMP", "PPM", "TIFF", "WEBP", "AVIF")
 _UPRIGHT = {
@@ -47,6 +50,20 @@ def load_picture(source: Path, watcher: Watcher) -> tuple[Picture, int]:
     for warning in picture.warnings:
         watcher.warn(warning)
     return picture, size
+
+
+def read_stacked(source: Source, context: ReadContext) -> Dataset:
+    """An image file as the paper's matrix."""
+
+    def admit(count: int, dtype: Any) -> None:
+        context.budget.require(context.budget.dense_bytes(count, dtype), "Scale the image down.")
+
+    picture = read_picture(io.BufferedReader(source.with_random_access()), context.name, admit)
+    for warning in picture.warnings:
+        context.warn(warning)
+    matrix = picture.stacked()
+    admit(matrix.size, matrix.dtype)  # the header does not show all 16-bit colour
+    return Dataset(matrix, "image", picture=picture.layout())
 
 
 def read_picture(source: Path | BinaryIO, name: str, admit: Admit | None = None) -> Picture:

@@ -17,7 +17,6 @@ from lowrank_cli.formats.signatures import is_tiff
 MAX_PIXELS = 1 << 28
 LARGEST_METADATA = 1 << 26  # bytes of a profile, of EXIF, or of XMP
 Admit = Callable[[int, np.dtype[Any]], None]
-LRK_MAGIC = b"\x89LRK"
 SUFFIXES = {
     ".png": "PNG",
     ".jpg": "JPEG",
