@@ -1,13 +1,19 @@
 import csv
+import math
+import re
+import statistics
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 import PIL
 import pytest
+from scipy import sparse
 
+from lowrank_cli import compress
 from lowrank_cli.bench import contest
-from lowrank_cli.bench.measure import BenchPlan
-from lowrank_cli.bench.suites import SUITES
+from lowrank_cli.bench.measure import BenchPlan, race
+from lowrank_cli.bench.suites import SUITES, arrays
 from lowrank_cli.engine.methods.table import METHODS
 from tests.support import planted
 
@@ -31,6 +37,13 @@ def is_a_good_default(row):
     return rivalled and row["worst_tile_psnr"] >= 35 and row["bytes"] < 6100 and row["ssimulacra2"] > 67
 
 
+def is_small_and_within_its_bound(row, rows):
+    """The peers may not be installed, so the sizes are also held to their own figures."""
+    most = {"plume.npy --tol 0.01": 2450, "turbulence.npy --tol 0.01": 22_000}.get(row["case"], math.inf)
+    within = row["error"] <= row["tol"] if row["tol"] else row["max_error"] <= float(row["case"].split()[-1])
+    return within and row["bytes"] <= most and row.get("of_best_peer", 0) < 1
+
+
 CLAIMS = {
     "peers": lambda row, rows: row.get("values_off", 0) < 1e-3 and row["error"] <= (row["tol"] or 1),
     "speed": lambda row, rows: over("randqb", row, rows) < 1.05,
@@ -39,7 +52,7 @@ CLAIMS = {
     ),
     "single-pass": lambda row, rows: over("halko-single-pass", row, rows) < 1,
     "indicator": lambda row, rows: abs(row["indicator"] - row["squared_error"]) < 1e-14,
-    "arrays": lambda row, rows: row["error"] <= row["tol"] if row["tol"] else row["converged"],
+    "arrays": is_small_and_within_its_bound,
     "images": lambda row, rows: (
         is_a_good_default(row)
         if "worst_tile_psnr" in row
@@ -48,9 +61,8 @@ CLAIMS = {
         else row["rank"] > 0
     ),
     "response": lambda row, rows: row.get("warned") or (row["status"], row["files_left"]) == (130, 0),
-    "formats": lambda row, rows: row["entries"] == 1000 * row["rows"],
-    "reading": lambda row, rows: row["input_bytes"] > 1e6,
 }
+READERS = ("formats", "reading")  # whose rows hold only times
 
 
 def test_bench_alone_lists_the_suites(lowrank):
@@ -58,7 +70,7 @@ def test_bench_alone_lists_the_suites(lowrank):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("suite", SUITES)
+@pytest.mark.parametrize("suite", [suite for suite in SUITES if suite not in READERS])
 def test_every_suite_runs_and_bears_out_its_claim(lowrank, monkeypatch, suite):
     monkeypatch.setattr(BenchPlan, "repeats", 0)  # no time is judged, so nothing needs a warm-up
     rows = lowrank("bench", suite, "--quick", "--json").records
@@ -71,6 +83,44 @@ def test_every_suite_runs_and_bears_out_its_claim(lowrank, monkeypatch, suite):
     ]
     assert len(checked) > 1
     assert all(checked)
+
+
+def as_csr(loaded, shape):
+    loaded = loaded["w"] if isinstance(loaded, dict) else loaded
+    if sparse.issparse(loaded) or loaded.size == math.prod(shape):
+        return sparse.csr_array(loaded.reshape(shape))
+    rows, columns, values = loaded.T  # what loadtxt makes of a Matrix Market file
+    return sparse.csr_array((values, (rows.astype(int) - 1, columns.astype(int) - 1)), shape)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("suite", READERS)
+def test_the_readers_that_are_timed_return_the_same_matrix(lowrank, monkeypatch, suite):
+    differences = []
+
+    def comparing(readers, repeats):
+        timings = race(readers, 0)
+        ours = sparse.csr_array(timings["lowrank"].value.matrix)
+        for name in timings.keys() - {"lowrank"}:
+            differences.append(abs(as_csr(timings[name].value, ours.shape) - ours).max() / ours.max())
+        return timings
+
+    monkeypatch.setattr(import_module(f"lowrank_cli.bench.suites.{suite}"), "race", comparing)
+    rows = lowrank("bench", suite, "--quick", "--json").records
+    assert len(differences) == sum(row["method"] != "lowrank" and "skipped" not in row for row in rows) > 0
+    assert max(differences) < 1e-6
+
+
+@pytest.mark.slow
+def test_real_arrays_take_the_share_of_the_best_peers_bytes_that_the_readme_states(real_data):
+    readme = (Path(__file__).parents[2] / "README.md").read_text()
+    stated, plan = float(re.search(r"`compress` needs ([\d.]+) of the bytes", readme)[1]), BenchPlan()
+    shares = [
+        len(compress(arrays._values(case.path, plan), case.tol)) / min(case.recorded.values())
+        for case in arrays._cases(real_data / "arrays/peers.csv", plan)
+    ]
+    assert round(statistics.geometric_mean(shares), 2) <= stated
+    assert max(shares) < 1
 
 
 def test_every_method_runs_on_the_users_matrix_with_the_same_result_twice(lowrank, monkeypatch):

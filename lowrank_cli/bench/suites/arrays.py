@@ -4,7 +4,7 @@ Bytes are those of the bare array. A peer's setting is searched until it just me
 is that of one encoding at that setting. lowrank's time includes its own search and its check.
 
 A CSV file that starts with the columns `file,tol` lists cases. Its other columns hold sizes that were
-recorded for peers, and count towards the best peer.
+recorded for peers, and count towards the best peer; only one named `prototype` does not.
 """
 
 import csv
