@@ -104,10 +104,10 @@ def compress(
     Raises ToleranceNotMet for too small a size, with the smallest file as `result`, or ValueError.
     """
     from lowrank_cli.codec.array.encode import to_bytes
-    from lowrank_cli.codec.array.source import Source
-    from lowrank_cli.codec.array.target import Target, chosen
+    from lowrank_cli.codec.array.inputs import as_variable
+    from lowrank_cli.codec.bounds import DEFAULT, chosen
 
-    return to_bytes(Source.of(A), chosen(tol, max_error, size) or Target())
+    return to_bytes(as_variable(A), chosen(tol=tol, max_error=max_error, size=size) or DEFAULT)
 
 
 @naming_keywords

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from lowrank_cli.codec.array.target import Target, chosen
+from lowrank_cli.codec.bounds import DEFAULT, chosen
 from lowrank_cli.commands import options as shared
 from lowrank_cli.commands.batch import run_on_each
 from lowrank_cli.engine.options import Options
@@ -21,7 +21,7 @@ def compress(
     *,
     tol: Annotated[
         float | None,
-        Option(metavar="T", help=f"{shared.TOL_HELP} Default: {Target().value}."),
+        Option(metavar="T", help=f"{shared.TOL_HELP} Default: {DEFAULT.value}."),
     ] = None,
     max_error: Annotated[
         float | None, Option(metavar="E", help="Or the most that any entry may be off; 0 is lossless.")
@@ -46,7 +46,7 @@ def compress(
     holds for the array that the file decodes to. A sparse matrix stays sparse. A picture is compressed
     as compress-image does it. -o FOLDER/ takes several results.
     """
-    target = chosen(tol, max_error, size)
+    target = chosen(tol=tol, max_error=max_error, size=size)
     options = Options(memory=shared.budget(memory), threads=threads)
     shared.keep_apart(reporter, output)
     inputs = Inputs(match_wildcards(sources))

@@ -1,23 +1,36 @@
-"""What every reader returns."""
+"""One array with all that is known of it: what readers return, and what the codec and the writers take."""
 
+import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from lowrank_cli.engine.memory import CHUNK_BYTES
 from lowrank_cli.engine.types import RowSource
+from lowrank_cli.errors import InputError
 from lowrank_cli.formats.budget import unfolded
 from lowrank_cli.formats.context import ReadContext, ReadLog
+from lowrank_cli.formats.io.rows import Box, FlatRows, flattened
 from lowrank_cli.formats.metadata import Metadata
+
+EXACT_INTEGERS = 2**53  # from here on, one double stands for several
+
+
+class Format(NamedTuple):
+    name: str  # for people
+    suffix: str = ".npy"  # of the nearest format that is written
+    family: Literal["array", "table", "image", "AnnData"] = "array"  # a table's cells are read as doubles
 
 
 @dataclass(frozen=True)
 class Dataset:
-    # An array of any shape, a canonical CSR array, or a RowSource of the first axis against all the others.
-    # Gaps hold NaN.
+    # An array of any shape, a canonical CSR array, a RowSource of the first axis against all the others,
+    # or blocks on their way to a writer. Gaps hold NaN.
     values: Any
-    format: str
+    format: Format = field(default=Format("array"))
     metadata: Metadata = field(default_factory=Metadata)
     stored_shape: tuple[int, ...] | None = None  # needed where a RowSource stands for other than two axes
     picture: dict[str, Any] | None = None  # how an image's planes were stacked
@@ -42,6 +55,60 @@ class Dataset:
     def nonzeros(self) -> int | None:
         """How many entries are stored, if the matrix is sparse."""
         return self.values.nonzeros if self.streamed else getattr(self.values, "nnz", None)
+
+    @property
+    def sparse(self) -> bool:
+        return self.nonzeros is not None
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """As stored, in this machine's byte order. `values` may be floats only to hold NaN."""
+        stored = np.dtype(self.metadata.integer_type or self.values.dtype)
+        return np.dtype(f"{stored.kind}{stored.itemsize}") if stored.kind in "biufc" else stored
+
+    @property
+    def fill(self) -> Any:
+        """The stored value that marks a gap, besides NaN and the infinities."""
+        if (fill := self.metadata.fill_value) is None or self.sparse:
+            return None
+        if self.dtype.kind in "iu":  # the widest fill values have been rounded to doubles
+            fill = min(max(int(fill), np.iinfo(self.dtype).min), np.iinfo(self.dtype).max)
+        with np.errstate(over="ignore"):
+            return self.dtype.type(fill)
+
+    @property
+    def held_bytes(self) -> int:
+        if self.streamed:
+            return 0
+        parts = (self.values.data, self.values.indices, self.values.indptr) if self.sparse else (self.values,)
+        return sum(part.nbytes for part in parts)
+
+    def read(self, box: Box) -> Any:
+        """The stored values in a slice of each axis, or some whole rows of a sparse matrix."""
+        if self.sparse:
+            from scipy.sparse import vstack
+
+            if self.streamed:
+                return vstack(list(self.values.blocks(CHUNK_BYTES, box[0].start, box[0].stop)), format="csr")
+            return self.values[box[0]]
+        values = self._flat.box(box, self.shape) if self.streamed else self.values[*box, ...]
+        if values.dtype.kind != "f" or self.dtype.kind == "f":
+            return values.astype(self.dtype, copy=False)
+        values = np.where(gaps := np.isnan(values), 0, values)
+        if self.dtype.itemsize == 8 and np.abs(values).max(initial=0) >= EXACT_INTEGERS:
+            raise InputError(
+                "The array has integers beyond 2⁵³ and may have gaps, so it is read as doubles, "
+                "which round them. Save the integers as .npy."
+            )
+        return np.where(gaps, self.fill, values.astype(self.dtype))
+
+    @cached_property
+    def _flat(self) -> FlatRows:
+        """A box cuts across chunks and lines, and may be read twice. Only plain rows make that cheap."""
+        if isinstance(self.values, FlatRows) and not self.values.by_columns:
+            return self.values
+        self.context.budget.require_disk(math.prod(self.shape) * self.values.dtype.itemsize)
+        return flattened(self.values, self.shape, self.context)
 
     @property
     def matrix(self) -> Any:

@@ -53,7 +53,9 @@ def load(
         context.warn("--labels was not used: the file is not a table.")
     for flag in ("drop", "triplets"):
         if getattr(context.options, flag) and flag not in context.log.used:
-            raise UsageError(f"--{flag} is for tables, and {context.name} is {dataset.format}. Leave it out.")
+            raise UsageError(
+                f"--{flag} is for tables, and {context.name} is {dataset.format.name}. Leave it out."
+            )
     return replace(dataset, context=context)
 
 

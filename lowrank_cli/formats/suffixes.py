@@ -11,23 +11,6 @@ _KNOWN = re.compile(
     r"|pdf|e?ps|psd|xcf|ico|icns|tga|pcx|dds|dib|qoi|exr|hdr|dng|cr[23]|nef|arw|raw|dcm|fits?|mp4|np[yz]|mat"
     r"|mtx|h5|hdf5|h5ad|nc|zarr|parquet|pkl|rds|[ct]sv|txt|json|html?|docx?|xlsx?|zip|tar|gz|bz2|xz|zst|7z)"
 )
-# A word in the name of a format, as readers give it, and the suffix of the nearest that is written.
-_OF_FORMAT = {
-    "list of": ".npz",
-    ".npz": ".npz",
-    ".mat": ".mat",
-    "NetCDF": ".nc",
-    "HDF5": ".h5",
-    "TIFF": ".tif",
-    "Matrix Market": ".mtx",
-    "table with tabs": ".tsv",
-    "table with spaces": ".txt",
-    "table with": ".csv",
-}
-
-
-def suffix_of_format(name: str) -> str:
-    return next((suffix for word, suffix in _OF_FORMAT.items() if word in name), ".npy")
 
 
 def check_suffix(

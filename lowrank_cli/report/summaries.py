@@ -19,7 +19,7 @@ from lowrank_cli.wording import (
 )
 
 if TYPE_CHECKING:
-    from lowrank_cli.codec.array.target import Target as ArrayTarget
+    from lowrank_cli.codec.bounds import Bound
     from lowrank_cli.codec.image.target import Distortion, Target
     from lowrank_cli.formats.dataset import Dataset
     from lowrank_cli.formats.metadata import Metadata
@@ -58,7 +58,7 @@ def _(record: records.Factored) -> Facts:
 @facts.register
 def _(record: records.DatasetDescribed) -> Facts:
     dataset = record.dataset
-    shown = {"format": f"{dataset.format}, {format_size(record.json['input_bytes'])}"}
+    shown = {"format": f"{dataset.format.name}, {format_size(record.json['input_bytes'])}"}
     return (
         shown
         | {"matrix" if len(dataset.shape) == 2 else "array": _matrix(dataset, dataset.shape)}
@@ -149,11 +149,11 @@ def _coding(json: dict[str, Any]) -> Facts:
     return {"array": kind + slabs, "bases": ", ".join(axes) if json["lossy_slabs"] else "none"}
 
 
-def _errors(json: dict[str, Any], target: ArrayTarget) -> Facts:
+def _errors(json: dict[str, Any], target: Bound) -> Facts:
     largest = f"{json['max_error']:.4g}"
-    if target.kind == "max-error":
+    if "max_error" in target.json:
         largest += f" ({'within' if json['max_error'] <= target.value else 'above'} {target})"
-    return {"error": error_against(json["error"], target.tol), "largest error": largest}
+    return {"error": error_against(json["error"], target.json.get("tol")), "largest error": largest}
 
 
 def _components(json: dict[str, Any], labels: dict[str, list[str]]) -> Facts:

@@ -9,9 +9,9 @@ from typing import Any
 from lowrank_cli.codec.array.contents import Composition, composition
 from lowrank_cli.codec.array.file import FileReader
 from lowrank_cli.codec.array.header import VERSION, Header
-from lowrank_cli.codec.array.source import Source
-from lowrank_cli.codec.array.target import Target
+from lowrank_cli.codec.array.inputs import check_codable
 from lowrank_cli.codec.array.tiling import LEAST_BUDGET, Workspace
+from lowrank_cli.codec.bounds import Tolerance
 from lowrank_cli.engine.threads import limit_threads
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, UsageError
@@ -19,9 +19,8 @@ from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.load import load_watched
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.formats.origin import with_filename
-from lowrank_cli.formats.writers.arrays import BlockArray
-from lowrank_cli.formats.writers.export import can_write, left_out, write_array, write_sparse
-from lowrank_cli.formats.writers.sparse import SPARSE_WRITERS, SparseBands
+from lowrank_cli.formats.writers.export import can_write, left_out, write_variable
+from lowrank_cli.formats.writers.sparse import SPARSE_WRITERS
 from lowrank_cli.results.base import Check, Result, announcing_compilation
 from lowrank_cli.results.records import ArrayDescribed, ArrayEvaluated, ArrayWritten, Record
 from lowrank_cli.sizes import format_size
@@ -58,19 +57,19 @@ class ArrayFile(Result):
         with self._reader() as reader, limit_threads(check.options.threads), announcing_compilation(watcher):
             header, memory = reader.header, check.options.memory
             reading = check.reading.defaulting_to(asdict(header.provenance.reading), watcher)
-            dataset = load_original(check.source, reading, memory, watcher)
+            source = load_original(check.source, reading, memory, watcher)
             with watcher.working("measuring"), with_filename(check.source):
-                self._check_alike(header, source := Source(dataset))
+                self._check_alike(header, source)
                 error = Decoder(reader, Workspace.within(memory, source.held_bytes), watcher).error_against(
                     source
                 )
-        target = Target("tol", check.tol) if check.tol else header.target
-        met = error.meets(target, reader.size)
+        target = Tolerance(check.tol) if check.tol else header.target
+        met = target.met(error, reader.size)
         json: dict[str, Any] = {"input": str(check.source), "file": str(self.path), "rank": None}
         json |= {
             "error": error.relative,
             "max_error": error.largest,
-            "tol": target.tol,
+            "tol": target.json.get("tol"),
             "target": target.json,
         }
         json |= {"same_gaps": error.same_gaps, "converged": met}
@@ -86,23 +85,20 @@ class ArrayFile(Result):
             announcing_compilation(watcher),
             watcher.working(f"writing {output.name}"),
         ):
-            header, decoder = reader.header, Decoder(reader, _workspace(memory, watcher), watcher)
-            shape, dtype, metadata = header.shape, header.dtype, header.provenance.metadata
-            if header.tile is None:
-                size = write_sparse(output, SparseBands(shape, dtype, decoder.bands()), metadata, watcher)
-            else:
-                size = write_array(output, BlockArray(shape, dtype, decoder.blocks()), metadata, watcher)
-        if lost := left_out(output, metadata):
+            variable = Decoder(reader, _workspace(memory, watcher), watcher).variable()
+            size = write_variable(output, variable, watcher)
+        if lost := left_out(output, variable.metadata):
             watcher.note(f"The output has no place for the {lost}. -o NAME.h5 or NAME.nc keeps them.")
-        json = {"input": str(self.path), "output": str(output), "shape": shape, "dtype": dtype.name}
-        return ArrayWritten(json | {"rank": None, "output_bytes": size})
+        json = {"input": str(self.path), "output": str(output), "shape": variable.shape}
+        return ArrayWritten(json | {"dtype": reader.header.dtype.name, "rank": None, "output_bytes": size})
 
     @contextmanager
     def _reader(self) -> Iterator[FileReader]:
         with self.path.open("rb") as file:
             yield FileReader(file, str(self.path), self._memory)
 
-    def _check_alike(self, header: Header, source: Source) -> None:
+    def _check_alike(self, header: Header, source: Dataset) -> None:
+        check_codable(source)
         mine, theirs = (
             f"{'sparse' if sparse else 'dense'} {dimensions(shape)}"
             for shape, sparse in ((header.shape, header.tile is None), (source.shape, source.sparse))
@@ -127,7 +123,7 @@ def figures(header: Header, coded: Composition) -> dict[str, Any]:
         "slabs": coded.slabs,
         "lossy_slabs": coded.lossy_slabs,
     }
-    return json | {"tol": header.target.tol, "target": header.target.json}
+    return json | {"tol": header.target.json.get("tol"), "target": header.target.json}
 
 
 def _workspace(memory: int | None, watcher: Watcher) -> Workspace:

@@ -114,7 +114,7 @@ class FactorFile(Result):
         )
 
     def reconstruct(self, output: Path, memory: int | None, watcher: Watcher) -> Record:
-        from lowrank_cli.formats.writers.export import WRITERS, write_array  # a factoring job needs none
+        from lowrank_cli.formats.writers.export import WRITERS, write_variable  # a factoring job needs none
 
         self._warn_of_size(memory, watcher)
         blocks = self._row_blocks(min(_BLOCK_BYTES, memory // 64) if memory else _BLOCK_BYTES, watcher)
@@ -123,7 +123,7 @@ class FactorFile(Result):
         shape, dtype = self.frame.shape, self.form.product_dtype
         array = BlockArray(shape, dtype, (block.reshape(-1, *shape[1:]) for block in blocks))
         with watcher.working(f"writing {output.name}"):
-            size = write_array(output, array, self.frame.metadata, watcher)
+            size = write_variable(output, Dataset(array, metadata=self.frame.metadata), watcher)
         json = {"input": str(self.path), "output": str(output), "shape": shape, "rank": self.form.rank}
         return MatrixWritten(json | {"output_bytes": size}, dtype.name)
 

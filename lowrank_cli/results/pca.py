@@ -17,7 +17,7 @@ from lowrank_cli.formats.metadata import Coordinate
 from lowrank_cli.formats.writers.anndata import write_anndata
 from lowrank_cli.formats.writers.arrays import BlockArray, write_table
 from lowrank_cli.formats.writers.layout import lay_out, unused
-from lowrank_cli.formats.writers.netcdf import Variable, write_variables
+from lowrank_cli.formats.writers.netcdf import NetcdfArray, write_variables
 from lowrank_cli.results.factors import FactorFile
 from lowrank_cli.results.folder import atomic_folder, durable
 
@@ -91,11 +91,15 @@ class Analysis:
         units = {name: layout.attributes[name] for name in ("units",) if name in layout.attributes}
         listed = str(layout.attributes.get("coordinates", "")).split()
 
-        def variable(values: Array, dimensions: tuple[str, ...], meaning: str, **attributes: Any) -> Variable:
+        def variable(
+            values: Array, dimensions: tuple[str, ...], meaning: str, **attributes: Any
+        ) -> NetcdfArray:
             own = [name for name in listed if set(layout.coordinates[name].dimensions) <= set(dimensions)]
             attributes |= {"long_name": meaning} | ({"coordinates": " ".join(own)} if own else {})
             on_the_grid = set(layout.dimensions[1:]) <= set(dimensions)
-            return Variable(BlockArray.of(values), dimensions, attributes | (placing if on_the_grid else {}))
+            return NetcdfArray(
+                BlockArray.of(values), dimensions, attributes | (placing if on_the_grid else {})
+            )
 
         scores = np.moveaxis(self.on_grid(0, svd.rank), 0, -1)
         variables = {

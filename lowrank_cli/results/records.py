@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from lowrank_cli.codec.array.header import Header
-    from lowrank_cli.codec.array.target import Target as ArrayTarget
+    from lowrank_cli.codec.bounds import Bound
     from lowrank_cli.codec.image.target import Distortion, Target
     from lowrank_cli.engine.forms import Form
     from lowrank_cli.formats.dataset import Dataset
@@ -61,7 +61,7 @@ class ArrayDescribed(Record):
 
 @dataclass
 class ArrayEvaluated(Record):
-    target: ArrayTarget
+    target: Bound
 
 
 @dataclass

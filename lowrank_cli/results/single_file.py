@@ -95,7 +95,7 @@ def _from_npz(arrays: Npz, name: str, context: ReadContext) -> Any:
         )
 
 
-def _from_mat(variable: matlab.Variable, context: ReadContext) -> Any:
+def _from_mat(variable: matlab.Element, context: ReadContext) -> Any:
     if variable.name == "meta":
         return variable.read_text() if variable.kind == matlab.CHAR else None
     if variable.name in LABEL_NAMES:

@@ -10,11 +10,9 @@ from pathlib import Path
 from lowrank_cli.codec.array.encode import Written, why_missed, write_array
 from lowrank_cli.codec.array.file import FileReader
 from lowrank_cli.codec.array.header import Provenance
-from lowrank_cli.codec.array.source import Source
-from lowrank_cli.codec.array.target import Target
+from lowrank_cli.codec.bounds import DEFAULT, Bound, Size, Tolerance
 from lowrank_cli.codec.fields import holds_array
-from lowrank_cli.codec.image.target import DEFAULT
-from lowrank_cli.codec.image.target import Target as PictureTarget
+from lowrank_cli.codec.image import target as pictures
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.threads import limit_threads
 from lowrank_cli.engine.watcher import Watcher
@@ -26,7 +24,7 @@ from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.formats.origin import with_filename
 from lowrank_cli.formats.picture.samples import Picture, from_stacked, is_picture
 from lowrank_cli.formats.signatures import is_tiff
-from lowrank_cli.formats.suffixes import check_suffix, suffix_of_format
+from lowrank_cli.formats.suffixes import check_suffix
 from lowrank_cli.results.array import figures, load_original
 from lowrank_cli.results.base import announcing_compilation, is_lrk
 from lowrank_cli.results.records import ArrayCompressed, Record
@@ -41,7 +39,7 @@ class Compressor:
     """Compresses the inputs of one command line, which must not replace each other's files."""
 
     sources: Sequence[Path]
-    target: Target | None  # None for the default of each kind of input
+    target: Bound | None  # None for the default of each kind of input
     reading: ReadOptions
     options: Options
     destination: Destination
@@ -63,10 +61,10 @@ class Compressor:
         output = named or default_output(source, ".lrk", self.destination.path)
         self._outputs.check(output, source, replaceable=bool(named) or self._may_replace(output))
         dataset = load_original(source, self.reading, self.options.memory, self.watcher)
-        if dataset.format == "image":
+        if dataset.format.family == "image":
             return self._picture(source, None if is_picture(head) else dataset)
-        target = self.target or Target()
-        provenance = Provenance(suffix_of_format(dataset.format), dataset.metadata, self.reading)
+        target = self.target or DEFAULT
+        provenance = Provenance(dataset.format.suffix, dataset.metadata, self.reading)
         check_same_origin(output, provenance, self.destination)
         with limit_threads(self.options.threads), announcing_compilation(self.watcher), with_filename(source):
             output, written = self._write(source, dataset, target, provenance, output)
@@ -82,17 +80,15 @@ class Compressor:
         json |= {"seconds": time.perf_counter() - start}
         json |= {"input_bytes": dataset.log.input_bytes, "output_bytes": written.size}
         missed = None if written.met else f"{source} {why_missed(written)} The best result is in {output}."
-        warnings = offset_warnings(dataset, target.tol) if written.error.squares else []
+        warnings = offset_warnings(dataset, target.json.get("tol")) if written.error.squares else []
         warnings += rounding_warnings(dataset, written.error.largest)
         return ArrayCompressed(json, written.header, warnings=warnings, missed=missed)
 
     def _write(
-        self, source: Path, dataset: Dataset, target: Target, provenance: Provenance, output: Path
+        self, source: Path, dataset: Dataset, target: Bound, provenance: Provenance, output: Path
     ) -> tuple[Path, Written]:
         with suppress(ToleranceNotMet), atomic_file(output) as file, self.watcher.working("compressing"):
-            written = write_array(
-                file, Source(dataset), target, provenance, self.options.memory, self.watcher
-            )
+            written = write_array(file, dataset, target, provenance, self.options.memory, self.watcher)
             if not written.met:
                 output = partial_name(output)
                 self._outputs.check(output, source, replaceable=self._may_replace(output))
@@ -110,14 +106,14 @@ class Compressor:
         from lowrank_cli.tasks.compress_image import ImageCompressor  # Pillow is loaded only for pictures
 
         if self.target is None:
-            target = DEFAULT
-        elif self.target.kind == "max-error":
+            target = pictures.DEFAULT
+        elif not isinstance(self.target, Tolerance | Size):
             raise UsageError(
-                f"{source} is a picture, and --max-error is for arrays. "
+                f"{source} is a picture, and {self.target.flag} is for arrays. "
                 "Give --tol or --size, or save its samples as .npy."
             )
         else:
-            target = PictureTarget(self.target.kind, self.target.value)
+            target = pictures.Target("size" if isinstance(self.target, Size) else "tol", self.target.value)
         task = ImageCompressor(
             Inputs([source]), target, "auto", self.options, self.destination, None, self.watcher
         )
@@ -132,7 +128,7 @@ def _missed_its_size(path: Path) -> bool:
         return False
     with path.open("rb") as file:
         reader = FileReader(file, str(path))
-    return reader.header.target.kind == "size" and reader.size > reader.header.target.value
+    return isinstance(reader.header.target, Size) and reader.size > reader.header.target.value
 
 
 def _unstacked(source: Path, dataset: Dataset, watcher: Watcher) -> Picture:

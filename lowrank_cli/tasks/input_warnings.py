@@ -1,22 +1,20 @@
 """Warnings that a result, though it meets its target, is not what the user meant to get from this input."""
 
 import math
-import re
 from fractions import Fraction
 
 import numpy as np
 
-from lowrank_cli.codec.array.measure import centre, measure, root
-from lowrank_cli.codec.array.source import EXACT_INTEGERS
+from lowrank_cli.codec.array.measure import centre, measure
+from lowrank_cli.codec.bounds import root
 from lowrank_cli.engine.options import SMALLEST_TOL
 from lowrank_cli.engine.types import Array
-from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.dataset import EXACT_INTEGERS, Dataset
 from lowrank_cli.formats.io.rows import TiledRows
 
 _SAMPLE = 1 << 16
 _TILES, _TILE = 8, (16, 512)
 _SHARE = 1 / 3  # of the spread in the norm, and of the error in the spread, where the warning begins
-_READ_AS_DOUBLES = re.compile("table|list of|Matrix Market|Parquet|Feather|Arrow|spreadsheet")
 _WIDEST = 2**64  # a larger number was hardly an integer
 
 
@@ -42,7 +40,7 @@ def offset_warnings(dataset: Dataset, tol: float | None, remedy: str = "") -> li
 
 def rounding_warnings(dataset: Dataset, largest_error: float) -> list[str]:
     """For integers that lost more in being read as doubles than in being compressed, as ids and times do."""
-    if dataset.values.dtype != float or not _READ_AS_DOUBLES.search(dataset.format):
+    if dataset.values.dtype != float or dataset.format.family != "table":
         return []
     held_sparse = dataset.nonzeros is not None and not dataset.streamed
     sizes = np.abs(_sample(dataset.values.data if held_sparse else dataset.values))

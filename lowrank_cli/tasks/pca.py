@@ -106,7 +106,7 @@ def _check_format(source: Path, output: Path, dataset: Dataset, reading: ReadOpt
         raise UsageError(f"NetCDF has no complex numbers. {instead}")
     if output.suffix.lower() != ".h5ad":
         return
-    if not (dataset.format.startswith("AnnData") and can_extend(source)):
+    if not (dataset.format.family == "AnnData" and can_extend(source)):
         raise UsageError(
             f"-o {output} writes a copy of the input, which must be a plain .h5ad file of anndata 0.7 or "
             f"later, and {dataset.context.name} is not. Save it with anndata's write_h5ad. {instead}"

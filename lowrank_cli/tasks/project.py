@@ -28,7 +28,7 @@ from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.formats.origin import with_filename
 from lowrank_cli.formats.suffixes import check_suffix
 from lowrank_cli.formats.writers.arrays import BlockArray
-from lowrank_cli.formats.writers.export import WRITERS, write_array
+from lowrank_cli.formats.writers.export import WRITERS, write_variable
 from lowrank_cli.results.base import is_lrk
 from lowrank_cli.results.factors import FactorFile
 from lowrank_cli.results.frame import Frame
@@ -65,7 +65,7 @@ def project(
     )
     with watcher.working("projecting"), with_filename(source), limit_threads(options.threads):
         scores = BlockArray(shape, dtype, projection.scores(dataset))
-        size = write_array(output, scores, Metadata(axes, "scores"), watcher)
+        size = write_variable(output, Dataset(scores, metadata=Metadata(axes, "scores")), watcher)
     if projection.filled:
         watcher.note(f"Filled {projection.filled:,} missing entries with the model's means.")
     if projection.empty:

@@ -109,7 +109,7 @@ def describe(file: Path, reading: ReadOptions, options: Options, watcher: Watche
         return open_result(file, options.memory).describe()
     dataset = load_for_engine(file, reading, options, watcher)
     dataset = as_matrix(dataset) if reading.transpose else dataset
-    json = {"input": str(file), "kind": "matrix", "format": dataset.format, "shape": dataset.shape}
+    json = {"input": str(file), "kind": "matrix", "format": dataset.format.name, "shape": dataset.shape}
     json |= {"dtype": dataset.values.dtype.name}
     return DatasetDescribed(
         {**json, "nonzeros": dataset.nonzeros, "input_bytes": dataset.log.input_bytes}, dataset

@@ -10,10 +10,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lowrank_cli.codec.slab.bound import Bound
-from lowrank_cli.codec.slab.decode import decode, describe
-from lowrank_cli.codec.slab.encode import encode
-from lowrank_cli.engine.watcher import Watcher
+from lowrank_cli.codec.bounds import MaxError, Norm, Size
+from lowrank_cli.codec.slab.decode import decode
+from tests.codec.slabs import KINDS, encode
 
 FLOATS = ["f2", "f4", "f8", ">f4", "c8", "c16"]
 INTEGERS = ["?", "i1", "u1", "i2", ">u2", "i4", "u4", "i8", "u8", ">i8"]
@@ -79,7 +78,7 @@ def squared_errors(a, b):
 
 
 def relative(values, tol):
-    return Bound("norm", tol * float(np.linalg.norm(values)))
+    return Norm(tol * float(np.linalg.norm(values)))
 
 
 @pytest.mark.slow
@@ -97,7 +96,7 @@ def test_the_bound_holds_for_what_the_bytes_decode_to(values, kind, tol, missing
     peak = max(map(abs, values[~gaps].tolist()), default=0)
     limit = 40 + int(min(tol, 1) * values.nbytes) if kind == "size" else min(tol * peak, 1e308)
     before = values.copy()
-    encoded = encode(values, Bound(kind, limit), gaps)
+    encoded = encode(values, KINDS[kind](limit), gaps)
     assert np.array_equal(values, before, equal_nan=True)
     if encoded is None:
         assert (kind != "size" and tol == 1e-12) or limit == 0
@@ -105,7 +104,6 @@ def test_the_bound_holds_for_what_the_bytes_decode_to(values, kind, tol, missing
     decoded = decode(encoded.data, values.shape, values.dtype)
     assert (decoded.shape, decoded.dtype) == (values.shape, values.dtype)
     assert decoded.tobytes() == encoded.decoded.tobytes()
-    assert describe(encoded.data, values.shape, values.dtype) == (encoded.bases, encoded.ranks)
     errors = squared_errors(values[~gaps], decoded[~gaps])
     if kind == "size":
         assert len(encoded.data) <= limit
@@ -119,19 +117,19 @@ def test_the_bound_holds_for_what_the_bytes_decode_to(values, kind, tol, missing
 def test_most_of_the_allowed_error_is_used(make, scale, tol):
     values = make((30, 40, 50))
     bound = relative(values, tol)
-    encoded = encode(values * scale, Bound("norm", bound.value * scale))
+    encoded = encode(values * scale, Norm(bound.value * scale))
     assert 0.85 < np.linalg.norm(encoded.decoded / scale - values) / bound.value < 1.001
 
 
 @pytest.mark.parametrize("size", [200, 3000, 40000])
 def test_most_of_the_allowed_size_is_used(size):
-    assert 0.96 * size < len(encode(smooth((30, 40, 50)), Bound("size", size)).data) <= size
+    assert 0.96 * size < len(encode(smooth((30, 40, 50)), Size(size)).data) <= size
 
 
 def test_a_bound_out_of_reach_gives_none():
-    assert encode(smooth((50, 60)), Bound("size", 2)) is None
-    assert encode(smooth((50, 60)), Bound("norm", 0)) is None
-    assert encode(smooth((50, 60)), Bound("max", 1e-30)) is None
+    assert encode(smooth((50, 60)), Size(2)) is None
+    assert encode(smooth((50, 60)), Norm(0)) is None
+    assert encode(smooth((50, 60)), MaxError(1e-30)) is None
 
 
 @pytest.mark.parametrize("shape", [(50000,), (200, 250)])
@@ -146,7 +144,7 @@ def test_noise_comes_near_the_rate_distortion_bound(shape, tol):
 def test_positive_entries_pay_for_no_signs():
     values = np.random.default_rng(0).exponential(size=50000)
     entropy = np.log2(np.e / 0.02)
-    assert 8 * len(encode(values, Bound("max", 0.01)).data) / values.size < entropy + 0.15
+    assert 8 * len(encode(values, MaxError(0.01)).data) / values.size < entropy + 0.15
 
 
 @pytest.mark.parametrize("shape", [(60, 2000), (2000, 300), (40, 30, 50), (900, 12, 10)])
@@ -159,16 +157,6 @@ def test_a_planted_rank_is_found(shape):
     assert len(encoded.data) < 2.5 * 5 * sum(shape)
 
 
-def test_the_watcher_is_told_what_each_axis_got():
-    class Listener(Watcher):
-        def explain(self, text):
-            heard.append(text)
-
-    heard, values = [], low_rank((30, 1, 400), 3)
-    encode(values, relative(values, 1e-3), watcher=Listener())
-    assert heard[:2] == ["axis 0: singular vectors, rank 3 of 30", "axis 1: no transform, rank 1 of 1"]
-
-
 def test_tones_get_cosines_and_jumps_get_wavelets():
     time = np.arange(20000)
     tones, jumps = np.sin(0.7 * time) + np.sin(1.9 * time), np.sin(time / 500) + time // 777 % 3
@@ -179,7 +167,7 @@ def test_tones_get_cosines_and_jumps_get_wavelets():
 @pytest.mark.parametrize("value", [0.0, 273.15, -1e-310, 1 + 2j, np.float32(0.1), np.uint64(2**64 - 1), True])
 def test_a_constant_array_is_exact_in_a_few_bytes(value):
     values = np.full((40, 50), value)
-    encoded = encode(values, Bound("norm", 0))
+    encoded = encode(values, Norm(0))
     assert np.array_equal(encoded.decoded, values) and len(encoded.data) < 24
 
 
@@ -194,12 +182,12 @@ def test_gaps_cost_less_than_the_entries_they_replace():
 
 def test_an_unmarked_nan_is_refused():
     with pytest.raises(ValueError, match="gaps"):
-        encode(np.array([1, np.nan]), Bound("max", 0.1))
+        encode(np.array([1, np.nan]), MaxError(0.1))
 
 
 def test_large_integers_keep_their_last_digits():
     values = 2**62 + (1000 * smooth((5000,))).astype(np.int64)
-    encoded = encode(values, Bound("max", 2))
+    encoded = encode(values, MaxError(2))
     assert np.abs(encoded.decoded - values).max() == 2 and len(encoded.data) < values.size / 2
 
 
@@ -216,7 +204,7 @@ def test_threads_write_the_same_bytes():
 
 @pytest.mark.slow
 def test_describing_does_not_load_numba():
-    data = encode(np.zeros(3), Bound("max", 1)).data
+    data = encode(np.zeros(3), MaxError(1)).data
     script = f"""
 import sys
 from lowrank_cli.codec.slab.decode import describe

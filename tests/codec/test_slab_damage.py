@@ -11,10 +11,9 @@ import numpy as np
 import pytest
 
 from lowrank_cli.codec.entropy import Damaged
-from lowrank_cli.codec.slab.bound import Bound
 from lowrank_cli.codec.slab.decode import decode
-from lowrank_cli.codec.slab.encode import encode
 from lowrank_cli.codec.slab.header import FREE_BASES, LARGEST_CODE, Axis, Header, real_shape
+from tests.codec.slabs import KINDS, encode
 
 
 def originals():
@@ -23,7 +22,7 @@ def originals():
     planted = rng.normal(size=(40, 3)) @ rng.normal(size=(3, 300)).cumsum(1)
     cases = [(field, "norm", 50), (field.astype("i2"), "max", 3), (planted * (1 + 2j), "norm", 1e-8)]
     return [
-        (encode(values, Bound(kind, limit)).data, values.shape, values.dtype) for values, kind, limit in cases
+        (encode(values, KINDS[kind](limit)).data, values.shape, values.dtype) for values, kind, limit in cases
     ]
 
 

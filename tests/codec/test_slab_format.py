@@ -6,12 +6,11 @@ import numpy as np
 import pytest
 
 from lowrank_cli.codec.slab import tucker
-from lowrank_cli.codec.slab.bound import Bound
 from lowrank_cli.codec.slab.decode import decode
-from lowrank_cli.codec.slab.encode import encode
 from lowrank_cli.codec.slab.header import Axis, Header, code_of
 from lowrank_cli.codec.slab.stream import Stream
 from lowrank_cli.codec.slab.viterbi import quantise
+from tests.codec.slabs import KINDS, encode
 from tests.codec.test_slab_stream import Reader, dot, read_pyramid, scales
 
 
@@ -133,7 +132,7 @@ def cases():
 @pytest.mark.parametrize("name", cases())
 def test_the_decoder_gives_the_bits_that_the_manual_specifies(name):
     values, kind, limit, expected_kind = cases()[name]
-    data = encode(values, Bound(kind, limit)).data
+    data = encode(values, KINDS[kind](limit)).data
     expected, kinds = reference(data, values.shape, values.dtype)
     assert expected_kind in (None, *kinds)  # so that the cases cover every kind of axis
     assert np.array_equal(decode(data, values.shape, values.dtype), expected)

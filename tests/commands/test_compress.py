@@ -17,7 +17,7 @@ from scipy import sparse
 from lowrank_cli import compress, decompress, load_matrix
 from lowrank_cli.bench.matrices import landscape
 from lowrank_cli.bench.measure import LOWRANK
-from lowrank_cli.codec.array import source
+from lowrank_cli.formats.io import rows
 from lowrank_cli.formats.load import load
 from tests.codec.array.support import field, relative_error
 
@@ -181,7 +181,7 @@ def test_an_empty_array_goes_there_and_back(lowrank):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["rows", "columns", "one row", "chunks"])
 def test_an_array_beyond_the_budget_is_streamed_in_slabs_on_threads(lowrank, monkeypatch, kind):
-    monkeypatch.setattr(source, "CHUNK_BYTES", 1 << 16)  # so that a row is longer than a block
+    monkeypatch.setattr(rows, "CHUNK_BYTES", 1 << 16)  # so that a row is longer than a block
     large, name = field((2, 600, 400) if kind == "one row" else (50, 100, 96), np.float32), "a.npy"
     large[:, :7] = np.nan
     np.save(name, np.asfortranarray(large) if kind == "columns" else large)

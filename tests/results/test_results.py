@@ -13,11 +13,12 @@ from lowrank_cli.engine.forms import QB, SVD
 from lowrank_cli.engine.memory import on_disk
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, OutputError, UsageError
+from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.load import load
 from lowrank_cli.formats.metadata import Axis, Metadata
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.formats.writers.arrays import BlockArray
-from lowrank_cli.formats.writers.export import write_array
+from lowrank_cli.formats.writers.export import write_variable
 from lowrank_cli.results import contents as limits
 from lowrank_cli.results import folder as result_folder
 from lowrank_cli.results.factors import FactorFile
@@ -46,7 +47,9 @@ def factors_of(form, meta, *labels):
 
 def write_matrix(path, shape, dtype, blocks, *labels):
     metadata = Metadata(tuple(Axis(labels=each) for each in labels))
-    return write_array(path, BlockArray(shape, np.dtype(dtype), blocks), metadata, Watcher())
+    return write_variable(
+        path, Dataset(BlockArray(shape, np.dtype(dtype), blocks), metadata=metadata), Watcher()
+    )
 
 
 def write_factors(path, factors, folder_format):

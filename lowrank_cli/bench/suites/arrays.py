@@ -23,8 +23,8 @@ from lowrank_cli.bench.matrices import plume, turbulence
 from lowrank_cli.bench.measure import LOWRANK, BenchPlan, Row, run_process, skipped
 from lowrank_cli.codec.array.decode import from_bytes
 from lowrank_cli.codec.array.encode import to_bytes
-from lowrank_cli.codec.array.source import Source
-from lowrank_cli.codec.array.target import Target
+from lowrank_cli.codec.array.inputs import as_variable
+from lowrank_cli.codec.bounds import Bound, MaxError, Tolerance
 from lowrank_cli.engine.options import check_tolerance
 from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import InputError
@@ -108,13 +108,13 @@ def _values(path: Path, plan: BenchPlan) -> Array:
     return values
 
 
-def _lowrank(values: Array, target: Target, repeats: int) -> Outcome:
-    return timed(values, lambda: to_bytes(Source.of(values), target), from_bytes, repeats)
+def _lowrank(values: Array, target: Bound, repeats: int) -> Outcome:
+    return timed(values, lambda: to_bytes(as_variable(values), target), from_bytes, repeats)
 
 
 def _at_tol(case: _Case, values: Array, peers: Peers, plan: BenchPlan, folder: Path) -> list[Row]:
     name = f"{case.path.name} --tol {case.tol:g}"
-    outcomes: dict[str, Outcome | str] = {"lowrank": _lowrank(values, Target("tol", case.tol), plan.repeats)}
+    outcomes: dict[str, Outcome | str] = {"lowrank": _lowrank(values, Tolerance(case.tol), plan.repeats)}
     for peer in PEERS:
         outcomes[peer] = peers.run(peer, values, case.tol, False, plan.repeats if peer == "sperr" else 1)
     rows = _rows(name, outcomes, case.tol, None)
@@ -141,7 +141,7 @@ def _at_tol(case: _Case, values: Array, peers: Peers, plan: BenchPlan, folder: P
 
 def _at_max_error(case: _Case, values: Array, peers: Peers) -> list[Row]:
     bound = float(f"{_PEAKS * case.tol * typical_size(values):.2g}")
-    outcomes: dict[str, Outcome | str] = {"lowrank": _lowrank(values, Target("max-error", bound), 1)}
+    outcomes: dict[str, Outcome | str] = {"lowrank": _lowrank(values, MaxError(bound), 1)}
     outcomes |= {peer: peers.run(peer, values, bound, True, 1) for peer in ("sz3", "sperr")}
     # A peer that computes in single precision, or before integers are rounded, may pass the bound a little.
     rows = _rows(f"{case.path.name} --max-error {bound:g}", outcomes, None, bound)
@@ -195,7 +195,7 @@ def _growth(plan: BenchPlan) -> Iterator[Row]:
     shapes = [(20, 20, 25), (40, 50, 50)] if plan.quick else [(80, 100, 100), (160, 200, 250)]
     for make in (plume, turbulence):
         outcomes = {
-            f"lowrank, {dimensions(shape)}": _lowrank(make(shape), Target("tol", _TOL), 1) for shape in shapes
+            f"lowrank, {dimensions(shape)}": _lowrank(make(shape), Tolerance(_TOL), 1) for shape in shapes
         }
         small, large = _rows(f"ten times the {make.__name__}", outcomes, _TOL, None)
         large["growth"] = large["seconds"] / small["seconds"]

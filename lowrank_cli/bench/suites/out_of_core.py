@@ -24,11 +24,11 @@ from lowrank_cli.engine.forms import QB
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.types import Array
 from lowrank_cli.engine.watcher import Watcher
+from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.io.atomic import check_room
 from lowrank_cli.formats.load import load
-from lowrank_cli.formats.metadata import Metadata
 from lowrank_cli.formats.writers.arrays import BlockArray
-from lowrank_cli.formats.writers.export import write_array
+from lowrank_cli.formats.writers.export import write_variable
 
 TOL = 0.01
 _NO_DASK = "dask is not installed; it comes with the 'cluster' extra"
@@ -93,7 +93,7 @@ def _matrix_file(plan: BenchPlan) -> Iterator[tuple[str, Path, Array]]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "A.npy")
         check_room(path, 8 * shape[0] * shape[1])
-        write_array(path, BlockArray(shape, np.dtype(float), _rows(*shape)), Metadata(), Watcher())
+        write_variable(path, Dataset(BlockArray(shape, np.dtype(float), _rows(*shape))), Watcher())
         yield f"{shape[0]}×{shape[1]} .npy at {TOL:g}", path, np.load(path)
 
 

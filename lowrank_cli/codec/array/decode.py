@@ -10,16 +10,20 @@ import numpy as np
 
 from lowrank_cli.codec.array.dense import decode_dense
 from lowrank_cli.codec.array.file import FileReader
-from lowrank_cli.codec.array.measure import Distance, measure, present
+from lowrank_cli.codec.array.inputs import Slab
+from lowrank_cli.codec.array.measure import measure, present
 from lowrank_cli.codec.array.parts import BandParts
-from lowrank_cli.codec.array.source import Source, typed_fill
 from lowrank_cli.codec.array.tiling import DECODING_BYTES, SPARSE_COST, Box, Workspace, boxes, shape_of
+from lowrank_cli.codec.bounds import Distance
 from lowrank_cli.codec.entropy import refusing_damage
 from lowrank_cli.engine.memory import on_disk, row_chunks
 from lowrank_cli.engine.threads import in_order
 from lowrank_cli.engine.types import Array
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.formats.budget import Budget
+from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.writers.arrays import BlockArray
+from lowrank_cli.formats.writers.sparse import SparseBands
 
 _BAND_SHARE = 8  # a band of slabs may take this part of the workspace; a larger one is put together on disk
 
@@ -34,6 +38,7 @@ class Decoder:
     ) -> None:
         self._reader, self._workspace, self._watcher = reader, workspace, watcher or Watcher()
         self.shape, self.dtype, self._tile = reader.header.shape, reader.header.dtype, reader.header.tile
+        self._metadata = reader.header.provenance.metadata
 
     def whole(self) -> Any:
         """An array, or a CSR array."""
@@ -52,6 +57,12 @@ class Decoder:
         for box, values in self._slabs():
             array[box] = values
         return array
+
+    def variable(self) -> Dataset:
+        """For a writer, which can take its blocks once."""
+        if self._tile is None:
+            return Dataset(SparseBands(self.shape, self.dtype, self.bands()), metadata=self._metadata)
+        return Dataset(BlockArray(self.shape, self.dtype, self.blocks()), metadata=self._metadata)
 
     def blocks(self) -> Iterator[Array]:
         """Of a dense array, along its first axis."""
@@ -77,21 +88,20 @@ class Decoder:
             lambda data: decode_band(data, self.shape[1], self.dtype), self._reader.slabs(), largest
         )
 
-    def error_against(self, source: Source) -> Distance:
+    def error_against(self, source: Dataset) -> Distance:
         error, start = Distance(), 0
         if self._tile is None:
             from lowrank_cli.codec.array.sparse import measure_band
 
             for band in self.bands():
-                error += measure_band(source.band(range(start, start := start + band.shape[0])), band)
+                error += measure_band(source.read((slice(start, start := start + band.shape[0]),)), band)
             return error
         for box, values in self._slabs():
-            slab = source.slab(box)
+            slab = Slab.of(source.read(box), source.fill)
             error += measure(slab.values, values, slab.gaps)
             # The copy has gaps wherever it holds its own fill value, which need not be the original's.
-            if (fill := self._reader.header.provenance.metadata.fill_value) is not None:
-                marked = present(values, slab.gaps) == typed_fill(fill, self.dtype)
-                error += Distance(same_gaps=not marked.any())
+            if (fill := Dataset(values, metadata=self._metadata).fill) is not None:
+                error += Distance(same_gaps=not (present(values, slab.gaps) == fill).any())
         return error
 
     def _counts(self) -> list[int]:

@@ -3,28 +3,25 @@
 import math
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from fractions import Fraction
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from lowrank_cli.codec.array import lossless
+from lowrank_cli.codec.array.inputs import Slab
 from lowrank_cli.codec.array.mask import decode_mask, encode_mask
-from lowrank_cli.codec.array.measure import Distance, centre, measure, present
+from lowrank_cli.codec.array.measure import centre, measure, present
 from lowrank_cli.codec.array.parts import Parts, folded
-from lowrank_cli.codec.array.source import Slab
 from lowrank_cli.codec.array.tiling import Shape
-from lowrank_cli.codec.slab.bound import Bound
+from lowrank_cli.codec.bounds import EXACT, Bound, Distance, Size
 from lowrank_cli.codec.slab.decode import decode
-from lowrank_cli.codec.slab.encode import encode
+from lowrank_cli.codec.slab.encode import candidates
 from lowrank_cli.engine.threads import serial_blas
 from lowrank_cli.engine.types import Array
 
-_EXACT = Bound("max", 0)
 _THREADED_ENTRIES = 1 << 22  # below this, BLAS's threads gain nothing, and lose much on a busy machine
 _TRIES = 4  # to fit a size, where patches take an unforeseen part of it
-_ROUNDING = Fraction(1, 10**11)  # two ways to add up the same squares differ by less; the target has room
 
 
 @dataclass(frozen=True)
@@ -34,17 +31,14 @@ class Coded:
     error: Distance
 
     def within(self, bound: Bound) -> bool:
-        if bound.kind == "norm":
-            return self.error.same_gaps and self.error.squares <= Fraction(bound.value) ** 2 * (1 + _ROUNDING)
-        reached = len(self.data) if bound.kind == "size" else self.error.largest
-        return self.error.same_gaps and reached <= bound.value
+        return bound.met(self.error, len(self.data))
 
 
 def encode_dense(slab: Slab, bound: Bound) -> Coded:
     """The best coding found, measured as it decodes. Only a bound on the size can be missed."""
     encoder = _Encoder(slab.reshaped(folded(slab.values.shape)))
     with serial_blas() if slab.values.size < _THREADED_ENTRIES else nullcontext():
-        coded = encoder.within_size(bound) if bound.kind == "size" else encoder.within_error(bound)
+        coded = encoder.within_size(bound) if isinstance(bound, Size) else encoder.within_error(bound)
     return replace(coded, decoded=coded.decoded.reshape(slab.values.shape))
 
 
@@ -81,16 +75,16 @@ class _Encoder:
         if exact := self._lossless(len(found[0].data) if found else math.inf):
             found.insert(0, exact)
             # The slab codec can keep integers exactly too, and it predicts them where LZMA cannot.
-            if self._varies and self.values.dtype.kind in "biu" and (predicted := self._lossy(_EXACT)):
-                found += [predicted] if predicted.within(_EXACT) else []
+            if self._varies and self.values.dtype.kind in "biu" and (predicted := self._lossy(EXACT)):
+                found.append(predicted)
         return min(found, key=lambda coded: len(coded.data))
 
     def within_size(self, bound: Bound) -> Coded:
-        if exact := self._lossless(bound.value) if self._varies else self.within_error(_EXACT):
+        if exact := self._lossless(bound.value) if self._varies else self.within_error(EXACT):
             return exact
         room = bound.value - len(Parts(True, self._gaps, b"").to_bytes())
         for _ in range(_TRIES):
-            if room < 1 or not (coded := self._lossy(Bound("size", room))):
+            if room < 1 or not (coded := self._lossy(Size(room))):
                 break
             if coded.within(bound):
                 return coded
@@ -109,14 +103,17 @@ class _Encoder:
         return self._checked(Parts(False, (), packed)) if packed else None
 
     def _lossy(self, bound: Bound) -> Coded | None:
-        gaps, fill, patches = self._free, self.slab.fill, self._gaps
-        if (encoded := encode(self.values, bound, gaps)) is None:
-            return None
-        if fill is not None:
-            # A value that came out as the fill value would be taken for a gap.
-            clashes = (encoded.decoded == fill) & (True if gaps is None else ~gaps)
-            patches += (self._patch(clashes),) if clashes.any() else ()
-        return self._checked(Parts(True, patches, encoded.data), encoded.decoded)
+        """The first candidate that meets an error bound, or whose body fits a size."""
+        gaps, fill = self._free, self.slab.fill
+        for data in candidates(self.values, bound, gaps):
+            body, patches = decode(data, self.values.shape, self.values.dtype), self._gaps
+            if fill is not None:
+                # A value that came out as the fill value would be taken for a gap.
+                clashes = (body == fill) & (True if gaps is None else ~gaps)
+                patches += (self._patch(clashes),) if clashes.any() else ()
+            if bound.met((coded := self._checked(Parts(True, patches, data), body)).error, len(data)):
+                return coded
+        return None
 
     def _patch(self, mask: Array) -> tuple[bytes, bytes]:
         return encode_mask(mask), lossless.pack(self.values[mask])

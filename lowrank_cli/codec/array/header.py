@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from lowrank_cli.codec.array.lossless import squeeze
-from lowrank_cli.codec.array.target import KINDS, Target
 from lowrank_cli.codec.array.tiling import MOST_ENTRIES, Shape, takes_runs
+from lowrank_cli.codec.bounds import BOUNDS, Bound
 from lowrank_cli.codec.entropy import Damaged
 from lowrank_cli.codec.fields import FIRST_ARRAY_VERSION, Fields, numbers, string, unzigzag, zigzag
 from lowrank_cli.errors import UsageError
@@ -52,14 +52,14 @@ class Provenance:
 class Header:
     shape: Shape
     dtype: np.dtype[Any]
-    target: Target
+    target: Bound
     tile: Shape | None  # None if the array is sparse, and its slabs are bands of any height
     provenance: Provenance
 
     def to_bytes(self) -> bytes:
         description = _description(self.provenance)
         tile = self.tile if self.tile and self.tile != self.shape else ()
-        flags = KINDS.index(self.target.kind) | _SPARSE * (self.tile is None)
+        flags = BOUNDS.index(type(self.target)) | _SPARSE * (self.tile is None)
         flags |= _TILED * bool(tile) | _DESCRIBED * bool(description)
         kinds = DTYPES.index(self.dtype), SUFFIXES.index(self.provenance.suffix)
         value = _decimal(self.target.value)
@@ -95,10 +95,10 @@ def _decimal(value: float) -> tuple[int, int]:
     return int(digits), zigzag(power)
 
 
-def _target(kind: int, fields: Fields) -> Target:
+def _target(kind: int, fields: Fields) -> Bound:
     digits, folded = fields.number("the target", range(10**17)), fields.number("the target", range(800))
     try:
-        return Target(KINDS[kind], float(f"{digits}e{unzigzag(folded)}"))
+        return BOUNDS[kind](float(f"{digits}e{unzigzag(folded)}"))
     except (IndexError, UsageError) as error:
         raise Damaged("its target is not valid") from error
 

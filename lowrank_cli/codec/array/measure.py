@@ -3,48 +3,15 @@
 import math
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
 
-from lowrank_cli.codec.array.target import Target
+from lowrank_cli.codec.bounds import Distance, Moments
 from lowrank_cli.engine.types import Array
 
 _PIECE = 1 << 16  # entries, which stay in the cache
-MARGIN = 1 - Fraction(1, 10**9)  # for the rounding of whoever checks a norm
-
-
-@dataclass(frozen=True)
-class Distance:
-    """The distance of a copy from its original, over the entries that are not gaps."""
-
-    squares: Fraction = Fraction(0)
-    energy: Fraction = Fraction(0)  # the original's sum of squares
-    largest: float = 0
-    same_gaps: bool = True
-
-    def __add__(self, other: "Distance") -> "Distance":
-        sums = self.squares + other.squares, self.energy + other.energy
-        return Distance(*sums, max(self.largest, other.largest), self.same_gaps and other.same_gaps)
-
-    @property
-    def relative(self) -> float:
-        return root(self.squares / self.energy) if self.energy else math.inf if self.squares else 0.0
-
-    def meets(self, target: Target, size: int) -> bool:
-        if target.kind == "tol":
-            return self.same_gaps and self.squares <= Fraction(target.value) ** 2 * self.energy
-        return self.same_gaps and (size if target.kind == "size" else self.largest) <= target.value
-
-
-def root(squares: Fraction) -> float:
-    """The square root, or the largest double if it is larger."""
-    shift = (squares.numerator.bit_length() - squares.denominator.bit_length()) // 2
-    try:
-        return math.ldexp(math.sqrt(squares / Fraction(4) ** shift), shift)
-    except OverflowError:
-        return sys.float_info.max
+_ABOVE_SPREAD = Fraction(11, 10)  # what it takes to code a slab as little more than its mean
 
 
 def present(values: Array, gaps: Array | None) -> Array:
@@ -64,6 +31,13 @@ def centre(values: Array) -> Array:
         mean = values.mean(dtype=complex if values.dtype.kind == "c" else float)
         typed = np.asarray(mean if values.dtype.kind in "fc" else np.rint(mean)).astype(values.dtype)
     return typed if np.isfinite(typed) else np.zeros((), values.dtype)
+
+
+def moments(values: Array, sparse: bool) -> Moments:
+    """Of a vector of finite entries."""
+    spread = measure(values, np.broadcast_to(centre(values), values.shape), None)
+    most = spread.energy if sparse else min(spread.energy, spread.squares)
+    return Moments(len(values), spread.energy, _ABOVE_SPREAD * most)
 
 
 def measure(original: Array, copy: Array, gaps: Array | None, unused: Array | None = None) -> Distance:

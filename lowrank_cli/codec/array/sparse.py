@@ -13,12 +13,12 @@ from scipy.sparse import csr_array, tril
 
 from lowrank_cli.codec.array import lossless
 from lowrank_cli.codec.array.dense import Coded, decode_dense, encode_dense
-from lowrank_cli.codec.array.measure import MARGIN, Distance, measure, root, squares
+from lowrank_cli.codec.array.inputs import Slab
+from lowrank_cli.codec.array.measure import measure, squares
 from lowrank_cli.codec.array.parts import BandParts
-from lowrank_cli.codec.array.source import Slab
+from lowrank_cli.codec.bounds import EXACT, SHARE_MARGIN, Bound, Distance, MaxError, Norm, Size, root
 from lowrank_cli.codec.entropy import Damaged
 from lowrank_cli.codec.fields import Fields, numbers, string, unzigzag, zigzag
-from lowrank_cli.codec.slab.bound import Bound
 from lowrank_cli.engine.types import Array
 
 _SPARSEST_BLOCK = 4  # places for each entry; in an emptier block, the gaps hide any low rank
@@ -32,20 +32,16 @@ def encode_band(band: Any, bound: Bound, most_entries: int) -> Coded:
     mirror = _symmetry(band)
     stored = csr_array(tril(band)) if mirror else band.copy()
     stored.eliminate_zeros()
-    own = Bound("norm", bound.value / math.sqrt(2)) if mirror and bound.kind == "norm" else bound
+    own = Norm(bound.value / math.sqrt(2)) if mirror and isinstance(bound, Norm) else bound
     found = [_encode(band, *_thinned(stored, own), mirror, most_entries)]
     # Dropping entries and rounding the rest can spoil a regularity that lossless coding lives on.
-    room = bound.value if bound.kind == "size" else len(found[0].data)
+    room = bound.value if isinstance(bound, Size) else len(found[0].data)
     if found[0].error.squares and (not stored.nnz or lossless.pack_within(stored.data, room)):
-        found.append(_encode(band, stored, Bound("max", 0), mirror, 0))
+        found.append(_encode(band, stored, EXACT, mirror, 0))
     met = [coded for coded in found if coded.within(bound)]
-    if bound.kind == "size":
+    if isinstance(bound, Size):
         return met[-1] if met else found[0]
-    return (
-        min(met, key=lambda coded: len(coded.data))
-        if met
-        else _encode(band, stored, Bound("max", 0), mirror, 0)
-    )
+    return min(met, key=lambda coded: len(coded.data)) if met else _encode(band, stored, EXACT, mirror, 0)
 
 
 def decode_band(data: bytes, width: int, dtype: np.dtype[Any], entries: Array | None = None) -> Any:
@@ -103,17 +99,17 @@ def _thinned(stored: Any, bound: Bound) -> tuple[Any, Bound]:
     with np.errstate(all="ignore"):
         sizes = np.abs(stored.data.astype(complex if stored.dtype.kind == "c" else float))
         sizes[~np.isfinite(sizes)] = np.inf
-        if bound.kind == "max":
+        if isinstance(bound, MaxError):
             return _only(stored, sizes >= bound.value), bound
-        if bound.kind == "size":
+        if isinstance(bound, Size):
             return _fitted(stored, sizes, bound.value), bound
         ordered = np.sort(sizes)
         shares = np.square(ordered / bound.value)
         loads = np.cumsum(shares) + _KEPT_ERROR * shares * np.arange(len(shares))[::-1]
     dropped = np.count_nonzero(loads < 0.999)
     keep = sizes >= ordered[dropped] if dropped < len(ordered) else np.zeros(len(sizes), bool)
-    left = Fraction(bound.value) ** 2 * MARGIN - squares(stored.data[~keep])
-    return _only(stored, keep), Bound("norm", root(max(left, Fraction(0))))
+    left = Fraction(bound.value) ** 2 * SHARE_MARGIN - squares(stored.data[~keep])
+    return _only(stored, keep), Norm(root(max(left, Fraction(0))))
 
 
 def _fitted(stored: Any, sizes: Array, room: float) -> Any:
@@ -138,10 +134,12 @@ def _encode(band: Any, stored: Any, bound: Bound, mirror: int, most_entries: int
     parts = BandParts(band.shape[0], mirror, stored.nnz, (0, 0), _pattern(stored), b"")
     entries = None
     if stored.nnz:
-        if bound.kind == "size":
-            bound = Bound("size", max(0, bound.value - len(parts.to_bytes()) - 6))  # and a block's sides
+        if isinstance(bound, Size):
+            bound = Size(max(0, bound.value - len(parts.to_bytes()) - 6))  # and a block's sides
         found = [encode_dense(slab, bound) for slab in _arrangements(stored, most_entries)]
-        best = min(found, key=lambda coded: coded.error.squares if bound.kind == "size" else len(coded.data))
+        best = min(
+            found, key=lambda coded: coded.error.squares if isinstance(bound, Size) else len(coded.data)
+        )
         entries = best.decoded
         parts = replace(parts, block=entries.shape if entries.ndim == 2 else (0, 0), entries=best.data)
     decoded = decode_band(data := parts.to_bytes(), band.shape[1], band.dtype, entries)

@@ -10,9 +10,9 @@ import numpy as np
 
 from lowrank_cli.engine.memory import LEAST_CODEC_BUDGET, codec_memory
 from lowrank_cli.engine.threads import thread_count
+from lowrank_cli.formats.io.rows import Box as Box
 
 Shape: TypeAlias = tuple[int, ...]
-Box: TypeAlias = tuple[slice, ...]
 
 MOST_ENTRIES = 1 << 26  # of a slab, in any valid file
 _USUAL_ENTRIES = 1 << 24  # beyond this, threads gain more than a cut loses

@@ -13,8 +13,7 @@ from zarr.core.buffer import Buffer, NDBuffer, cpu
 from lowrank_cli.codec.array.decode import Decoder
 from lowrank_cli.codec.array.encode import to_bytes
 from lowrank_cli.codec.array.file import FileReader
-from lowrank_cli.codec.array.source import Source
-from lowrank_cli.codec.array.target import Target, chosen
+from lowrank_cli.codec.bounds import DEFAULT, Bound, chosen
 from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import InputError, UsageError
 from lowrank_cli.formats.dataset import Dataset
@@ -52,8 +51,8 @@ class LowrankCodec(ArrayBytesCodec):
         self.to_dict()  # a bad target is refused now, and not at the first write
 
     @property
-    def _target(self) -> Target:
-        return chosen(self.tol, self.max_error) or Target()
+    def _target(self) -> Bound:
+        return chosen(tol=self.tol, max_error=self.max_error) or DEFAULT
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> Self:
@@ -72,9 +71,11 @@ class LowrankCodec(ArrayBytesCodec):
         values, fill = chunk_array.as_numpy_array(), chunk_spec.fill_value
         before = chunk_array.before if isinstance(chunk_array, _Decoded) else None
         # The fill value pads the chunks at the edges, and must neither count in the norm nor be blurred.
-        dataset = Dataset(values, "Zarr", Metadata(fill_value=fill))
-        source = Source(dataset, None if before is None else np.asarray(values == before))
-        return chunk_spec.prototype.buffer.from_bytes(await asyncio.to_thread(to_bytes, source, self._target))
+        dataset = Dataset(values, metadata=Metadata(fill_value=fill))
+        kept = None if before is None else np.asarray(values == before)
+        return chunk_spec.prototype.buffer.from_bytes(
+            await asyncio.to_thread(to_bytes, dataset, self._target, kept)
+        )
 
     async def _decode_single(self, chunk_bytes: Buffer, chunk_spec: ArraySpec) -> NDBuffer:
         reader = FileReader(io.BytesIO(chunk_bytes.to_bytes()), "A chunk")

@@ -50,18 +50,11 @@ class Slab:
         """Piece by piece, of the array that the decoder would make of `real` · `scale`."""
         numbers = real.reshape(-1, self.parts)
         for piece in units.pieces(len(self.flat)):
-            yield piece, self._errors(units.from_units(numbers[piece], scale, self.header, self.dtype), piece)
-
-    def errors_of(self, decoded: Array) -> Iterator[tuple[slice, Array]]:
-        return (
-            (piece, self._errors(decoded.reshape(-1)[piece], piece)) for piece in units.pieces(len(self.flat))
-        )
-
-    def _errors(self, decoded: Array, piece: slice) -> Array:
-        errors = units.distances(decoded, self.flat[piece])
-        if self.gaps is not None:
-            errors[self.gaps[piece]] = 0
-        return errors
+            decoded = units.from_units(numbers[piece], scale, self.header, self.dtype)
+            errors = units.distances(decoded, self.flat[piece])
+            if self.gaps is not None:
+                errors[self.gaps[piece]] = 0
+            yield piece, errors
 
 
 def squared_share(errors: Iterator[tuple[slice, Array]], limit: float, enough: float = math.inf) -> float:

@@ -15,7 +15,7 @@ from lowrank_cli.engine.memory import row_chunks
 from lowrank_cli.engine.types import Array, RowSource
 from lowrank_cli.formats.budget import unfolded
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.dataset import Dataset, Format
 from lowrank_cli.formats.io.archives import decompressed
 from lowrank_cli.formats.io.rows import FlatRows, PipedRows, block_height, native, spans
 from lowrank_cli.formats.io.source import Source, unreachable
@@ -37,7 +37,7 @@ class Header:
         return math.prod(self.shape) * self.dtype.itemsize
 
 
-def read_flat(source: Source, header: Header, context: ReadContext, kind: str) -> Dataset:
+def read_flat(source: Source, header: Header, context: ReadContext, kind: Format) -> Dataset:
     return Dataset(_values(source, header, context), kind, stored_shape=header.shape)
 
 
@@ -52,7 +52,7 @@ def read_raw(source: Source, context: ReadContext) -> Dataset:
             f"--raw {context.options.raw} takes {header.size:,} bytes, and the file has {source.size:,}. "
             "Check the type and the shape."
         )
-    return read_flat(source, header, context, "raw binary")
+    return read_flat(source, header, context, Format("raw binary"))
 
 
 def _values(source: Source, header: Header, context: ReadContext) -> Array | RowSource:

@@ -19,7 +19,7 @@ from lowrank_cli.formats.binary import sparse
 from lowrank_cli.formats.binary.flat import Allocate
 from lowrank_cli.formats.choose import choose_array
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.dataset import Dataset, Format
 from lowrank_cli.formats.io.source import Source, translate_errors
 from lowrank_cli.formats.io.spool import read_exactly
 
@@ -41,10 +41,10 @@ def read_mat(source: Source, context: ReadContext) -> Dataset:
     )
     # Reading on after the variable reaches the checksum of its compressed element.
     *_, values = (_read_matrix(each, context) for each in variables(source) if each.name == name)
-    return Dataset(values, "MATLAB .mat")
+    return Dataset(values, Format("MATLAB .mat", ".mat"))
 
 
-def _read_matrix(variable: "Variable", context: ReadContext) -> Any:
+def _read_matrix(variable: "Element", context: ReadContext) -> Any:
     context.budget.require_shape(variable.shape)
     variable.unmask_sparse_logical()
     if variable.kind == SPARSE:
@@ -55,7 +55,7 @@ def _read_matrix(variable: "Variable", context: ReadContext) -> Any:
     return variable.read_dense()
 
 
-def variables(source: Source) -> Iterator["Variable"]:
+def variables(source: Source) -> Iterator["Element"]:
     """Each variable, and each field of a scalar struct. One can be read until the next is asked for."""
     order = "<" if source.head[126:128] == b"IM" else ">"
     position = 128
@@ -71,14 +71,14 @@ def variables(source: Source) -> Iterator["Variable"]:
             code, size = stream.unpack("II")
         if code != MATRIX:
             raise source.context.damaged("something other than a variable is in it")
-        variable = Variable(stream, size)
+        variable = Element(stream, size)
         if variable.name:  # the nameless one is MATLAB's own store of objects
             yield from variable.leaves()
             if stream.was_read:
                 _check_inflation(stream, variable)
 
 
-def _check_inflation(stream: "_Stream", variable: "Variable") -> None:
+def _check_inflation(stream: "_Stream", variable: "Element") -> None:
     """Damage can hide the checksum, yet the lack of one proves nothing: MATLAB leaves some out."""
     if (
         isinstance(stream.file, _Inflated)
@@ -87,7 +87,7 @@ def _check_inflation(stream: "_Stream", variable: "Variable") -> None:
         raise stream.context.damaged(f"{variable.name} inflates beyond its declared size")
 
 
-class Variable:
+class Element:
     def __init__(self, stream: "_Stream", size: int, name: str = "") -> None:
         self._stream, self.size, self.end = stream, size, stream.position + size
         self.flags, self.name = 0, name
@@ -114,7 +114,7 @@ class Variable:
         real = np.dtype(CLASSES.get(self.kind, "f8"))
         return np.result_type(real, np.complex64) if self.flags & COMPLEX_FLAG else real
 
-    def leaves(self, depth: int = 0) -> Iterator["Variable"]:
+    def leaves(self, depth: int = 0) -> Iterator["Element"]:
         if self.kind != STRUCT or self.shape != (1, 1) or depth == _DEEPEST_STRUCT:
             yield self
             return
@@ -162,8 +162,8 @@ class Variable:
             self._stream.skip_to(cell.end)
         return texts
 
-    def _child(self, name: str) -> "Variable":
-        return Variable(self._stream, self._stream.unpack("II")[1], name)
+    def _child(self, name: str) -> "Element":
+        return Element(self._stream, self._stream.unpack("II")[1], name)
 
     def _fill(self, values: Array, spare: int = 0) -> None:
         logical = self.kind == SPARSE and bool(self.flags & LOGICAL_FLAG)

@@ -6,7 +6,7 @@ import warnings
 from lowrank_cli.formats.binary import sparse
 from lowrank_cli.formats.choose import choose_array
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.dataset import Dataset, Format
 from lowrank_cli.formats.io.source import Source, translate_errors
 
 
@@ -26,4 +26,6 @@ def read_mat4(source: Source, context: ReadContext) -> Dataset:
     if hasattr(matrix, "coords"):
         parts = {"data": matrix.data, "row": matrix.row, "col": matrix.col}
         matrix = sparse.build_csr("coo", matrix.shape, parts, context)
-    return Dataset(matrix.astype(matrix.dtype.newbyteorder("="), copy=False), "MATLAB v4 .mat")
+    return Dataset(
+        matrix.astype(matrix.dtype.newbyteorder("="), copy=False), Format("MATLAB v4 .mat", ".mat")
+    )

@@ -8,7 +8,7 @@ from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.binary import flat, npy, sparse
 from lowrank_cli.formats.choose import choose_array
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.dataset import Dataset, Format
 from lowrank_cli.formats.io.archives import Zip
 
 
@@ -34,12 +34,12 @@ class Npz:
 def read_npz(archive: Zip, context: ReadContext) -> Dataset:
     arrays = Npz(archive)
     if {"format", "shape", "data"} <= set(arrays.headers):
-        return Dataset(_read_sparse(arrays, context), "SciPy sparse .npz")
+        return Dataset(_read_sparse(arrays, context), Format("SciPy sparse .npz", ".npz"))
     shapes = {
         name: header.shape if header.dtype.kind in npy.NUMERIC_KINDS or len(arrays.headers) == 1 else None
         for name, header in arrays.headers.items()
     }
-    return npy.read_npy(arrays.open(choose_array(shapes, context)), context, "NumPy .npz")
+    return npy.read_npy(arrays.open(choose_array(shapes, context)), context, Format("NumPy .npz", ".npz"))
 
 
 def _read_sparse(arrays: Npz, context: ReadContext) -> Any:

@@ -9,7 +9,7 @@ from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import import_extra
 from lowrank_cli.formats.choose import choose_array
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.dataset import Dataset, Format
 from lowrank_cli.formats.io.rows import TiledRows
 from lowrank_cli.formats.io.source import Source, translate_errors
 from lowrank_cli.formats.origin import Origin
@@ -32,7 +32,7 @@ def read_safetensors(source: Source, context: ReadContext) -> Dataset:
     context.budget.require_shape(shape)
     rows = _TensorRows(source, name, shape, np.dtype(_TYPES[kind]), context)
     values = rows.whole().reshape(shape) if context.budget.fits_dense(shape, rows.dtype) else rows
-    return Dataset(values, "safetensors", stored_shape=shape)
+    return Dataset(values, Format("safetensors"), stored_shape=shape)
 
 
 def _open(source: Source, origin: Origin) -> Any:

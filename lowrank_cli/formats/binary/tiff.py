@@ -16,7 +16,7 @@ from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import how_to_install
 from lowrank_cli.formats.choose import choose_array
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.dataset import Dataset, Format
 from lowrank_cli.formats.io.rows import FlatRows
 from lowrank_cli.formats.io.source import Source, translate_errors
 from lowrank_cli.formats.io.spool import Spool
@@ -132,12 +132,12 @@ def _read_array(parts: list[Any], context: ReadContext) -> Dataset:
     if budget.fits_dense(shape, dtype):
         stored = first.asarray() if len(parts) == 1 else np.stack([part.asarray() for part in parts])
         values = _with_gaps(stored, nodata, dtype)
-        return Dataset(values, "TIFF", metadata, picture=_as_picture(values))
+        return Dataset(values, Format("TIFF", ".tif"), metadata, picture=_as_picture(values))
     budget.require_disk(math.prod(shape) * dtype.itemsize)
     spool = Spool(dtype, context)
     for stored in (piece for part in parts for piece in _pieces(part, context)):
         spool.append(_with_gaps(stored, nodata, dtype))
-    return Dataset(FlatRows(spool, shape, context), "TIFF", metadata, shape)
+    return Dataset(FlatRows(spool, shape, context), Format("TIFF", ".tif"), metadata, shape)
 
 
 def _check_decodable(page: Any, context: ReadContext) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.conventions.node import Node, texts
-from lowrank_cli.formats.conventions.tree import Sparse, Tree, Variable, join
+from lowrank_cli.formats.conventions.tree import Candidate, Sparse, Tree, join
 from lowrank_cli.formats.metadata import Axis, Metadata
 
 # The tables that name the rows and the columns of an element, by the start of its path.
@@ -30,7 +30,7 @@ def interpret(tree: Tree) -> None:
             shape = np.ravel(
                 group.attributes.get("shape" if "shape" in group.attributes else "h5sparse_shape", ())
             )
-            tree.merge(name, Variable(group, tuple(map(int, shape)), sparse=Sparse(layout)))
+            tree.merge(name, Candidate(group, tuple(map(int, shape)), sparse=Sparse(layout)))
     for root, group in tree.groups():
         tables = (tree.nodes.get(join(root, key)) for key in ("obs", "var"))
         if group.text("encoding-type") == "anndata" or all(map(_is_table, tables)):

@@ -5,7 +5,7 @@ from functools import partial
 
 from lowrank_cli.formats.choose import listing
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.conventions.tree import Sparse, Tree, Variable, join
+from lowrank_cli.formats.conventions.tree import Candidate, Sparse, Tree, join
 from lowrank_cli.formats.metadata import Axis, Metadata
 
 
@@ -17,7 +17,7 @@ def interpret(tree: Tree) -> None:
                 continue
             genes, cells = map(int, shape.read())
             # The compressed columns of a matrix are the compressed rows of its transpose.
-            variable = Variable(group, (cells, genes), sparse=Sparse("csr"), convention="Cell Ranger")
+            variable = Candidate(group, (cells, genes), sparse=Sparse("csr"), convention="Cell Ranger")
             variable.describe = partial(_describe, tree, name, cells, genes)
             tree.merge(name, variable)
 

@@ -8,13 +8,14 @@ import numpy as np
 
 from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.context import ReadContext
+from lowrank_cli.formats.dataset import Format
 from lowrank_cli.formats.metadata import Attributes
 
 
 class Node:
     """An empty group. Each container overrides what it has."""
 
-    format = ""
+    format = Format("")
     is_netcdf = False  # so that NetCDF's default fill values mark gaps
     is_array = False
     dtype: np.dtype[Any] = np.dtype("V")  # as stored

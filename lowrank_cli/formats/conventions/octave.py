@@ -1,7 +1,7 @@
 """Octave's `save -hdf5`: each variable is a group of a type and a value, whose axes are in reverse order."""
 
 from lowrank_cli.formats.conventions.node import texts
-from lowrank_cli.formats.conventions.tree import Sparse, Tree, Variable, join
+from lowrank_cli.formats.conventions.tree import Candidate, Sparse, Tree, join
 
 
 def interpret(tree: Tree) -> None:
@@ -19,15 +19,15 @@ def interpret(tree: Tree) -> None:
                 tree.variables[name] = tree.variables.pop(path)
 
 
-def _variable(tree: Tree, path: str) -> Variable | None:
+def _variable(tree: Tree, path: str) -> Candidate | None:
     """None for a struct or a cell, whose members are variables themselves."""
     (kind,), value = texts(tree.nodes[join(path, "type")].read()), tree.nodes[join(path, "value")]
     if "OCTAVE_EMPTY_MATRIX" in tree.nodes[path].attributes:
-        return Variable(value, (0, 0))
+        return Candidate(value, (0, 0))
     if kind.startswith("sparse"):
         shape = tuple(int(tree.nodes[join(path, f"value/{side}")].read().item()) for side in ("nr", "nc"))
-        return Variable(value, shape, sparse=Sparse("csc", "data", "ridx", "cidx"))
+        return Candidate(value, shape, sparse=Sparse("csc", "data", "ridx", "cidx"))
     if not value.is_array:
         return None
     numeric = "string" not in kind and tree.variables[join(path, "value")].shape is not None
-    return Variable(value, value.shape[::-1] if numeric else None, transposed=True)
+    return Candidate(value, value.shape[::-1] if numeric else None, transposed=True)

@@ -20,7 +20,9 @@ class Sparse(NamedTuple):
 
 
 @dataclass
-class Variable:
+class Candidate:
+    """An array of the tree, or a group that stands for one, before it is chosen and read."""
+
     node: Node
     shape: tuple[int, ...] | None  # None if it holds no numbers
     transposed: bool = False  # its axes are stored in reverse order
@@ -37,7 +39,7 @@ class Tree:
 
     def __init__(self, root: Node) -> None:
         self.nodes: dict[str, Node] = {}
-        self.variables: dict[str, Variable] = {}
+        self.variables: dict[str, Candidate] = {}
         self._children: dict[str, list[str]] = {}
         self._add(root, "", ())
 
@@ -45,7 +47,7 @@ class Tree:
         self.nodes[name], self._children[name] = node, []
         if node.is_array or isinstance(node, Unreadable):
             numeric = number_type(node.dtype).kind in NUMERIC_KINDS
-            self.variables[name] = Variable(node, node.shape if numeric else None)
+            self.variables[name] = Candidate(node, node.shape if numeric else None)
         elif node.identity not in ancestors:
             for key in sorted(node.keys()):
                 # MATLAB keeps the contents of cells and objects under #refs# and #subsystem#.
@@ -59,13 +61,13 @@ class Tree:
     def has(self, group: str, *keys: str) -> bool:
         return all(join(group, key) in self.nodes for key in keys)
 
-    def below(self, group: str) -> Iterator[tuple[str, Variable]]:
+    def below(self, group: str) -> Iterator[tuple[str, Candidate]]:
         for name in self._children[group]:
             if name in self.variables:
                 yield name, self.variables[name]
             yield from self.below(name)
 
-    def merge(self, group: str, variable: Variable) -> None:
+    def merge(self, group: str, variable: Candidate) -> None:
         """One variable takes the place of all that a group holds."""
         for name, _ in list(self.below(group)):
             del self.variables[name]

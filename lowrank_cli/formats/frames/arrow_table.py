@@ -15,7 +15,7 @@ from pyarrow import BaseExtensionType, total_allocated_bytes, types
 from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.choose import listing
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.dataset import Dataset, Format
 from lowrank_cli.formats.frames import arrow_columns as arrow
 from lowrank_cli.formats.metadata import Axis, Metadata
 from lowrank_cli.formats.text import numbers
@@ -106,7 +106,7 @@ class _Frame:
             matrix = store(blocks(None), count, dtype, None if promised else beside, context)
         rows = Axis(labels=self._range_labels() if label is None else labels)
         columns = Axis(labels=None if width else [self.names[index] for index in values])
-        return Dataset(matrix, format_name, Metadata((rows, columns)))
+        return Dataset(matrix, Format(format_name, family="table"), Metadata((rows, columns)))
 
     def entries(self, format_name: str) -> Dataset:
         chosen = choose_columns(self.body, self.names, range(len(self.names)), self.context)

@@ -1,8 +1,9 @@
 """Dense matrices outside memory, served in blocks of rows however they are laid out."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from lowrank_cli.formats.budget import unfolded
 from lowrank_cli.formats.io.spool import Spool
 from lowrank_cli.formats.origin import Origin
 
+Box: TypeAlias = tuple[slice, ...]  # a slice of each axis, with its start and its stop
 SHORTEST_RUN = 512  # numbers; below this, the cost of a read is the call and not the bytes
 
 
@@ -91,10 +93,32 @@ class FlatRows(TiledRows):
                 self.flat.read_into(line * length + run.start, part)
         return native(values.T if self.by_columns else values)
 
+    def box(self, box: Box, shape: tuple[int, ...]) -> Array:
+        """Of an array of this shape. The box's part of each row must be one run."""
+        sides = [side.stop - side.start for side in box]
+        start = sum(side.start * math.prod(shape[axis + 1 :]) for axis, side in enumerate(box) if axis)
+        return self.tile(
+            range(box[0].start, box[0].stop), range(start, start + math.prod(sides[1:]))
+        ).reshape(sides)
+
     def _stored(self, lines: range) -> Iterable[int]:
         if not self._folds:
             return lines
         return map(int, np.ravel_multi_index(np.unravel_index(lines, self._folds), self._folds, order="F"))
+
+
+def flattened(source: RowSource, shape: tuple[int, ...], origin: Origin) -> FlatRows:
+    """A temporary copy, made in small pieces however long the rows are."""
+    spool, most = Spool(source.dtype, origin), CHUNK_BYTES // 8
+    if isinstance(source, TiledRows) and source.columns > most:
+        for band in spans(range(source.rows), 1, source.grain[0]):
+            for strip in spans(range(source.columns), most // len(band), source.grain[1]):
+                for row, values in zip(band, source.tile(band, strip), strict=True):
+                    spool.write(row * source.columns + strip.start, values)
+    else:
+        for block in source.blocks(CHUNK_BYTES):
+            spool.append(block)
+    return FlatRows(spool, shape, origin)
 
 
 class PipedRows(RowSource):

@@ -15,7 +15,7 @@ from lowrank_cli.engine.types import Array
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, LowrankError
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.dataset import Dataset, Format
 from lowrank_cli.formats.io.source import Source
 from lowrank_cli.formats.picture import tiff
 from lowrank_cli.formats.picture.metadata import exif_of_tiff, read_metadata
@@ -63,7 +63,7 @@ def read_stacked(source: Source, context: ReadContext) -> Dataset:
         context.warn(warning)
     matrix = picture.stacked()
     admit(matrix.size, matrix.dtype)  # the header does not show all 16-bit colour
-    return Dataset(matrix, "image", picture=picture.layout())
+    return Dataset(matrix, Format("image", family="image"), picture=picture.layout())
 
 
 def read_picture(source: Path | BinaryIO, name: str, admit: Admit | None = None) -> Picture:

@@ -9,7 +9,7 @@ from pathlib import Path
 from lowrank_cli.formats.choose import listing
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.conventions.cell_ranger import describe_counts
-from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.dataset import Dataset, Format
 from lowrank_cli.formats.io.archives import Members, decompressed, named_by_key
 from lowrank_cli.formats.io.source import Source, open_source
 from lowrank_cli.formats.text.market.read import read_market
@@ -66,7 +66,7 @@ def read_cell_ranger(files: Members, context: ReadContext) -> Dataset:
     # A feature's line has its id, its name and, since version 3, its type.
     names, types = [fields[:2][-1] for fields in features], [fields[2] for fields in features if fields[2:]]
     metadata = describe_counts([fields[0] for fields in barcodes], names, types, context)
-    return Dataset(values, "Cell Ranger folder", metadata)
+    return Dataset(values, Format("Cell Ranger folder"), metadata)
 
 
 def _prefixes(names: Collection[str]) -> list[str]:

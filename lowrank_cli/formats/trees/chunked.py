@@ -9,7 +9,7 @@ import numpy as np
 
 from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.conventions.packing import Coding
-from lowrank_cli.formats.conventions.tree import Variable
+from lowrank_cli.formats.conventions.tree import Candidate
 from lowrank_cli.formats.io.rows import SHORTEST_RUN, TiledRows, block_height, spans
 from lowrank_cli.formats.io.spool import Spool
 from lowrank_cli.formats.trees.container import Container
@@ -18,7 +18,7 @@ Box: TypeAlias = tuple[range, ...]  # a range of each axis
 
 
 class ChunkedRows(TiledRows):
-    def __init__(self, container: Container, variable: Variable, coding: Coding) -> None:
+    def __init__(self, container: Container, variable: Candidate, coding: Coding) -> None:
         self._shape = shape = variable.shape or ()
         super().__init__(shape, coding.dtype, container.origin)
         self.portable = container.portable

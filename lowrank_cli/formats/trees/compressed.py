@@ -13,13 +13,13 @@ from lowrank_cli.formats.binary.npy import require_numbers
 from lowrank_cli.formats.binary.sparse import build_csr
 from lowrank_cli.formats.context import ReadContext, ReadLog
 from lowrank_cli.formats.conventions.node import number_type, numbers
-from lowrank_cli.formats.conventions.tree import Sparse, Variable
+from lowrank_cli.formats.conventions.tree import Candidate, Sparse
 from lowrank_cli.formats.io.rows import cuts, spans
 from lowrank_cli.formats.io.sparse_rows import transposed
 from lowrank_cli.formats.trees.container import Container
 
 
-def read_sparse(container: Container, variable: Variable, sparse: Sparse, context: ReadContext) -> Any:
+def read_sparse(container: Container, variable: Candidate, sparse: Sparse, context: ReadContext) -> Any:
     if len(shape := variable.shape or ()) != 2:
         raise context.damaged(f"a sparse matrix has the shape {shape}")
     lines = CompressedRows(container, variable, sparse, context)
@@ -35,7 +35,7 @@ class CompressedRows(RowSource):
     nonzeros: int
 
     def __init__(
-        self, container: Container, variable: Variable, sparse: Sparse, context: ReadContext
+        self, container: Container, variable: Candidate, sparse: Sparse, context: ReadContext
     ) -> None:
         self.rows, self.columns = (variable.shape or ())[:: 1 if sparse.layout == "csr" else -1]
         self.portable = container.portable

@@ -12,7 +12,7 @@ from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.conventions.node import Node, Unreadable, plain_attributes
 from lowrank_cli.formats.conventions.packing import default_fill
-from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.dataset import Dataset, Format
 from lowrank_cli.formats.io.source import Source
 from lowrank_cli.formats.metadata import Attributes
 from lowrank_cli.formats.origin import Origin
@@ -29,7 +29,11 @@ _RENAMED = "_nc4_non_coord_"  # a variable that has the name of a dimension, and
 
 def read_hdf5(source: Source, context: ReadContext) -> Dataset:
     dataset = read_tree(Container(_open, place_of(source), context), context)
-    return replace(dataset, format="MATLAB v7.3 .mat") if source.head.startswith(b"MATLAB") else dataset
+    return (
+        replace(dataset, format=Format("MATLAB v7.3 .mat", ".mat"))
+        if source.head.startswith(b"MATLAB")
+        else dataset
+    )
 
 
 @contextmanager
@@ -60,8 +64,8 @@ class Hdf5Node(Node):
                 self.dtype = item.dtype
 
     @property
-    def format(self) -> str:  # type: ignore[override]
-        return "NetCDF 4" if self._file.is_netcdf else "HDF5"
+    def format(self) -> Format:  # type: ignore[override]
+        return Format("NetCDF 4", ".nc") if self._file.is_netcdf else Format("HDF5", ".h5")
 
     @property
     def is_netcdf(self) -> bool:  # type: ignore[override]

@@ -14,7 +14,7 @@ from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import import_extra
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.conventions.node import Node, plain_attributes
-from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.dataset import Dataset, Format
 from lowrank_cli.formats.io.source import Source
 from lowrank_cli.formats.metadata import Attributes
 from lowrank_cli.formats.origin import Origin
@@ -56,7 +56,7 @@ def _open(place: Place, origin: Origin) -> Iterator[Node]:
 
 
 class NetcdfNode(Node):
-    format = "NetCDF 3"
+    format = Format("NetCDF 3", ".nc")
     is_netcdf = True
 
     def __init__(self, item: Any, path: tuple[str, ...], file: Path, length: int) -> None:

@@ -11,8 +11,8 @@ from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.conventions.node import Node, Unreadable
 from lowrank_cli.formats.conventions.packing import Coding, coding_of
 from lowrank_cli.formats.conventions.table import CONVENTIONS
-from lowrank_cli.formats.conventions.tree import Tree, Variable
-from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.conventions.tree import Candidate, Tree
+from lowrank_cli.formats.dataset import Dataset, Format
 from lowrank_cli.formats.trees.chunked import ChunkedRows
 from lowrank_cli.formats.trees.container import Container
 from lowrank_cli.sizes import format_size
@@ -46,9 +46,10 @@ def read_tree(container: Container, context: ReadContext) -> Dataset:
                 fill_value=coding.fill_value(values.dtype),
                 integer_type=coding.integer_type(values.dtype),
             )
+        name = f"{variable.convention} {root.format.name}".lstrip()
         dataset = Dataset(
             values,
-            f"{variable.convention} {root.format}".lstrip(),
+            Format(name, root.format.suffix, "AnnData" if variable.convention == "AnnData" else "array"),
             metadata,
             stored_shape=variable.shape if isinstance(values, ChunkedRows) else None,
             variables_in_rows=variable.variables_in_rows,
@@ -58,7 +59,7 @@ def read_tree(container: Container, context: ReadContext) -> Dataset:
         return dataset
 
 
-def _choose(variables: dict[str, Variable], context: ReadContext) -> Variable:
+def _choose(variables: dict[str, Candidate], context: ReadContext) -> Candidate:
     """Points out where the array may be only a part of what was meant, or lies beside what was meant."""
     key = context.key
     asked = find_key(key, variables) if key is not None else None
@@ -84,7 +85,7 @@ def _choose(variables: dict[str, Variable], context: ReadContext) -> Variable:
     return variables[name]
 
 
-def _read_dense(container: Container, variable: Variable, coding: Coding, context: ReadContext) -> Any:
+def _read_dense(container: Container, variable: Candidate, coding: Coding, context: ReadContext) -> Any:
     node, budget = variable.node, context.budget
     _require_written(node, context)
     node.warn_of_holes(context)

@@ -16,7 +16,7 @@ from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import import_extra
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.conventions.node import Node, Unreadable, plain_attributes
-from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.dataset import Dataset, Format
 from lowrank_cli.formats.io.archives import ZARR_MARKS
 from lowrank_cli.formats.metadata import Attributes
 from lowrank_cli.formats.origin import Origin
@@ -46,7 +46,7 @@ def _open(folder: Path, origin: Origin) -> AbstractContextManager[Node]:
 
 
 class ZarrNode(Node):
-    format = "Zarr"
+    format = Format("Zarr")
 
     def __init__(self, item: Any, path: tuple[str, ...], folder: Path) -> None:
         super().__init__(path)

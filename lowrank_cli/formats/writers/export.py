@@ -12,6 +12,7 @@ import numpy as np
 from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import OutputError, import_extra
 from lowrank_cli.formats.binary.tiff import GDAL_NODATA
+from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.guard import note_guarded
 from lowrank_cli.formats.io.atomic import atomic_file, check_room
 from lowrank_cli.formats.metadata import Metadata
@@ -98,19 +99,24 @@ def _holds(suffix: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> bool:
     return bool(shape) or suffix not in (".mat", *_MATRICES_ONLY)
 
 
-def write_sparse(path: Path, matrix: SparseBands, metadata: Metadata, watcher: Watcher) -> int:
-    """As a sparse matrix where the format has them, and else with all its zeros."""
+def write_variable(path: Path, variable: Dataset, watcher: Watcher) -> int:
+    """Its values are a BlockArray or SparseBands. Returns the bytes written.
+
+    A format that has names but no metadata calls it A. One without sparse matrices gets all the zeros.
+    """
+    values, metadata = variable.values, variable.metadata
+    if not isinstance(values, SparseBands):
+        return _write_dense(path, values, metadata, watcher)
     if (suffix := path.suffix.lower()) not in SPARSE_WRITERS:
-        size = write_array(path, matrix.dense(), metadata, watcher)
+        size = _write_dense(path, values.dense(), metadata, watcher)
         watcher.note(f"The matrix is written with all its zeros. {', '.join(SPARSE_WRITERS)} keep it sparse.")
         return size
     with atomic_file(path) as file:
-        SPARSE_WRITERS[suffix](file, matrix, metadata)
+        SPARSE_WRITERS[suffix](file, values, metadata)
         return file.tell()
 
 
-def write_array(path: Path, array: BlockArray, metadata: Metadata, watcher: Watcher) -> int:
-    """Write the array, as A in a format that has names but no metadata. Returns the bytes written."""
+def _write_dense(path: Path, array: BlockArray, metadata: Metadata, watcher: Watcher) -> int:
     check_suffix(path, "an array", WRITERS)
     if not _holds(path.suffix.lower(), array.shape, array.dtype):
         raise OutputError(

@@ -18,7 +18,7 @@ from lowrank_cli.formats.writers.arrays import BlockArray
 from lowrank_cli.formats.writers.layout import Layout, fill_for, lay_out, placed_blocks
 
 
-class Variable(NamedTuple):
+class NetcdfArray(NamedTuple):
     array: BlockArray
     dimensions: tuple[str, ...]
     attributes: Attributes
@@ -33,11 +33,11 @@ def write_netcdf(file: IO[bytes], array: BlockArray, metadata: Metadata) -> None
     write_variables(
         file,
         layout,
-        {layout.name: Variable(array, layout.dimensions, layout.attributes, metadata.fill_value)},
+        {layout.name: NetcdfArray(array, layout.dimensions, layout.attributes, metadata.fill_value)},
     )
 
 
-def write_variables(file: IO[bytes], layout: Layout, variables: dict[str, Variable]) -> None:
+def write_variables(file: IO[bytes], layout: Layout, variables: dict[str, NetcdfArray]) -> None:
     """On the layout's dimensions, and beside its coordinates."""
     name = getattr(file, "name", None)
     if isinstance(name, str) and Path(name).is_file():  # the library writes only by name
@@ -50,7 +50,7 @@ def write_variables(file: IO[bytes], layout: Layout, variables: dict[str, Variab
             shutil.copyfileobj(written, file)
 
 
-def _write(path: Path, layout: Layout, variables: dict[str, Variable]) -> None:
+def _write(path: Path, layout: Layout, variables: dict[str, NetcdfArray]) -> None:
     with warnings.catch_warnings(action="ignore"):  # of the NumPy that it was built with
         library = import_extra("netCDF4", "netcdf", "Writing NetCDF")
     try:

@@ -9,7 +9,6 @@ import numpy as np
 from lowrank_cli.codec.array import encode
 from lowrank_cli.codec.array.file import FileReader
 from lowrank_cli.codec.array.header import Header, Provenance
-from lowrank_cli.codec.array.source import Source
 from lowrank_cli.codec.array.tiling import Workspace
 from lowrank_cli.codec.fields import numbers
 from lowrank_cli.engine.watcher import Watcher
@@ -54,7 +53,7 @@ def in_slabs(monkeypatch, entries):
 
 def written(dataset, target):
     provenance = Provenance(metadata=dataset.metadata)
-    encode.write_array(file := io.BytesIO(), Source(dataset), target, provenance, None, Watcher())
+    encode.write_array(file := io.BytesIO(), dataset, target, provenance, None, Watcher())
     return file.getvalue()
 
 

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from lowrank_cli import compress, decompress
 from lowrank_cli.codec.array import lossless
-from lowrank_cli.codec.array.target import Target
+from lowrank_cli.codec.bounds import Tolerance
 from lowrank_cli.codec.entropy import Damaged
 from lowrank_cli.codec.fields import string
 from lowrank_cli.errors import InputError
@@ -28,13 +28,13 @@ from tests.codec.array.support import field, in_slabs, put_together, taken_apart
 def examples():
     gappy = field((6, 9, 11), np.float32)
     gappy[:, 2:4, 3:8], gappy[0, 0, 0] = np.nan, np.inf
-    labelled = Dataset(field((3, 40)), "", Metadata((Axis("a", ["x", "y", "z"]), Axis("b"))))
+    labelled = Dataset(field((3, 40)), metadata=Metadata((Axis("a", ["x", "y", "z"]), Axis("b"))))
     thin = sparse.csr_array(field((30, 30)) * (field((30, 30), noise=9) > 0.7))
     return [
         compress(gappy, 0.02),
         compress(np.round(field((20, 30)), 2), max_error=0),
         compress(field((20, 20), np.int16), max_error=300),
-        written(labelled, Target("tol", 0.1)),
+        written(labelled, Tolerance(0.1)),
         compress(thin + thin.T, 0.05),
         compress(sparse.csr_array(field((20, 30)) * (field((20, 30)) > -0.5)), 0.05),
     ]

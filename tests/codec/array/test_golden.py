@@ -10,7 +10,7 @@ import pytest
 from scipy import sparse
 
 from lowrank_cli import compress, decompress
-from lowrank_cli.codec.array.target import Target
+from lowrank_cli.codec.bounds import MaxError
 from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.metadata import Axis, Coordinate, Metadata
 from tests.codec.array.support import field, in_slabs, taken_apart, written
@@ -33,7 +33,7 @@ def test_a_golden_file_decodes_to_the_same_entries(name):
 def test_a_golden_file_keeps_its_target_and_metadata():
     header, _ = taken_apart((GOLDEN / "filled.lrk").read_bytes())
     metadata = header.provenance.metadata
-    assert (header.target, metadata.name, metadata.fill_value) == (Target("max-error", 2.5), "depth", 0)
+    assert (header.target, metadata.name, metadata.fill_value) == (MaxError(2.5), "depth", 0)
     assert metadata.coordinates["y"].values.tolist() == list(range(30))
 
 
@@ -46,7 +46,7 @@ def write_golden_files():
     thin = sparse.csr_array(field((30, 30)) * (field((30, 30), noise=9) > 0.7))
     files = {
         "gaps": compress(gaps, 0.01),
-        "filled": written(Dataset(np.where(depths, depths, np.nan), "", metadata), Target("max-error", 2.5)),
+        "filled": written(Dataset(np.where(depths, depths, np.nan), metadata=metadata), MaxError(2.5)),
         "complex": compress(field((20, 24), np.complex64), size=300),
         "decimals": compress(np.round(field((20, 30), noise=1), 2), max_error=0),
         "palette": compress(np.sqrt(np.rint(9 * field((40, 50), noise=1)) % 23), max_error=0),

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from lowrank_cli import ToleranceNotMet, compress, decompress
 from lowrank_cli.codec.array import lossless
 from lowrank_cli.codec.array.header import DTYPES
-from lowrank_cli.codec.array.target import Target
 from lowrank_cli.codec.array.tiling import boxes, choose_tile, takes_runs
+from lowrank_cli.codec.bounds import MaxError, Size, Tolerance
 from lowrank_cli.codec.entropy import Damaged
 from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.metadata import Metadata
@@ -160,14 +160,12 @@ def test_a_mask_that_repeats_is_stored_once():
     np.testing.assert_array_equal(decompress(data), A)
 
 
-@pytest.mark.parametrize(
-    "target", [Target("tol", 0.1), Target("max-error", 9), Target("size", 1500)], ids=str
-)
+@pytest.mark.parametrize("target", [Tolerance(0.1), MaxError(9), Size(1500)], ids=str)
 def test_integers_come_back_with_their_fill_value_and_none_else_becomes_it(target):
     A = np.rint(40 * field((60, 70), noise=0.2))
     A[A == 0] = 1
     A[:9, :9] = np.nan
-    B = decompress(written(Dataset(A, "", Metadata(fill_value=0.0, integer_type="int16")), target))
+    B = decompress(written(Dataset(A, metadata=Metadata(fill_value=0.0, integer_type="int16")), target))
     assert B.dtype == np.int16
     assert np.array_equal(B == 0, np.isnan(A))
     assert 0 < relative_error(np.nan_to_num(A), B) < 0.3

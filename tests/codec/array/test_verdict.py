@@ -10,7 +10,7 @@ from scipy import sparse
 from lowrank_cli import ToleranceNotMet, compress, decompress
 from lowrank_cli.codec.array import dense, encode
 from lowrank_cli.codec.array import sparse as sparse_codec
-from lowrank_cli.codec.slab.encode import Encoded
+from lowrank_cli.codec.bounds import MaxError, Norm, Tolerance
 from tests.codec.array.support import field, in_slabs
 
 A = field((20, 20))
@@ -25,24 +25,25 @@ def off_by(values, target, share):
     return copy
 
 
+def plant(monkeypatch, target, share):
+    monkeypatch.setattr(dense, "candidates", lambda *_: [b""])
+    monkeypatch.setattr(dense, "decode", lambda *_: off_by(A, target, share))
+    monkeypatch.setattr(encode, "composition", lambda reader: encode.Composition(("none",) * 2, (1, 1), 1, 1))
+
+
 @pytest.mark.parametrize("target", TARGETS, ids=str)
 @pytest.mark.parametrize("share", [1 - HAIR, 1 + HAIR])
 def test_a_slab_over_its_bound_gives_way_to_an_exact_one(monkeypatch, target, share):
-    monkeypatch.setattr(
-        dense, "encode", lambda values, *_: Encoded(b"", off_by(values, target, share), (), ())
-    )
-    monkeypatch.setattr(encode, "composition", lambda reader: encode.Composition(("none",) * 2, (1, 1), 1, 1))
+    plant(monkeypatch, target, share)
     data = compress(A, **target)
     assert np.array_equal(decompress(data), A) if share > 1 else len(data) < 40
 
 
 @pytest.mark.parametrize("target", TARGETS, ids=str)
 def test_a_miss_that_the_slabs_overlook_is_raised(monkeypatch, target):
-    monkeypatch.setattr(
-        dense, "encode", lambda values, *_: Encoded(b"", off_by(values, target, 1 + HAIR), (), ())
-    )
-    monkeypatch.setattr(dense.Coded, "within", lambda *_: True)
-    monkeypatch.setattr(encode, "composition", lambda reader: encode.Composition(("none",) * 2, (1, 1), 1, 1))
+    plant(monkeypatch, target, 1 + HAIR)
+    for kind in (Tolerance, MaxError):
+        monkeypatch.setattr(kind, "share", lambda *_: [Norm(99)])
     with pytest.raises(ToleranceNotMet, match="misses"):
         compress(A, **target)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.dataset import Dataset, Format
 from lowrank_cli.formats.guard import unguarded
 from lowrank_cli.formats.metadata import Axis, Metadata
 from lowrank_cli.formats.text import numbers
@@ -38,7 +38,7 @@ class Parser:
         label = rf'"(?:[^"\n]|"")*"|[^"#%`/\n{mark}][^"\n{mark}]*'
         self._labelled_line = re.compile(rf"^({label}){mark}(.*\n)", re.MULTILINE)
 
-    def dataset(self, blocks: Iterator[Array], format_name: str) -> Dataset:
+    def dataset(self, blocks: Iterator[Array], name: str, suffix: str = ".npy") -> Dataset:
         """The table whose rows this parser yields as `blocks`."""
         layout = self.layout
         values = store(
@@ -50,7 +50,7 @@ class Parser:
         )
         rows = Axis(labels=None if layout.label is None else self.labels)
         columns = Axis(labels=layout.header and [layout.header[index] for index in layout.values])
-        return Dataset(values, format_name, Metadata((rows, columns)))
+        return Dataset(values, Format(name, suffix, "table"), Metadata((rows, columns)))
 
     def parse(self, chunk: Chunk) -> Array:
         self._seen_bytes += len(chunk.text)

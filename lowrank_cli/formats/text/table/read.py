@@ -40,10 +40,13 @@ def read_table(source: Source, context: ReadContext) -> Dataset:
         _check_encoding(head.text[:_SAMPLE_BYTES], context)
     chunks = itertools.chain([head.after(parser.layout.first_line - 1)], chunks)
     del head, lines, sample
-    name = f"table with {'double colons' if colons else SEPARATORS[separator]}"
+    word = "double colons" if colons else SEPARATORS[separator]
+    name = f"table with {word}"
     if isinstance(parser, ListParser):
         return listed_matrix(map(parser.part, chunks), parser.edges, parser.dtype, name, context)
-    return parser.dataset(map(parser.parse, chunks), name)
+    return parser.dataset(
+        map(parser.parse, chunks), name, {"tabs": ".tsv", "spaces": ".txt"}.get(word, ".csv")
+    )
 
 
 def _read_head(chunks: Iterator[Chunk]) -> tuple[Chunk, list[str]]:

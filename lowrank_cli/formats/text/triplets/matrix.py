@@ -8,7 +8,7 @@ import numpy as np
 from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.choose import listing
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.dataset import Dataset, Format
 from lowrank_cli.formats.io.rows import spans
 from lowrank_cli.formats.io.spool import Spool
 from lowrank_cli.formats.metadata import Axis, Metadata
@@ -89,4 +89,8 @@ def listed_matrix(
     if repeated:
         context.note(f"Summed the entries that are listed more than once ({repeated} repeated).")
     axes = (Axis(labels=row_labels), Axis(labels=column_labels))
-    return Dataset(matrix, f"list of {'edges' if edges else 'entries'}, {container}", Metadata(axes))
+    return Dataset(
+        matrix,
+        Format(f"list of {'edges' if edges else 'entries'}, {container}", ".npz", "table"),
+        Metadata(axes),
+    )
