@@ -15,7 +15,7 @@ from typing import Any
 
 STATUS = 130
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
-_undoings: list[Callable[[], object]] = []
+_cleanups: list[Callable[[], object]] = []
 _ending = Event()
 _one_step = Lock()  # held during a step that must be whole, and for good by the thread that ends the process
 _within_step: set[int] = set()  # threads
@@ -24,29 +24,29 @@ _within_step: set[int] = set()  # threads
 @contextmanager
 def ending_on_signals() -> Iterator[None]:
     """A signal that is ignored, as under nohup, stays so."""
-    heeded = [number for number in _SIGNALS if signal.getsignal(number) is not signal.SIG_IGN]
-    bell, rope = os.pipe()
+    handled = [number for number in _SIGNALS if signal.getsignal(number) is not signal.SIG_IGN]
+    read_end, write_end = os.pipe()
     if os.name == "posix":
-        os.set_blocking(rope, False)
-    signal.set_wakeup_fd(rope)  # written to at once, whatever the main thread is doing
-    for number in heeded:
+        os.set_blocking(write_end, False)
+    signal.set_wakeup_fd(write_end)  # written to at once, whatever the main thread is doing
+    for number in handled:
         signal.signal(number, _halt)
-    Thread(target=_end_on_signal, args=(bell, heeded, _children()), daemon=True).start()
+    Thread(target=_end_on_signal, args=(read_end, handled, _children()), daemon=True).start()
     try:
         yield
     finally:
-        for number in heeded:  # the thread does not outlive the interpreter
+        for number in handled:  # the thread does not outlive the interpreter
             signal.signal(number, signal.SIG_DFL)
 
 
 @contextmanager
 def if_interrupted(undo: Callable[[], object]) -> Iterator[None]:
     """`undo` is called from another thread, so it must wait for no lock."""
-    _undoings.append(undo)
+    _cleanups.append(undo)
     try:
         yield
     finally:
-        _undoings.remove(undo)
+        _cleanups.remove(undo)
 
 
 @contextmanager
@@ -68,8 +68,8 @@ def _halt(*_: object) -> None:
         Event().wait()
 
 
-def _end_on_signal(bell: int, heeded: list[int], inherited: set[Any]) -> None:
-    while os.read(bell, 1)[0] not in heeded:
+def _end_on_signal(read_end: int, handled: list[int], inherited: set[Any]) -> None:
+    while os.read(read_end, 1)[0] not in handled:
         pass
     try:
         sys.setswitchinterval(1e-5)  # or a busy thread would keep this one waiting after each system call
@@ -77,7 +77,7 @@ def _end_on_signal(bell: int, heeded: list[int], inherited: set[Any]) -> None:
         _one_step.acquire()
         for child in _children() - inherited:
             _kill(child)
-        for undo in _undoings[::-1]:
+        for undo in _cleanups[::-1]:
             with suppress(OSError):
                 undo()
     finally:

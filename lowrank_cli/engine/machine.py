@@ -20,16 +20,15 @@ _ADDRESSES_PER_THREAD = 50_000_000  # a stack and a buffer of BLAS's, of which l
 
 def available_memory() -> int:
     """Bytes that this process can still take, within the limits of its container and of `ulimit`."""
-    available, _ = _available_and_held()
-    return max(0, min([available, *_container_limits(), *_address_limits()]))
+    return max(0, min([_physical_memory(), *_container_limits(), *_address_limits()]))
 
 
-def _available_and_held() -> tuple[int, int]:
+def _physical_memory() -> int:
     with suppress(OSError, KeyError):  # Linux answers sooner than psutil can be imported
-        return _from_proc("meminfo", "MemAvailable"), _from_proc("self/status", "VmRSS")
+        return _from_proc("meminfo", "MemAvailable")
     import psutil
 
-    return psutil.virtual_memory().available, psutil.Process().memory_info().rss
+    return int(psutil.virtual_memory().available)
 
 
 def _from_proc(file: str, name: str) -> int:
@@ -43,16 +42,11 @@ def _container_limits(
 ) -> Iterator[int]:
     """What is left under each limit. The cache of files counts as free, since the kernel gives it up."""
     for folder, limit_names, use_name, prefix in _memory_groups(membership, mount):
-        if limits := [
-            size for name in limit_names if (size := _number(folder / name, _NO_LIMIT)) < _NO_LIMIT
-        ]:
-            cached = 0
+        if (limit := min(_number(folder / name, _NO_LIMIT) for name in limit_names)) < _NO_LIMIT:
+            cached, pattern = 0, rf"(?m)^{prefix}(?:in)?active_file (\d+)"
             with suppress(OSError):
-                counts = (folder / "memory.stat").read_text()
-                cached = sum(
-                    map(int, re.findall(rf"^{prefix}(?:in)?active_file (\d+)", counts, re.MULTILINE))
-                )
-            yield min(limits) - max(0, _number(folder / use_name, 0) - cached)
+                cached = sum(map(int, re.findall(pattern, (folder / "memory.stat").read_text())))
+            yield limit - max(0, _number(folder / use_name, 0) - cached)
 
 
 @cache

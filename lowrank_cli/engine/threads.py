@@ -1,4 +1,4 @@
-"""One thread count, for BLAS, for the readers and for our own kernels alike, and one pool of threads."""
+"""One thread count, for BLAS, for the readers and for our own kernels alike, and the ways to use them."""
 
 import os
 import sys
@@ -7,10 +7,10 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
 from contextvars import ContextVar, copy_context
-from functools import cache, partial
+from functools import cache
 from queue import SimpleQueue
 from threading import Lock, Thread
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
@@ -29,7 +29,6 @@ _variables_lock = Lock()
 _asked: ContextVar[int | None] = ContextVar("threads that the caller allows", default=None)
 _chosen: ContextVar[int | None] = ContextVar("threads", default=None)
 _sharing: ContextVar[int] = ContextVar("threads that share a product", default=0)
-_on_pool: ContextVar[bool] = ContextVar("whether a thread of the pool is taken", default=False)
 _serial_lock, _serial_users = Lock(), list[Any]()
 
 
@@ -115,11 +114,8 @@ def even_slices(length: int, count: int) -> list[slice]:
 @contextmanager
 def threaded_lapack(size: int) -> Iterator[None]:
     """A large factorization cannot be shared out, so BLAS has its threads back for as long as that takes."""
-    with (
-        _blas().limit(limits=_chosen.get())
-        if size >= _THREADED_LAPACK_SIZE and _sharing.get()
-        else nullcontext()
-    ):
+    large = size >= _THREADED_LAPACK_SIZE and _sharing.get()
+    with _blas().limit(limits=_chosen.get()) if large else nullcontext():
         yield
 
 
@@ -151,12 +147,6 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor((os.cpu_count() or 1) + 4, "lowrank")
 
 
-def _submit(work: Callable[[], None]) -> Future[None]:
-    context = copy_context()
-    context.run(_on_pool.set, True)
-    return _pool(os.getpid()).submit(context.run, work)
-
-
 def in_parallel(task: Callable[[T], R], shares: Sequence[T], threads: int | None = None) -> list[R]:
     """Run `task` on each share, on one thread each or on this many. Whichever is free takes the next."""
     if (threads := threads or len(shares)) == 1:
@@ -170,7 +160,7 @@ def in_parallel(task: Callable[[T], R], shares: Sequence[T], threads: int | None
         finally:
             waiting.clear()  # after a failure or Ctrl-C, the others stop too
 
-    others = [_submit(work) for _ in range(threads - 1)]
+    others = [_pool(os.getpid()).submit(copy_context().run, work) for _ in range(threads - 1)]
     work()
     for other in others:
         if not other.cancel():  # one that is slow to wake is not waited for
@@ -206,62 +196,17 @@ def pipelined(
     context = copy_context()
     for variable in (_asked, _chosen) if threads_each else ():
         context.run(variable.set, threads_each)
-    context.run(_on_pool.set, True)
-    queue = _Queue[R](workers)
+    # These tasks are long and may wait for each other, so they must not tie up the threads of `_pool`.
+    executor, pending = ThreadPoolExecutor(workers, "lowrank-pipeline"), deque[Future[R]]()
     try:
         for item in items:
-            queue.put(partial(context.copy().run, task, item))
-            if len(queue) >= max(workers, ahead):
-                yield queue.get()
-        while queue:
-            yield queue.get()
+            pending.append(executor.submit(context.copy().run, task, item))
+            if len(pending) >= max(workers, ahead):
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
     finally:
-        queue.abandon()
-
-
-class _Queue(Generic[R]):
-    """Calls that some threads of the pool make in order, and whose results are taken in that order."""
-
-    def __init__(self, workers: int) -> None:
-        self._idle, self._lock = workers, Lock()
-        self._waiting = deque[tuple[Future[R], Callable[[], R]]]()
-        self._results = deque[Future[R]]()
-
-    def __len__(self) -> int:
-        return len(self._results)
-
-    def put(self, call: Callable[[], R]) -> None:
-        self._results.append(result := Future[R]())
-        with self._lock:
-            self._waiting.append((result, call))
-            if self._idle:
-                self._idle -= 1
-                _submit(self._work)
-
-    def get(self) -> R:
-        result = self._results.popleft()
-        # Were all the pool's threads to wait for each other, none would be left to make the call.
-        with self._lock:
-            mine = _on_pool.get() and self._waiting and self._waiting[0][0] is result
-            call = self._waiting.popleft()[1] if mine else result.result
-        return call()
-
-    def abandon(self) -> None:
-        with self._lock:
-            self._waiting.clear()
-
-    def _work(self) -> None:
-        while True:
-            with self._lock:
-                if not self._waiting:
-                    self._idle += 1
-                    return
-                result, call = self._waiting.popleft()
-            try:
-                result.set_result(call())
-            except BaseException as error:
-                result.set_exception(error)
-            del result, call
+        executor.shutdown(wait=False, cancel_futures=True)
 
 
 def _next(waiting: deque[T]) -> T | None:

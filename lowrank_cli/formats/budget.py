@@ -93,6 +93,4 @@ class Budget(Origin):
 
     def _limit(self, size: int) -> int:
         machine = available_memory() if size > _ALWAYS_AVAILABLE else _ALWAYS_AVAILABLE
-        if self.memory is None or self.memory > machine:
-            return machine
-        return self.memory
+        return machine if self.memory is None else min(self.memory, machine)

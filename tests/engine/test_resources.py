@@ -86,9 +86,7 @@ def test_blas_gets_its_threads_back_whichever_caller_leaves_last():
 
 
 def test_the_memory_available_agrees_with_psutil():
-    available, held = machine._available_and_held()
-    assert available == pytest.approx(psutil.virtual_memory().available, rel=0.5)
-    assert held == pytest.approx(psutil.Process().memory_info().rss, rel=0.2)
+    assert machine._physical_memory() == pytest.approx(psutil.virtual_memory().available, rel=0.5)
 
 
 def test_a_second_caller_is_not_held_to_the_one_thread_that_the_first_left_blas():

@@ -64,9 +64,8 @@ class TiledRows(RowSource):
 
     def whole(self) -> Array:
         matrix = np.empty((self.rows, self.columns), self.dtype)
-        for band in spans(
-            range(self.rows), block_height(CHUNK_BYTES, self.columns, self.dtype), self.grain[0]
-        ):
+        height = block_height(CHUNK_BYTES, self.columns, self.dtype)
+        for band in spans(range(self.rows), height, self.grain[0]):
             matrix[band.start : band.stop] = self.tile(band, range(self.columns))
         return matrix
 
