@@ -1,8 +1,8 @@
 """The range coder of man/lrk.md, with frequencies that add up to 2²⁴.
 
 A coder is one array of uint64: its registers, then the stream with a 32-bit word in each entry.
-`writer`, `reader` and `finish` are for Python, and so are `put_symbols` and `take_symbols`. The rest
-is for kernels. No stream can make them read or write outside the coder, or divide by zero.
+`writer`, `reader` and `finish` are for Python, and so is `code_symbols`. The rest is for kernels.
+No stream can make them read or write outside the coder, or divide by zero.
 """
 
 import numpy as np
@@ -136,20 +136,15 @@ def code_uniform(coder: Array, writing: bool, value: int, bits: int) -> int:
 
 
 @compiled
-def put_symbols(coder: Array, symbols: Array, contexts: Array, cumulative: Array) -> None:
-    """Write each symbol by its context's row of `cumulative`, which rises strictly from 0 to TOTAL."""
+def code_symbols(coder: Array, writing: bool, symbols: Array, contexts: Array, cumulative: Array) -> None:
+    """Write `symbols`, or fill them. A context's row of `cumulative` rises strictly from 0 to TOTAL."""
     for i in range(len(symbols)):
-        start = cumulative[contexts[i], symbols[i]]
-        put(coder, start, cumulative[contexts[i], symbols[i] + 1] - start)
-
-
-@compiled
-def take_symbols(coder: Array, symbols: Array, contexts: Array, cumulative: Array) -> None:
-    """Fill `symbols` with what `put_symbols` wrote."""
-    for i in range(len(symbols)):
-        quantile, context, symbol = peek(coder), contexts[i], 0
-        while cumulative[context, symbol + 1] <= quantile:
-            symbol += 1
-        start = cumulative[context, symbol]
-        take(coder, start, cumulative[context, symbol + 1] - start)
-        symbols[i] = symbol
+        row = cumulative[contexts[i]]
+        if writing:
+            put(coder, row[symbols[i]], row[symbols[i] + 1] - row[symbols[i]])
+        else:
+            quantile, symbol = peek(coder), 0
+            while row[symbol + 1] <= quantile:
+                symbol += 1
+            take(coder, row[symbol], row[symbol + 1] - row[symbol])
+            symbols[i] = symbol

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 
 T = TypeVar("T")
 LARGEST_STEP = 1 << 40
-_PATIENCE = 12  # trials; a drawing's error moves in jumps and may never land near the limit
+_MOST_TRIALS = 12  # a drawing's error moves in jumps and may never land near the limit
 _LONGEST_STRIDE = math.log(16)
 
 
@@ -27,7 +27,7 @@ def search(attempt: Callable[[int], tuple[float, T]], guess: Guess, slack: float
     aim = math.log(1 - slack / 2)
     passed = failed = previous = None
     tried: set[int] = set()
-    while step not in tried and (passed is None or len(tried) < _PATIENCE):
+    while step not in tried and (passed is None or len(tried) < _MOST_TRIALS):
         tried.add(step)
         ratio, result = attempt(step)
         x, y = math.log(step), math.log(min(max(ratio, 1e-9), 1e9))

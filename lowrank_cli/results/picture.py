@@ -18,7 +18,7 @@ from lowrank_cli.results.records import PictureDescribed, PictureEvaluated, Pict
 from lowrank_cli.wording import picture_kind
 
 if TYPE_CHECKING:
-    from lowrank_cli.codec.image.lrk import Contents
+    from lowrank_cli.codec.image.lrk import StoredPicture
 
 
 class PictureFile(Result):
@@ -88,7 +88,7 @@ class PictureFile(Result):
         del contents
         return write_picture(picture, output, {"input": str(self.path), "rank": rank}, watcher)
 
-    def _decode(self, watcher: Watcher) -> "Contents":
+    def _decode(self, watcher: Watcher) -> "StoredPicture":
         from lowrank_cli.codec.image import lrk  # Numba is loaded only when it is needed
 
         with announcing_compilation(watcher):

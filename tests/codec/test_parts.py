@@ -7,10 +7,9 @@ from hypothesis import strategies as st
 from scipy.ndimage import uniform_filter
 
 from lowrank_cli.bench.matrices import landscape
-from lowrank_cli.codec.image.planes.basis import SIZES, WINDOW_ONE, cosine_basis
-from lowrank_cli.codec.image.planes.channel import Reader, Writer
+from lowrank_cli.codec.image.planes.channel import Channel
 from lowrank_cli.codec.image.planes.contexts import coefficient_statistics
-from lowrank_cli.codec.image.planes.transform import analyse, synthesise
+from lowrank_cli.codec.image.planes.transform import SIZES, WINDOW_ONE, analyse, cosine_basis, synthesise
 from lowrank_cli.codec.image.quality import measure, singular_value_errors, ssim
 from lowrank_cli.codec.search import LARGEST_STEP, Guess, search
 from lowrank_cli.engine.chunks import in_pieces
@@ -39,9 +38,9 @@ def test_windows_carry_a_flat_picture_exactly_and_fade_out(size):
 )
 def test_integers_come_back_from_the_coder(pairs):
     values, contexts = np.array(pairs, np.int32).reshape(-1, 2).T
-    writer = Writer()
+    writer = Channel()
     writer.integers(values, contexts, coefficient_statistics())
-    read = Reader(writer.finish()).integers(np.zeros_like(values), contexts, coefficient_statistics())
+    read = Channel(writer.finish()).integers(np.zeros_like(values), contexts, coefficient_statistics())
     assert np.array_equal(read, values)
 
 

@@ -16,13 +16,13 @@ def message(seed, length):
 
 def written(symbols, contexts, cumulative):
     coder = range_coder.writer(len(symbols))
-    range_coder.put_symbols(coder, symbols, contexts, cumulative)
+    range_coder.code_symbols(coder, True, symbols, contexts, cumulative)
     return range_coder.finish(coder)
 
 
 def read(data, contexts, cumulative):
     coder, symbols = range_coder.reader(data), np.empty_like(contexts)
-    range_coder.take_symbols(coder, symbols, contexts, cumulative)
+    range_coder.code_symbols(coder, False, symbols, contexts, cumulative)
     range_coder.check(coder)
     return symbols
 
@@ -57,13 +57,13 @@ def test_a_writer_grows_without_changing_its_stream():
     coder = range_coder.writer(0)
     for part in np.split(np.arange(300), 10):
         coder = range_coder.with_room(coder, len(part))
-        range_coder.put_symbols(coder, symbols[part], contexts[part], cumulative)
+        range_coder.code_symbols(coder, True, symbols[part], contexts[part], cumulative)
     assert range_coder.finish(coder) == written(symbols, contexts, cumulative)
 
 
 def test_a_writer_without_room_says_so():
     coder = range_coder.writer(2)
-    range_coder.put_symbols(coder, *message(2, 300))
+    range_coder.code_symbols(coder, True, *message(2, 300))
     with pytest.raises(OverflowError):
         range_coder.finish(coder)
 

@@ -12,7 +12,7 @@ import pytest
 
 from lowrank_cli.codec.entropy import Damaged
 from lowrank_cli.codec.slab.decode import decode
-from lowrank_cli.codec.slab.header import FREE_BASES, LARGEST_CODE, Axis, Header, real_shape
+from lowrank_cli.codec.slab.header import FREE_BASES, LARGEST_CODE, CoreAxis, SlabHeader, real_shape
 from tests.codec.slabs import KINDS, encode
 
 
@@ -48,10 +48,10 @@ def forgeries(rng, count):
         for n in lengths:
             basis = rng.choice([*FREE_BASES, "singular"])
             most = min(n, np.prod(lengths) // n) if basis == "singular" else n
-            axes.append(Axis(n, basis, int(rng.integers(most)) + 1, rng.choice(FREE_BASES)))
+            axes.append(CoreAxis(n, basis, int(rng.integers(most)) + 1, rng.choice(FREE_BASES)))
         exponent = int(rng.integers(-1200, 1200) if dtype.kind in "fc" else rng.integers(65))
         step, correction = (int(rng.integers(LARGEST_CODE)) * int(rng.random() < 0.8) for _ in range(2))
-        header = Header(tuple(axes), exponent, (0, 0) if dtype.kind == "c" else (0,), step, correction)
+        header = SlabHeader(tuple(axes), exponent, (0, 0) if dtype.kind == "c" else (0,), step, correction)
         stream = rng.choice(
             np.uint8([0, 255, *rng.integers(256, size=rng.choice([1, 99]))]), 4 * rng.integers(3000)
         )
@@ -77,7 +77,7 @@ def test_no_kernel_reaches_outside_an_array():
     subprocess.run([sys.executable, __file__], env=os.environ | settings, check=True, timeout=600)
 
 
-PLAIN = Header((Axis(4, "none", 4), Axis(900, "none", 900)), 0, (0,))
+PLAIN = SlabHeader((CoreAxis(4, "none", 4), CoreAxis(900, "none", 900)), 0, (0,))
 
 
 @pytest.mark.parametrize(
@@ -89,8 +89,8 @@ PLAIN = Header((Axis(4, "none", 4), Axis(900, "none", 900)), 0, (0,))
         replace(PLAIN, exponent=5000).pack(),
         replace(PLAIN, offsets=(256,)).pack(),
         replace(PLAIN, step=LARGEST_CODE + 1).pack(),
-        replace(PLAIN, axes=(Axis(4, "cosine", 5), PLAIN.axes[1])).pack(),
-        replace(PLAIN, axes=(PLAIN.axes[0], Axis(900, "singular", 5))).pack(),
+        replace(PLAIN, axes=(CoreAxis(4, "cosine", 5), PLAIN.axes[1])).pack(),
+        replace(PLAIN, axes=(PLAIN.axes[0], CoreAxis(900, "singular", 5))).pack(),
     ],
 )
 def test_a_header_that_promises_too_much_is_refused(data):

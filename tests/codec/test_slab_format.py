@@ -7,7 +7,7 @@ import pytest
 
 from lowrank_cli.codec.slab import tucker
 from lowrank_cli.codec.slab.decode import decode
-from lowrank_cli.codec.slab.header import Axis, Header, code_of
+from lowrank_cli.codec.slab.header import CoreAxis, SlabHeader, code_of
 from lowrank_cli.codec.slab.stream import Stream
 from lowrank_cli.codec.slab.viterbi import quantise
 from tests.codec.slabs import KINDS, encode
@@ -140,9 +140,9 @@ def test_the_decoder_gives_the_bits_that_the_manual_specifies(name):
 
 def test_wavelets_over_several_axes_decode_as_specified():
     shape, dtype = (10, 19, 41), np.dtype("f8")
-    axes = tuple(Axis(n, "wavelet", n) for n in shape)
+    axes = tuple(CoreAxis(n, "wavelet", n) for n in shape)
     x, y, z = np.indices(shape)
     stream = Stream()
     stream.core(axes, quantise(tucker.to_bands(50 * np.sin(x * y * z / 200) * (z < 17), axes), 1.0))
-    data = Header(axes, 3, (5,), code_of(0.7)).pack() + stream.finish()
+    data = SlabHeader(axes, 3, (5,), code_of(0.7)).pack() + stream.finish()
     assert np.array_equal(decode(data, shape, dtype), reference(data, shape, dtype)[0])

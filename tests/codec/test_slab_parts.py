@@ -3,7 +3,7 @@ import pytest
 import scipy.fft
 
 from lowrank_cli.codec.slab import cosine, vectors, wavelet
-from lowrank_cli.codec.slab.header import FREE_BASES, Axis, code_of, step_of
+from lowrank_cli.codec.slab.header import FREE_BASES, CoreAxis, code_of, step_of
 from lowrank_cli.codec.slab.products import product
 from lowrank_cli.codec.slab.stream import Stream
 from lowrank_cli.codec.slab.viterbi import quantise
@@ -53,7 +53,7 @@ def test_wavelets_have_four_vanishing_moments():
 @pytest.mark.parametrize("basis", FREE_BASES)
 @pytest.mark.parametrize(("n", "rank"), [(50, 7), (12, 12)])
 def test_vectors_come_back_but_for_their_signs_and_always_orthonormal(basis, n, rank):
-    U, axis = np.linalg.qr(noise(n, rank))[0], Axis(n, "singular", rank, basis)
+    U, axis = np.linalg.qr(noise(n, rank))[0], CoreAxis(n, "singular", rank, basis)
     rows = vectors.directions(U, basis)
     np.testing.assert_allclose(
         np.abs(vectors.from_bands(vectors.as_bands(rows, axis), axis).T @ U), np.eye(rank), **ROUNDING
@@ -71,7 +71,7 @@ def test_a_step_is_rounded_down_finely():
 def test_the_coder_follows_the_quantiser_through_every_size_and_through_zeros(shape):
     rng = np.random.default_rng(1)
     sizes = np.repeat(rng.choice([0, 0, 0.3, 2, 100, 1e7, 1e14], np.prod(shape)), 23)[: np.prod(shape)]
-    values, axes = noise(*shape) * sizes.reshape(shape), tuple(Axis(n, "none", n) for n in shape)
+    values, axes = noise(*shape) * sizes.reshape(shape), tuple(CoreAxis(n, "none", n) for n in shape)
     points, writer = quantise([values], 1.0), Stream()
     writer.core(axes, points)
     assert np.array_equal(Stream(writer.finish()).core(axes), points)

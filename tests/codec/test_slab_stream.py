@@ -7,14 +7,14 @@ from itertools import product
 import numpy as np
 
 from lowrank_cli.codec.slab import tucker
-from lowrank_cli.codec.slab.header import Axis
+from lowrank_cli.codec.slab.header import CoreAxis
 from lowrank_cli.codec.slab.stream import Stream
 from lowrank_cli.codec.slab.viterbi import quantise
 
 F, bits = 2**24 - 256, int.bit_length
 TAPS = [(0, 0, 1), (0, 0, 2), (0, 0, 3), (0, 1, 0), (0, 2, 0), (1, 0, 0), (2, 0, 0)]
 TAPS += [(1, 1, 0), (1, -1, 0), (0, 1, 1), (0, 1, -1), (1, 0, 1), (1, 0, -1)]
-CUE_WEIGHTS = ["535000000110000", "214210010110120", "214002102110002", "112111012111111"]
+FEATURE_WEIGHTS = ["535000000110000", "214210010110120", "214002102110002", "112111012111111"]
 
 
 def clip(x, limit):
@@ -36,7 +36,7 @@ class Reader:
     def __init__(self, data):
         self.words, self.models = iter(np.frombuffer(data, "<u4").tolist()), {}
         self.range, self.point = 2**64 - 1, next(self.words, 0) << 32 | next(self.words, 0)
-        self.cue_weights = [[int(digit) << 16 for digit in row + "0"] for row in CUE_WEIGHTS]
+        self.feature_weights = [[int(digit) << 16 for digit in row + "0"] for row in FEATURE_WEIGHTS]
 
     def take(self, start, stop):
         self.point, self.range = self.point - (self.range >> 24) * start, (self.range >> 24) * (stop - start)
@@ -111,7 +111,7 @@ def dot(a, b):
 def read_band(reader, shape, parent, siblings, tap_weights, predicted, trellis, first_column):
     solid = (math.prod(shape[:-2]), *(1, *shape)[-2:])
     parent, siblings = parent.reshape(solid).tolist(), siblings.reshape(solid).tolist()
-    values, misses, state = np.zeros(solid), np.zeros(solid, int), 0
+    values, residuals, state = np.zeros(solid), np.zeros(solid, int), 0
     V, M, busy, down, deep = (defaultdict(int) for _ in range(5))
     back = {0: 0, 1: 1, 2: shape[-3] if len(shape) > 3 else 2}
 
@@ -122,7 +122,7 @@ def read_band(reader, shape, parent, siblings, tap_weights, predicted, trellis, 
         recent = slow = (
             down[0] if y else deep[0, 0] if z else parent[0][0][0] + siblings[0][0][0] >> 1 or 4096
         )
-        weights, above = reader.cue_weights[(y > 0) + 2 * (z > 0)], down if y else defaultdict(int)
+        weights, above = reader.feature_weights[(y > 0) + 2 * (z > 0)], down if y else defaultdict(int)
         for s, start in enumerate(range(0, solid[2], 16)):
             columns = range(start, min(start + 16, solid[2]))
             promised = not (busy[z, y, s - 1] or busy[z, y - 1, s] or busy[z - 1, y, s])
@@ -134,15 +134,22 @@ def read_band(reader, shape, parent, siblings, tap_weights, predicted, trellis, 
                     state = moved(state, 0)
                 recent, slow = recent >> 3, slow >> 1
             else:
-                for_taps, for_cues = [], []
+                for_taps, for_features = [], []
                 last = [M[z, y, start - 1], M[z, y, start - 2]] if s else [recent, recent]
                 for x in columns:
                     if first_column + x < y:
                         state = moved(state, 0)
                         continue
                     taps, m = ([known[z - back[a], y - b, x - c] for a, b, c in TAPS] for known in (V, M))
-                    cues = [*last, recent, *m[3:7], m[9] + m[10] >> 1, m[7] + m[8] + m[11] + m[12] >> 2, slow]
-                    cues += [
+                    features = [
+                        *last,
+                        recent,
+                        *m[3:7],
+                        m[9] + m[10] >> 1,
+                        m[7] + m[8] + m[11] + m[12] >> 2,
+                        slow,
+                    ]
+                    features += [
                         parent[z][y][x],
                         siblings[z][y][x],
                         above[x],
@@ -151,40 +158,44 @@ def read_band(reader, shape, parent, siblings, tap_weights, predicted, trellis, 
                     ]
                     mean, spread = (
                         clip(dot(tap_weights, taps) >> 20, 2**28),
-                        min(dot(weights, cues) >> 20, 2**28),
+                        min(dot(weights, features) >> 20, 2**28),
                     )
                     odd = state % 2
                     centre = sign(mean) * (abs(mean) + 256 + 256 * odd >> 9) * (abs(mean) >= 256)
                     guess = 2 * centre - odd * sign(centre)
-                    lean, e = mean - 256 * guess, spread + promised * (256 // (columns.stop - x))
+                    bias, e = mean - 256 * guess, spread + promised * (256 // (columns.stop - x))
                     index = centre + (d := reader.magnitude(e, odd + 2 * promised))
-                    t = 26 + bits((lean * min(d, 64)) ** 2) - bits((min(e, 2**14) + 128) ** 4)
+                    t = 26 + bits((bias * min(d, 64)) ** 2) - bits((min(e, 2**14) + 128) ** 4)
                     t = max(0, min(t, 15))
                     if d and reader.flag(("sign", t), (2**23 + 3 * 2**21 * t * t // (t * t + 64), 16)) != (
-                        lean < 0
+                        bias < 0
                     ):
                         index = centre - d
                     level, state = 2 * index - odd * sign(index), moved(state, index)
-                    miss = misses[z, y, x] = M[z, y, x] = 256 * min(abs(level - guess), 2**20)
-                    V[z, y, x], last = clip(256 * level, 2**28), [miss, last[0]]
-                    recent += miss - recent >> (2 if x else 1)
+                    residual = residuals[z, y, x] = M[z, y, x] = 256 * min(abs(level - guess), 2**20)
+                    V[z, y, x], last = clip(256 * level, 2**28), [residual, last[0]]
+                    recent += residual - recent >> (2 if x else 1)
                     if level:
                         busy[z, y, s], promised = 1, False
                     values[z, y, x] = (
                         sign(level) * {1: 1.1875, 2: 2.0625}.get(abs(level), abs(level)) if trellis else index
                     )
                     for_taps.append((taps, V[z, y, x] - mean, 8 * spread**2 + 2**18))
-                    for_cues.append(
-                        (cues, min(miss - spread, 4 * spread + 1024), 4 * (spread + 16) * (spread + 512))
+                    for_features.append(
+                        (
+                            features,
+                            min(residual - spread, 4 * spread + 1024),
+                            4 * (spread + 16) * (spread + 512),
+                        )
                     )
                 if predicted:
                     learn(tap_weights, for_taps, 4, -(2**22))
-                learn(weights, for_cues, 3, 0)
+                learn(weights, for_features, 3, 0)
                 slow += sum(M[z, y, x] for x in columns) // 16 - slow >> min(bits(s), 2)
             for x in columns:
                 down[x] += (M[z, y, x] - down[x] >> min(bits(y), 3)) * (y + 1 < solid[1])
                 deep[y, x] += M[z, y, x] - deep[y, x] >> min(bits(z), 2)
-    return values.reshape(shape), misses.reshape(shape)
+    return values.reshape(shape), residuals.reshape(shape)
 
 
 def scales(shape, axes):
@@ -223,7 +234,7 @@ def read_pyramid(reader, shape, axes, triangular=False, trellis=True):
 
 def test_the_stream_is_as_the_manual_specifies_at_every_size_of_level():
     shape, rng = (2, 3, 12, 40), np.random.default_rng(0)
-    axes = tuple(Axis(n, "wavelet", n) for n in shape)
+    axes = tuple(CoreAxis(n, "wavelet", n) for n in shape)
     bands = tucker.to_bands(rng.normal(size=shape), axes)
     sizes = [1e13, 3e4, 30, 0.4, 0, 2, 0.5]
     points, stream = quantise([band * sizes[i % 7] for i, band in enumerate(bands)], 1.0), Stream()

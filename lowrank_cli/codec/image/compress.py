@@ -48,7 +48,7 @@ def compress(
     watcher: Watcher | None = None,
 ) -> Compressed:
     """The best file found, which may miss the target. `options` steer the engine in the whole layout."""
-    encoder = _Encoder(picture, target, options or Options(), watcher or Watcher())
+    encoder = _Layouts(picture, target, options or Options(), watcher or Watcher())
     if target.kind == "rank":
         return encoder.at_rank()
     first = encoder.in_whole() if layout == "whole" else encoder.in_patches()
@@ -61,16 +61,13 @@ def compress(
         f"patches take {len(first.data)} bytes; the picture is near low rank, so whole may win"
     )
     second = encoder.in_whole()
-    if (
-        target.kind == "tiles"
-        and first.meets(target)
-        and second.error.squares > max(first.error.squares, 0.1 * encoder.allowed)
-    ):
-        return first  # the whole layout knows nothing of the eye, so it must not win by looking worse
+    worse = second.error.squares > max(first.error.squares, 0.1 * encoder.allowed)
+    if target.kind == "tiles" and first.meets(target) and worse:
+        return first  # the whole layout has no perceptual model, so it must not win by looking worse
     return min(first, second, key=encoder.sort_key)
 
 
-class _Encoder:
+class _Layouts:
     def __init__(self, picture: Picture, target: Target, options: Options, watcher: Watcher) -> None:
         self.picture, self.target, self.options, self.watcher = picture, target, options, watcher
         self._preamble = lrk.preamble(picture, target)
@@ -81,7 +78,7 @@ class _Encoder:
 
     def in_patches(self) -> Compressed:
         with serial_blas():
-            # A bilevel picture has no shades for the eye to weigh.
+            # A bilevel picture has no shades for a perceptual model to weigh.
             if self.target.kind != "tiles" or self.picture.depth == 1:
                 return self._fitted(UniformBlocks(self.picture, self.allowed, self._room))
             limit = self.allowed / self._no_error.samples
@@ -120,9 +117,8 @@ class _Encoder:
         sized = self._within_size(unquantised)
         if sized.error.squares:
             return sized
-        return min(
-            sized, self._within_error(unquantised, _EXACT), key=self.sort_key
-        )  # more bytes would buy nothing
+        exact = self._within_error(unquantised, _EXACT)  # more bytes than this takes would buy nothing
+        return min(sized, exact, key=self.sort_key)
 
     def _within_error(self, unquantised: Unquantised, allowed: float) -> Compressed:
         def attempt(step: int) -> tuple[float, int]:

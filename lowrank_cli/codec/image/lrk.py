@@ -20,7 +20,7 @@ from lowrank_cli.formats.picture.samples import LARGEST_METADATA, MAX_PIXELS, Me
 from lowrank_cli.formats.signatures import LRK_MAGIC
 
 if TYPE_CHECKING:  # the planes are loaded only for a file that has them
-    from lowrank_cli.codec.image.planes.patches import Patches
+    from lowrank_cli.codec.image.planes.stream import Patches
     from lowrank_cli.codec.image.planes.whole import Whole
 
 Factors: TypeAlias = "Blocks | Patches | Whole"
@@ -30,7 +30,7 @@ _PROMISES: dict[Kind, str] = {"psnr": "p", "tol": "t", "tiles": "w"}
 
 
 @dataclass(frozen=True)
-class Contents:
+class StoredPicture:
     shape: tuple[int, int, int]
     depth: int
     target: Target | None  # the bound on the error that the file was made to meet
@@ -53,12 +53,8 @@ def preamble(picture: Picture, target: Target) -> bytes:
     )
     alpha = b"" if picture.alpha is None else _row_differences(picture.alpha)
     fields = [numbers(VERSION, width, height, channels, picture.depth), string(promise.encode())]
-    fields += [
-        _packed(picture.profile),
-        _packed(alpha),
-        _deflated(picture.metadata.exif),
-        _deflated(picture.metadata.xmp),
-    ]
+    fields += map(_packed, (picture.profile, alpha))
+    fields += map(_deflated, (picture.metadata.exif, picture.metadata.xmp))
     return b"".join([LRK_MAGIC, *fields])
 
 
@@ -73,7 +69,7 @@ def encode(preamble: bytes, factors: "Blocks | Whole") -> bytes:
     return body + zlib.crc32(body).to_bytes(4, "little")
 
 
-def decode(data: bytes, name: str) -> Contents:
+def decode(data: bytes, name: str) -> StoredPicture:
     if not data.startswith(LRK_MAGIC):
         raise InputError(f"{name} is not a .lrk file. Give one that `lowrank compress` wrote.")
     check_version(data, VERSION, name)
@@ -101,7 +97,7 @@ def _inflated(fields: Fields, method: Literal["zlib", "bzip2"], most: int = LARG
     return (packed := fields.string()) and inflate(packed, method, most, Damaged)
 
 
-def _contents(fields: Fields) -> Contents:
+def _contents(fields: Fields) -> StoredPicture:
     version = fields.number("the version", range(1, VERSION + 1))
     width, height = (fields.number(side, range(1, MAX_PIXELS + 1)) for side in ("the width", "the height"))
     if width * height > MAX_PIXELS:
@@ -110,9 +106,8 @@ def _contents(fields: Fields) -> Contents:
     depth, target = fields.number("the depth", (1, 8, 16)), _target(fields.string())
     profile, alpha = _inflated(fields, "bzip2"), _alpha(fields, (height, width), depth)
     metadata = Metadata(_inflated(fields, "zlib"), _inflated(fields, "zlib")) if version > 1 else Metadata()
-    return Contents(
-        shape, depth, target, profile, alpha, _factors(fields, shape, depth, version), metadata, version
-    )
+    factors = _factors(fields, shape, depth, version)
+    return StoredPicture(shape, depth, target, profile, alpha, factors, metadata, version)
 
 
 def _target(promise: bytes) -> Target | None:

@@ -14,10 +14,8 @@ _GRID_SIDE = 400
 def measure(original: Picture, copy: Picture) -> Distortion:
     """The copy may have another depth, or hold a grey picture as RGB."""
     samples = max(original.pixels.size, copy.pixels.size)
-    tiles, repeats = (
-        tile_squares(original.pixels, copy.pixels, original.peak / copy.peak),
-        samples // original.pixels.size,
-    )
+    tiles = tile_squares(original.pixels, copy.pixels, original.peak / copy.peak)
+    repeats = samples // original.pixels.size
     worst = float(np.max(tiles / tile_samples(original.pixels.shape))) / repeats
     return Distortion(float(tiles.sum()), energy(original) * repeats, samples, original.peak, worst)
 
@@ -91,10 +89,8 @@ def _similarity(x: Array, y: Array, window: tuple[int, int]) -> Array:
     unbiased = window[0] * window[1] / max(1, window[0] * window[1] - 1)
     covariance = unbiased * (_window_means(2 * x * y, window) - cross)
     variance = unbiased * (_window_means(x * x + y * y, window) - squares)
-    similarity: Array = (
-        (cross + 0.01**2) * (covariance + 0.03**2) / ((squares + 0.01**2) * (variance + 0.03**2))
-    )
-    return similarity
+    c1, c2 = 0.01**2, 0.03**2
+    return np.asarray((cross + c1) * (covariance + c2) / ((squares + c1) * (variance + c2)))
 
 
 def _window_means(values: Array, window: tuple[int, int]) -> Array:

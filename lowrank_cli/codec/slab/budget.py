@@ -1,4 +1,4 @@
-"""The step at which a budget of squared error, or of bytes, is just used up."""
+"""Rate control: the step at which a budget of squared error, or of bytes, is just used up."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -10,7 +10,7 @@ import numpy as np
 from lowrank_cli.codec.search import Guess, search
 from lowrank_cli.codec.slab import estimate, tucker, wavelet
 from lowrank_cli.codec.slab.header import step_of
-from lowrank_cli.codec.slab.plan import Plan, make_plan
+from lowrank_cli.codec.slab.plan import SlabPlan, make_plan
 from lowrank_cli.codec.slab.slab import Slab, squared_share
 from lowrank_cli.engine.types import Array
 
@@ -22,7 +22,7 @@ _FEW_BITS = 24  # or within these
 _RESOLVED = 1e-10  # a difference of two energies is good for this share of them
 _TICKS = 1 << 20  # in the first guess, since the search counts in whole numbers
 _REACH = 16  # a step this many times off the guess wants other bases and ranks
-_CAUTIONS = (1, 4, 64)  # how much the guess errs on the safe side
+_SAFETY_FACTORS = (1, 4, 64)  # by which the first guess divides the budget
 _SIZE_PLANS = 3
 
 
@@ -33,9 +33,9 @@ class _OutOfReach(Exception):
 def within_norm(slab: Slab, limit: float) -> Iterator[bytes]:
     """Encodings that should meet the bound, each more careful than the one before."""
     budget = slab.in_units(limit) ** 2
-    for caution in _CAUTIONS if budget else ():
+    for safety in _SAFETY_FACTORS if budget else ():
 
-        def rule(counts: Array, lost: float, allowed: float = budget / caution) -> float:
+        def rule(counts: Array, lost: float, allowed: float = budget / safety) -> float:
             # Truncation is judged before the step is known, so it can take more than is allowed.
             left = max(allowed - lost, allowed / 64)
             return estimate.largest_step(lambda step: estimate.error(counts, step) <= left)
@@ -46,11 +46,11 @@ def within_norm(slab: Slab, limit: float) -> Iterator[bytes]:
         yield from _meet_norm(plan, partial(_real_load, slab, plan, limit), budget)
 
 
-def _real_load(slab: Slab, plan: Plan, limit: float, points: list[Array], step: float) -> float:
+def _real_load(slab: Slab, plan: SlabPlan, limit: float, points: list[Array], step: float) -> float:
     return squared_share(slab.errors(plan.synthesise(points), step), limit)
 
 
-def _core_load(slab: Slab, plan: Plan, budget: float) -> Load | None:
+def _core_load(slab: Slab, plan: SlabPlan, budget: float) -> Load | None:
     """Singular vectors and cosines are orthonormal, so the error can be found without expanding them.
 
     That leaves out gaps and clipping, and takes rounding for noise.
@@ -69,7 +69,7 @@ def _core_load(slab: Slab, plan: Plan, budget: float) -> Load | None:
     return load if budget > _RESOLVED * plan.energy else None
 
 
-def _meet_norm(plan: Plan, load_of: Load, budget: float) -> Iterator[bytes]:
+def _meet_norm(plan: SlabPlan, load_of: Load, budget: float) -> Iterator[bytes]:
     latest: dict[float, tuple[int, list[Array]]] = {}  # to keep an earlier core too would take its memory
 
     def attempt(step: float) -> tuple[float, float]:
@@ -105,7 +105,7 @@ def within_size(slab: Slab, size: int) -> bytes | None:
     return best or None
 
 
-def _meet_size(plan: Plan, size: int, finest: float) -> bytes | None:
+def _meet_size(plan: SlabPlan, size: int, finest: float) -> bytes | None:
     def attempt(step: float) -> tuple[float, bytes]:
         data = plan.pack(*plan.quantise(max(step, finest)))
         if len(data) > size and step >= plan.step * _REACH:
@@ -118,7 +118,7 @@ def _meet_size(plan: Plan, size: int, finest: float) -> bytes | None:
     return _search(attempt, plan.step, slope, slack)
 
 
-def _slope(measure: Callable[[Array, float], Array], plan: Plan) -> float:
+def _slope(measure: Callable[[Array, float], Array], plan: SlabPlan) -> float:
     """Against the logarithm of the step."""
     below, above = (float(measure(plan.counts, plan.step * math.exp(change))) for change in (-0.1, 0.1))
     return (above - below) / 0.2

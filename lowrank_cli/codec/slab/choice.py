@@ -12,7 +12,7 @@ import numpy as np
 
 from lowrank_cli.codec.slab import estimate, sampling, singular, wavelet
 from lowrank_cli.codec.slab.estimate import StepRule
-from lowrank_cli.codec.slab.header import FREE_BASES, Axes, Axis, Basis, FreeBasis
+from lowrank_cli.codec.slab.header import FREE_BASES, Axes, Basis, CoreAxis, FreeBasis
 from lowrank_cli.codec.slab.products import mode_product
 from lowrank_cli.codec.slab.singular import Vectors
 from lowrank_cli.codec.slab.vectors import analyse_axis
@@ -21,13 +21,13 @@ from lowrank_cli.engine.types import Array
 _UNTRANSFORMED = 0.99  # of the estimate, which misses what the coder predicts from neighbours
 
 
-class Choice(NamedTuple):
+class BasisChoice(NamedTuple):
     axes: Axes
     vectors: dict[int, Vectors]
     step: float
 
 
-def choose(real: Array, rule: StepRule) -> Choice:
+def choose(real: Array, rule: StepRule) -> BasisChoice:
     shape, untransformed, sign_bits = real.shape, estimate.histogram(real), _sign_bits(real)
     trial = _Trial(real, rule)
     del real  # only the trial's core stays in memory
@@ -38,8 +38,8 @@ def choose(real: Array, rule: StepRule) -> Choice:
         trial.trim(axis)
     # Counts and labels can be cheapest as they stand, though no single axis shows it.
     if estimate.cost(untransformed, trial.step, sign_bits) < trial.cost():
-        return Choice(tuple(Axis(n, "none", n) for n in shape), {}, rule(untransformed, 0.0))
-    return Choice(tuple(trial.axis(i, n) for i, n in enumerate(shape)), trial.vectors, trial.step)
+        return BasisChoice(tuple(CoreAxis(n, "none", n) for n in shape), {}, rule(untransformed, 0.0))
+    return BasisChoice(tuple(trial.axis(i, n) for i, n in enumerate(shape)), trial.vectors, trial.step)
 
 
 class _Trial:
@@ -84,11 +84,11 @@ class _Trial:
         counts = estimate.histogram(self.core) + self._vector_counts()
         return float(estimate.cost(counts, self.step)) + self.truncated / (estimate.PRICE * self.step**2)
 
-    def axis(self, i: int, length: int) -> Axis:
+    def axis(self, i: int, length: int) -> CoreAxis:
         if i in self.vectors:
-            return Axis(length, "singular", self.core.shape[i], self.vectors[i].basis)
+            return CoreAxis(length, "singular", self.core.shape[i], self.vectors[i].basis)
         rank = _cosine_rank(self.core, i, self.step) if self.bases[i] == "cosine" else length
-        return Axis(length, self.bases[i], rank)
+        return CoreAxis(length, self.bases[i], rank)
 
     def _vector_counts(self) -> Array:
         return estimate.joint_histogram(each.weighted(self.step) for each in self.vectors.values())

@@ -16,7 +16,7 @@ from lowrank_cli.engine.types import Array
 StepRule = Callable[[Array, float], float]
 
 # Tuning constants, fitted to the real quantiser and coder.
-PRICE = 0.33  # of a bit, in squared steps
+PRICE = 0.33  # of a bit, in squared steps: the Lagrange multiplier of rate against distortion
 NOISE = 0.21  # the mean squared error of a coded coefficient, in squared steps
 _DEAD_ZONE, _RAMP = 0.7, 0.6  # over these steps, the chance of being coded rises from 0 to 1
 
@@ -44,11 +44,8 @@ def slice_histograms(values: Array, axis: int, weights: Array | None = None) -> 
 
 def _histograms(values: Array, weights: Array | None) -> Array:
     counts = np.zeros((values.shape[1], _BINS))
-    _count(
-        np.ascontiguousarray(values).view(np.int64),
-        np.ones(len(values)) if weights is None else weights,
-        counts,
-    )
+    weights = np.ones(len(values)) if weights is None else weights
+    _count(np.ascontiguousarray(values).view(np.int64), weights, counts)
     return counts
 
 
@@ -58,9 +55,8 @@ def _count(bits: Array, weights: Array, counts: Array) -> None:
         weight = weights[i]
         for j in range(bits.shape[1]):
             for k in range(bits.shape[2]):
-                counts[j, np.uint64(min(max((bits[i, j, k] >> 50 & 0x1FFF) - _FIRST, 0), _BINS - 1))] += (
-                    weight
-                )
+                slot = min(max((bits[i, j, k] >> 50 & 0x1FFF) - _FIRST, 0), _BINS - 1)
+                counts[j, np.uint64(slot)] += weight
 
 
 def _coded(step: float) -> Array:

@@ -44,12 +44,8 @@ def _inpaint(real: Array, places: Array, axes: Axes, factors: tucker.Factors, th
         for band in bands:
             _shrink(band.reshape(-1), threshold**2 + 1e-300)
         found = tucker.synthesise(bands, axes, factors, np.matmul).take(places)
-        real.put(
-            places,
-            found
-            if previous is None or threshold == thresholds[-1]
-            else found + _MOMENTUM * (found - previous),
-        )
+        at_an_end = previous is None or threshold == thresholds[-1]
+        real.put(places, found if at_an_end else found + _MOMENTUM * (found - previous))
         previous = found
 
 

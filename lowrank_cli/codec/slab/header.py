@@ -22,18 +22,18 @@ _SMALLEST_STEP = -64  # as a power of two
 LARGEST_CODE = 128 * _STEPS_PER_OCTAVE
 
 
-class Axis(NamedTuple):
+class CoreAxis(NamedTuple):
     length: int
     basis: Basis
     rank: int  # the core's length along this axis
     vector_basis: FreeBasis = "none"  # in which singular vectors are stored
 
 
-Axes: TypeAlias = tuple[Axis, ...]
+Axes: TypeAlias = tuple[CoreAxis, ...]
 
 
 @dataclass(frozen=True)
-class Header:
+class SlabHeader:
     axes: Axes  # one for each length in `real_shape`
     exponent: int  # the unit of the offsets and the steps is 2^exponent
     offsets: tuple[int, ...]  # of the real part, and of the imaginary part if there is one
@@ -70,13 +70,13 @@ def code_of(step: float) -> int:
     return (exponent - 2 - _SMALLEST_STEP) * _STEPS_PER_OCTAVE + int(2 * mantissa * _STEPS_PER_OCTAVE)
 
 
-def unpack(data: bytes, shape: Shape, dtype: np.dtype[Any]) -> tuple[Header, bytes]:
+def unpack(data: bytes, shape: Shape, dtype: np.dtype[Any]) -> tuple[SlabHeader, bytes]:
     """The header, and the stream that follows it."""
     lengths, fields = real_shape(shape, dtype), Fields.of(data)
     number = partial(fields.number, "a number in a slab's header", range(1 << 70), most_bytes=10)
     axes = tuple(_axis(number(), length, math.prod(lengths) // length) for length in lengths)
     exponent, *offsets = (unzigzag(number()) for _ in range(3 if dtype.kind == "c" else 2))
-    header = Header(axes, exponent, tuple(offsets), number(), number())
+    header = SlabHeader(axes, exponent, tuple(offsets), number(), number())
     if abs(exponent) > 1200 or max(header.step, header.correction) > LARGEST_CODE:
         raise Damaged("a slab's scale is out of range")
     if dtype.kind in "biu":
@@ -90,12 +90,12 @@ def integer_range(dtype: np.dtype[Any]) -> tuple[int, int]:
     return (0, 1) if dtype.kind == "b" else (int(np.iinfo(dtype).min), int(np.iinfo(dtype).max))
 
 
-def _axis(number: int, length: int, fibres: int) -> Axis:
+def _axis(number: int, length: int, fibres: int) -> CoreAxis:
     rank, kind = divmod(number, 8)
     if kind < 2 and rank == 0:
-        return Axis(length, FREE_BASES[kind], length)
+        return CoreAxis(length, FREE_BASES[kind], length)
     if kind == 2 and 1 <= rank <= length:
-        return Axis(length, "cosine", rank)
+        return CoreAxis(length, "cosine", rank)
     if 3 <= kind < 6 and 1 <= rank <= min(length, fibres, MOST_VECTORS):
-        return Axis(length, "singular", rank, FREE_BASES[kind - 3])
+        return CoreAxis(length, "singular", rank, FREE_BASES[kind - 3])
     raise Damaged("a slab's basis or rank is not valid")

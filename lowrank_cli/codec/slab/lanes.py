@@ -43,9 +43,8 @@ def _convert(context: Any, builder: Any, value: Any, kind: Any, lanes: _Lanes) -
     """A scalar in every lane, or lanes of integers made wider or narrower."""
     vector = context.get_value_type(lanes)
     if not isinstance(kind, _Lanes):
-        first = builder.insert_element(
-            vector(None), context.cast(builder, value, kind, lanes.dtype), _INDEX(0)
-        )
+        scalar = context.cast(builder, value, kind, lanes.dtype)
+        first = builder.insert_element(vector(None), scalar, _INDEX(0))
         return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, lanes.count)(None))
     if kind == lanes:
         return value
@@ -54,13 +53,9 @@ def _convert(context: Any, builder: Any, value: Any, kind: Any, lanes: _Lanes) -
 
 def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
     """One of LLVM's functions on 64-bit integers, or on lanes of float32."""
-    kinds = [argument.type for argument in arguments]
-    suffix = "i64"
-    if isinstance(kinds[0], ir.VectorType):
-        suffix = f"v{kinds[0].count}{kinds[0].element.intrinsic_name}"
-    function = cgutils.get_or_insert_function(
-        builder.module, ir.FunctionType(result, kinds), f"{name}.{suffix}"
-    )
+    first, kind = arguments[0].type, ir.FunctionType(result, [argument.type for argument in arguments])
+    suffix = f"v{first.count}{first.element.intrinsic_name}" if isinstance(first, ir.VectorType) else "i64"
+    function = cgutils.get_or_insert_function(builder.module, kind, f"{name}.{suffix}")
     return builder.call(function, arguments)
 
 

@@ -1,8 +1,8 @@
 """What is known around a segment of a band when its turn comes. Every constant is part of the format.
 
-A band is coded as planes of rows, and a row as segments. A level's *miss* is its distance from the level
-that was predicted. Levels predict levels, as *taps*, and misses predict misses, as *cues*. Both are
-kept in 256ths.
+A band is coded as planes of rows, and a row as segments. A level's *residual* is its distance from the
+level that was predicted. Nearby levels are the *taps* that predict a level, and nearby residuals are the
+context *features* that predict a residual. Both are kept in 256ths.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from lowrank_cli.codec.slab.predictor import SEGMENT
 from lowrank_cli.compiled import inlined
 from lowrank_cli.engine.types import Array
 
-IN_ROW = 3  # the first taps and cues come from the segment's own row, so they are known one by one
+IN_ROW = 3  # the first taps and features come from the segment's own row, so they are known one by one
 MARGIN = 3  # zeros before each row
 
 # The other taps: so many planes, rows and columns back.
@@ -32,37 +32,37 @@ _BACK = np.array(
         (1, 0, -1),
     ]
 )
-TAPS, CUES = IN_ROW + len(_BACK), IN_ROW + 12
+TAPS, FEATURES = IN_ROW + len(_BACK), IN_ROW + 12
 
 
-class Surroundings(NamedTuple):
+class BandContext(NamedTuple):
     """Flat arrays, with room for a segment to reach past the last row."""
 
     levels: Array  # rows with margins, and then a row of zeros that stands for any row outside the band
-    misses: Array  # in the same layout
-    parent: Array  # without margins: the misses at each place in the next coarser band
+    residuals: Array  # in the same layout
+    parent: Array  # without margins: the residuals at each place in the next coarser band
     siblings: Array  # and in the earlier bands of this scale
-    down: Array  # for each column, a running mean of the misses over the rows
+    down: Array  # for each column, a running mean of the residuals over the rows
     deep: Array  # for each row and column, one over the planes
     origins: Array  # where the row of each tap starts
     taps: Array  # a row for each, and a column for each place in the segment
-    cues: Array
+    features: Array
 
 
-def surroundings(
+def new_context(
     planes: int, rows: int, columns: int, parent: Array | None, siblings: Array | None
-) -> Surroundings:
+) -> BandContext:
     def zeros(size: int) -> Array:
         return np.zeros(size + 2 * SEGMENT, np.int32)
 
-    def guide(misses: Array | None) -> Array:
+    def guide(residuals: Array | None) -> Array:
         result = zeros(planes * rows * columns)
-        if misses is not None:
-            result[: misses.size].reshape(misses.shape)[:] = misses
+        if residuals is not None:
+            result[: residuals.size].reshape(residuals.shape)[:] = residuals
         return result
 
     padded = (planes * rows + 1) * (MARGIN + columns)
-    return Surroundings(
+    return BandContext(
         zeros(padded),
         zeros(padded),
         guide(parent),
@@ -71,7 +71,7 @@ def surroundings(
         zeros(rows * columns),
         np.zeros(len(_BACK), np.int64),
         np.zeros((TAPS, SEGMENT), np.int32),
-        np.zeros((CUES, SEGMENT), np.int32),
+        np.zeros((FEATURES, SEGMENT), np.int32),
     )
 
 
@@ -86,40 +86,42 @@ def find_rows(origins: Array, shape: tuple[int, ...], z: int, y: int, period: in
 
 
 @inlined
-def gather_wide(around: Surroundings, place: int, y: int, x: int, columns: int) -> Lanes:
-    """Set the cues that reach beyond the nearest segments, and return a weighted sum of them."""
+def gather_wide(around: BandContext, place: int, y: int, x: int, columns: int) -> Lanes:
+    """Set the features that reach beyond the nearest segments, and return a weighted sum of them."""
     parent, siblings = load(around.parent, place, SEGMENT), load(around.siblings, place, SEGMENT)
     down, deep = load(around.down, x + 1, SEGMENT) * (y > 0), load(around.deep, y * columns + x, SEGMENT)
     beside = (load(around.down, x, SEGMENT) + load(around.down, x + 2, SEGMENT)) >> 1
-    for i, cue in enumerate((parent, siblings, down, beside * (y > 0), deep)):
-        store(around.cues, (IN_ROW + 7 + i) * SEGMENT, cue)
+    for i, feature in enumerate((parent, siblings, down, beside * (y > 0), deep)):
+        store(around.features, (IN_ROW + 7 + i) * SEGMENT, feature)
     return (parent + siblings) * 2 + down + deep
 
 
 @inlined
-def gather_near(around: Surroundings, x: int, slow_mean: int) -> None:
-    """Set the other taps and cues of the segment that starts at column x."""
-    origins, misses = around.origins, around.misses
+def gather_near(around: BandContext, x: int, slow_mean: int) -> None:
+    """Set the other taps and features of the segment that starts at column x."""
+    origins, residuals = around.origins, around.residuals
     for i in range(len(_BACK)):
         store(around.taps, (IN_ROW + i) * SEGMENT, load(around.levels, origins[i] + x, SEGMENT))
     for i in range(4):
-        store(around.cues, (IN_ROW + i) * SEGMENT, load(misses, origins[i] + x, SEGMENT))
-    diagonal = _pair(misses, origins[6] + x, origins[7] + x)
-    cross = _pair(misses, origins[4] + x, origins[5] + x) + _pair(misses, origins[8] + x, origins[9] + x)
-    for i, cue in enumerate((diagonal >> 1, cross >> 2, cross * 0 + slow_mean)):
-        store(around.cues, (IN_ROW + 4 + i) * SEGMENT, cue)
+        store(around.features, (IN_ROW + i) * SEGMENT, load(residuals, origins[i] + x, SEGMENT))
+    diagonal = _pair(residuals, origins[6] + x, origins[7] + x)
+    cross = _pair(residuals, origins[4] + x, origins[5] + x) + _pair(
+        residuals, origins[8] + x, origins[9] + x
+    )
+    for i, feature in enumerate((diagonal >> 1, cross >> 2, cross * 0 + slow_mean)):
+        store(around.features, (IN_ROW + 4 + i) * SEGMENT, feature)
 
 
 @inlined
-def remember(
-    around: Surroundings, shape: tuple[int, ...], z: int, y: int, x: int, misses: Lanes, inside: Lanes
+def update_means(
+    around: BandContext, shape: tuple[int, ...], z: int, y: int, x: int, residuals: Lanes, inside: Lanes
 ) -> None:
     """Bring the running means up to date. Where nothing will read them, their memory stays untouched."""
     planes, rows, columns = shape
     if y + 1 < rows:
-        _blend(around.down, x + 1, misses, inside, min(bit_length(y), 3))
+        _blend(around.down, x + 1, residuals, inside, min(bit_length(y), 3))
     if z + 1 < planes:
-        _blend(around.deep, y * columns + x, misses, inside, min(bit_length(z), 2))
+        _blend(around.deep, y * columns + x, residuals, inside, min(bit_length(z), 2))
 
 
 @inlined

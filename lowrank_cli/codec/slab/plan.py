@@ -8,7 +8,7 @@ from lowrank_cli.codec.slab import estimate, tucker, vectors
 from lowrank_cli.codec.slab.choice import choose
 from lowrank_cli.codec.slab.estimate import StepRule
 from lowrank_cli.codec.slab.gaps import fill_closely
-from lowrank_cli.codec.slab.header import Header, code_of, step_of
+from lowrank_cli.codec.slab.header import SlabHeader, code_of, step_of
 from lowrank_cli.codec.slab.slab import Slab
 from lowrank_cli.codec.slab.stream import Stream
 from lowrank_cli.codec.slab.viterbi import quantise
@@ -18,8 +18,8 @@ _MOST_STEPS = 2.0**52  # in a coefficient, so that a float holds its level exact
 
 
 @dataclass(frozen=True)
-class Plan:
-    header: Header
+class SlabPlan:
+    header: SlabHeader
     stored_vectors: dict[int, list[Array]]  # quantised
     factors: tucker.Factors  # what the decoder makes of them
     bands: list[Array]  # the core, fitted to those factors
@@ -49,7 +49,7 @@ class Plan:
         return header.pack() + stream.finish()
 
 
-def make_plan(slab: Slab, rule: StepRule) -> Plan:
+def make_plan(slab: Slab, rule: StepRule) -> SlabPlan:
     slab.fill_gaps(rule)
     axes, chosen, step = choose(slab.real(), rule)
     stored = {}
@@ -62,19 +62,8 @@ def make_plan(slab: Slab, rule: StepRule) -> Plan:
         fill_closely(real, slab.gap_places, axes, factors, step)
     energy, real = float(np.vdot(real, real)), tucker.project(real, axes, factors)
     truncated, bands = energy - float(np.vdot(real, real)), tucker.to_bands(real, axes)
-    counts = estimate.joint_histogram(bands)
-    finest = _finest(bands)
-    return Plan(
-        replace(slab.header, axes=axes),
-        stored,
-        factors,
-        bands,
-        counts,
-        energy,
-        truncated,
-        max(step, finest),
-        finest,
-    )
+    header, counts, finest = replace(slab.header, axes=axes), estimate.joint_histogram(bands), _finest(bands)
+    return SlabPlan(header, stored, factors, bands, counts, energy, truncated, max(step, finest), finest)
 
 
 def _finest(bands: list[Array]) -> float:

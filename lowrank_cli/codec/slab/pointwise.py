@@ -1,4 +1,4 @@
-"""A bound on each entry's error: a transform does most of it, and corrections mend the entries left over.
+"""A bound on each entry's error: a transform does most of it, and corrections fix the outliers.
 
 A correction is a whole number of steps of twice the bound. Corrections alone are plain scalar
 quantisation, which is best where no transform helps.
@@ -12,7 +12,7 @@ import numpy as np
 from lowrank_cli.codec.slab import tucker
 from lowrank_cli.codec.slab.estimate import StepRule
 from lowrank_cli.codec.slab.header import code_of, step_of
-from lowrank_cli.codec.slab.plan import Plan, make_plan
+from lowrank_cli.codec.slab.plan import SlabPlan, make_plan
 from lowrank_cli.codec.slab.slab import Slab
 from lowrank_cli.codec.slab.stream import Stream
 from lowrank_cli.engine.types import Array
@@ -27,13 +27,13 @@ _ROUNDING = 2.0**-42  # four times the spacing of the largest numbers in units, 
 
 def within_max(slab: Slab, limit: float) -> list[bytes]:
     """Encodings that should meet the bound, the shortest first."""
-    reach = _reach(slab, limit)
-    if reach < 2 * _ROUNDING:
+    allowance = _allowance(slab, limit)
+    if allowance < 2 * _ROUNDING:
         return []
-    step, correction = _FIRST_STEP * reach, code_of(2 * (reach - _ROUNDING))
+    step, correction = _FIRST_STEP * allowance, code_of(2 * (allowance - _ROUNDING))
     slab.fill_gaps(_always(step))
     # Whole numbers are never half an odd step from a multiple of it, so they need no margin.
-    found = [_corrections_alone(slab, code_of(2 * reach) if slab.dtype.kind in "biu" else correction)]
+    found = [_corrections_alone(slab, code_of(2 * allowance) if slab.dtype.kind in "biu" else correction)]
     for _ in range(2):
         plan = make_plan(slab, _always(step))
         if plan.header.axes == slab.header.axes:
@@ -51,7 +51,7 @@ def _always(step: float) -> StepRule:
     return lambda counts, truncated: step
 
 
-def _descend(slab: Slab, plan: Plan, limit: float, correction: int) -> tuple[bytes, int]:
+def _descend(slab: Slab, plan: SlabPlan, limit: float, correction: int) -> tuple[bytes, int]:
     """The shortest encoding on the way downhill from the plan's step, and how many strides away it is."""
     best, at = _corrected(slab, plan, plan.step, limit, correction), 0
     for direction in (1, -1):
@@ -65,13 +65,13 @@ def _descend(slab: Slab, plan: Plan, limit: float, correction: int) -> tuple[byt
     return best, at
 
 
-def _reach(slab: Slab, limit: float) -> float:
+def _allowance(slab: Slab, limit: float) -> float:
     """How far, in units, a number may be off before it is rounded to the slab's type."""
     if slab.dtype.kind in "biu":
         return slab.in_units(math.floor(limit) + 0.5)
-    reach = slab.in_units(limit) / math.sqrt(slab.parts)
+    allowance = slab.in_units(limit) / math.sqrt(slab.parts)
     # Rounding at most doubles an error, since the true value is one of those that it can round to.
-    return max(reach - slab.spacing() / 2, reach / 2)
+    return max(allowance - slab.spacing() / 2, allowance / 2)
 
 
 def _corrections(slab: Slab, approximation: Array, limit: float, code: int) -> Array:
@@ -83,7 +83,7 @@ def _corrections(slab: Slab, approximation: Array, limit: float, code: int) -> A
     return np.rint(corrections, out=corrections)
 
 
-def _corrected(slab: Slab, plan: Plan, step: float, limit: float, correction: int) -> bytes:
+def _corrected(slab: Slab, plan: SlabPlan, step: float, limit: float, correction: int) -> bytes:
     code, points = plan.quantise(step)
     corrections = _corrections(slab, plan.synthesise(points) * step_of(code), limit, correction)
     return plan.pack(code, points, correction, corrections) if corrections.any() else plan.pack(code, points)

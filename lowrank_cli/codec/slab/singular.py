@@ -62,7 +62,7 @@ def if_cheaper(core: Array, sample: Sample, step: float, free: FreeBasis, to_bea
     n = core.shape[1]
     fibres = core.size // n
     most = min(n, fibres, MOST_VECTORS)
-    unfolding = _triangle(core, step).T if n <= _SHORT else core.swapaxes(0, 1).reshape(n, -1)
+    unfolding = _r_factor(core, step).T if n <= _SHORT else core.swapaxes(0, 1).reshape(n, -1)
     rank = most if most <= 4 * _FIRST_RANK else _FIRST_RANK
     while True:
         U, energies = _leading_vectors(unfolding, rank)
@@ -105,7 +105,7 @@ def _leading_vectors(unfolding: Array, rank: int) -> tuple[Array, Array]:
     return U, s**2
 
 
-def _triangle(core: Array, step: float) -> Array:
+def _r_factor(core: Array, step: float) -> Array:
     """R from the QR factorization of the fibres as rows. It is small, and has their singular vectors."""
     n, energy = core.shape[1], float(np.vdot(core, core))
     if step**2 * (core.size // n) > _GRAM_RESOLVES * energy:

@@ -6,8 +6,8 @@ import numpy as np
 
 from lowrank_cli.codec import range_coder
 from lowrank_cli.codec.slab import tucker, wavelet
-from lowrank_cli.codec.slab.band_coder import Walk, code_band, first_models
-from lowrank_cli.codec.slab.header import Axes, Axis, Shape
+from lowrank_cli.codec.slab.band_coder import Mode, code_band, first_models
+from lowrank_cli.codec.slab.header import Axes, CoreAxis, Shape
 from lowrank_cli.engine.types import Array
 
 _TRIAL = 1 << 14  # entries, which are coded with and without prediction
@@ -22,7 +22,7 @@ class Stream:
         self._coder = range_coder.writer(0) if data is None else range_coder.reader(data)
         self._models = first_models()
 
-    def vectors(self, axis: Axis, bands: list[Array] | None = None) -> list[Array]:
+    def vectors(self, axis: CoreAxis, bands: list[Array] | None = None) -> list[Array]:
         wavelets = (1,) if axis.vector_basis == "wavelet" else ()
         return self._pyramid(bands, (axis.rank, axis.length), wavelets, triangular=True)
 
@@ -39,9 +39,7 @@ class Stream:
         symbols, context, halves = np.array([int(flag)]), np.zeros(1, np.int64), np.array([[0, 1, 2]]) << 23
         if self._writing:
             self._coder = range_coder.with_room(self._coder, 1)
-            range_coder.put_symbols(self._coder, symbols, context, halves)
-        else:
-            range_coder.take_symbols(self._coder, symbols, context, halves)
+        range_coder.code_symbols(self._coder, self._writing, symbols, context, halves)
         return bool(symbols[0])
 
     def _pyramid(
@@ -62,15 +60,15 @@ class Stream:
 
         def code_next(high: tuple[int, ...], parent: Array | None, siblings: Array | None) -> Array:
             band, first_column = next(queue)
-            walk = Walk(self._writing, trellis, predicting, -first_column if triangular else -max(shape))
+            mode = Mode(self._writing, trellis, predicting, -first_column if triangular else -max(shape))
             weights = tap_weights.setdefault(high, np.zeros_like(self._models.tap_weights))
             if self._writing:
                 bits = int(max(band.max(), -band.min())).bit_length() + _SPARE_BITS
                 self._coder = range_coder.with_room(self._coder, band.size * bits // 32 + 256)
             models = self._models._replace(tap_weights=weights)
-            misses = code_band(self._coder, walk, models, band, parent, siblings)
+            residuals = code_band(self._coder, mode, models, band, parent, siblings)
             range_coder.check(self._coder)
-            return misses
+            return residuals
 
         code_next((), None, None)
         parents: dict[tuple[int, ...], Array] = {}
@@ -94,8 +92,11 @@ def _prediction_pays(band: Array, trellis: bool) -> bool:
         return True
 
     def size(predicting: bool) -> int:
-        coder, walk = range_coder.writer(3 * sample.size + 256), Walk(True, False, predicting, -sample.size)
-        code_band(coder, walk, first_models(), np.rint(sample / (1 + trellis)), None, None)
+        coder, mode = (
+            range_coder.writer(3 * sample.size + 256),
+            Mode(True, False, predicting, -sample.size),
+        )
+        code_band(coder, mode, first_models(), np.rint(sample / (1 + trellis)), None, None)
         return len(range_coder.finish(coder))
 
     return size(True) < size(False)

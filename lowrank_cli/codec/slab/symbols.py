@@ -16,7 +16,7 @@ _ORDER = np.arange(_SYMBOLS, dtype=np.int32)
 _ESCAPE = _SYMBOLS - 1
 _FLOOR = 16  # the least frequency
 _FREE = TOTAL - _SYMBOLS * _FLOOR
-_TRUST = 24  # the first frequencies count as so many symbols
+_PRIOR_COUNT = 24  # the initial frequencies count as so many symbols
 _MEMORY = 1023
 _LONGEST = 53  # bits in a magnitude
 SATURATION = 1 << 28  # the predictors see nothing larger, in 256ths
@@ -32,18 +32,18 @@ def _row(weights: list[int], count: int) -> list[int]:
     return [sum(weights[:symbol]) * _FREE // sum(weights) for symbol in range(_SYMBOLS + 1)] + [count]
 
 
-def _bell(context: int, zero: int, other: int) -> list[int]:
+def _prior(context: int, zero: int, other: int) -> list[int]:
     """Magnitudes with about the context's mean, between Laplace's and Gauss's."""
     mean, height, weights = (9 + 2 * (context % 4)) << (context // 4), 1 << 40, []
     for symbol in range(_SYMBOLS):
         weights.append(height * (other if symbol else zero))
         height = height * mean // (mean + 1024 + 32 * symbol)
-    return _row(weights, _TRUST)
+    return _row(weights, _PRIOR_COUNT)
 
 
 _FIRST_MAGNITUDES = np.array(
-    [_bell(context, 1, 2 + group % 2) for group in range(_GROUPS) for context in range(_UNSHIFTED)]
-    + [_bell(context, 1, 1) for context in range(_UNSHIFTED - 4, _UNSHIFTED)]
+    [_prior(context, 1, 2 + group % 2) for group in range(_GROUPS) for context in range(_UNSHIFTED)]
+    + [_prior(context, 1, 1) for context in range(_UNSHIFTED - 4, _UNSHIFTED)]
     + [_row([1] * _SYMBOLS, 2)]
     + [_row([256 // (1 + symbol) for symbol in range(_SYMBOLS)], 4)] * 8,
     np.int32,

@@ -1,4 +1,4 @@
-"""The trellis that ties each level of a band to those before it. Every constant is part of the format.
+"""Trellis-coded quantisation: which levels may follow which. Every constant is part of the format.
 
 A level is a whole number of steps. In an even state it is even, and in an odd state it is odd or zero.
 Its *index* is half its magnitude, rounded up, with its sign. The parity of the index picks the next state.
@@ -19,7 +19,7 @@ AFTER_ZEROS = np.tile(np.arange(STATES, dtype=np.int8), (PERIOD, 1))
 for _run in range(1, PERIOD):
     AFTER_ZEROS[_run] = NEXT[AFTER_ZEROS[_run - 1], 0]
 
-# Zero crowds the levels next to it, so they stand for a little more than their name.
+# Reconstruction points near zero are shifted outwards, since the cell of zero is wide.
 FIRST_POINTS = np.array([0, 1.1875, 2.0625, 3])
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lowrank_cli.codec.slab import cosine, wavelet
-from lowrank_cli.codec.slab.header import Axes, Axis, Shape
+from lowrank_cli.codec.slab.header import Axes, CoreAxis, Shape
 from lowrank_cli.codec.slab.products import Multiply, mode_product, product
 from lowrank_cli.engine.types import Array
 
@@ -13,7 +13,7 @@ Factors = dict[int, Array]  # the singular vectors of each axis that has them, a
 
 def plain(axes: Axes) -> Axes:
     """With no transform."""
-    return tuple(Axis(axis.length, "none", axis.length) for axis in axes)
+    return tuple(CoreAxis(axis.length, "none", axis.length) for axis in axes)
 
 
 def order(axes: Axes) -> list[int]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.codec.slab.header import Axis, Header, Shape, integer_range, real_shape
+from lowrank_cli.codec.slab.header import CoreAxis, Shape, SlabHeader, integer_range, real_shape
 from lowrank_cli.engine.chunks import slices_of
 from lowrank_cli.engine.types import Array
 
@@ -49,7 +49,7 @@ def _distant_mean(part: Array, low: Any, high: Any) -> Any:
     return min(max(type(low)(mean * peak), low), high) if abs(mean) > _FAR * sample.std() else 0
 
 
-def to_units(values: Array, header: Header) -> Array:
+def to_units(values: Array, header: SlabHeader) -> Array:
     """A new flat array. It is not finite where `values` is not."""
     flat = values.reshape(-1)
     with np.errstate(all="ignore"):  # gaps may hold anything
@@ -68,7 +68,7 @@ def to_units(values: Array, header: Header) -> Array:
     return real
 
 
-def from_units(real: Array, scale: float, header: Header, dtype: np.dtype[Any]) -> Array:
+def from_units(real: Array, scale: float, header: SlabHeader, dtype: np.dtype[Any]) -> Array:
     """The flat array of this type that is nearest to `real` · `scale` units, plus the offset."""
     flat = real.reshape(-1)
     if dtype.kind in "biu":
@@ -98,7 +98,7 @@ def _times_power_of_two(values: Array, exponent: int) -> None:
     values *= math.ldexp(1, exponent)
 
 
-def _integers(part: Array, header: Header, dtype: np.dtype[Any]) -> Array:
+def _integers(part: Array, header: SlabHeader, dtype: np.dtype[Any]) -> Array:
     offset, (least, most) = header.offsets[0] << header.exponent, integer_range(dtype)
     np.rint(part, out=part)
     if dtype.itemsize < 8:
@@ -120,7 +120,7 @@ def distances(a: Array, b: Array) -> Array:
         return np.asarray(np.abs(difference))
 
 
-def plain_header(counted: Array, shape: Shape) -> Header:
+def plain_header(counted: Array, shape: Shape) -> SlabHeader:
     """With no transform and no core."""
-    axes = tuple(Axis(n, "none", n) for n in real_shape(shape, counted.dtype))
-    return Header(axes, *choose_units(counted))
+    axes = tuple(CoreAxis(n, "none", n) for n in real_shape(shape, counted.dtype))
+    return SlabHeader(axes, *choose_units(counted))

@@ -1,13 +1,13 @@
 """Orthonormal vectors, stored as Householder reflections of their coefficients in a free basis.
 
-Vector j is orthogonal to those before it, so it needs j numbers fewer: in a smooth basis, the dearest
+Vector j is orthogonal to those before it, so it needs j numbers fewer: in a smooth basis, the costliest
 ones. Whatever numbers are stored, the vectors come back orthonormal.
 """
 
 import numpy as np
 
 from lowrank_cli.codec.slab import cosine, wavelet
-from lowrank_cli.codec.slab.header import Axis, FreeBasis
+from lowrank_cli.codec.slab.header import CoreAxis, FreeBasis
 from lowrank_cli.compiled import compiled, inlined
 from lowrank_cli.engine.types import Array
 
@@ -20,11 +20,11 @@ def directions(U: Array, basis: FreeBasis) -> Array:
     return rows
 
 
-def as_bands(rows: Array, axis: Axis) -> list[Array]:
+def as_bands(rows: Array, axis: CoreAxis) -> list[Array]:
     return wavelet.cut(rows, 1) if axis.vector_basis == "wavelet" else [rows]
 
 
-def from_bands(bands: list[Array], axis: Axis) -> Array:
+def from_bands(bands: list[Array], axis: CoreAxis) -> Array:
     """The vectors, as columns, from rows in any scale along the `directions`."""
     Q = np.eye(axis.length, axis.rank)
     _reflect(np.hstack(bands), Q, np.empty(axis.rank))

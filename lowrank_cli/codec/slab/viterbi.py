@@ -27,14 +27,14 @@ _SLOTS = 24
 _LEVELS = np.maximum(0, np.arange(_SLOTS) - 1)
 _POINTS = np.concatenate([[0], FIRST_POINTS, _LEVELS[5:]]).astype(np.float32)
 _BEFORE = np.argsort(NEXT, axis=0).T.astype(np.int8, order="C")  # by parity, the state that leads to each
-_NEVER = 1e30
+_INFINITE = 1e30
 _other_half = permutation([4, 5, 6, 7, 0, 1, 2, 3])
 _before_even, _before_odd = (permutation(states) for states in _BEFORE.tolist())
 _even_branches, _odd_branches = (permutation((2 * p + 1 - _BEFORE[p] % 2).tolist()) for p in (0, 1))
 
 
-class Run(NamedTuple):
-    """The record for one traceback."""
+class Survivors(NamedTuple):
+    """The survivor paths, as far back as the last traceback."""
 
     starts: Array  # of the stretches that are not negligible. The next three have an entry for each value.
     classes: Array
@@ -44,16 +44,16 @@ class Run(NamedTuple):
     prices: Array  # by class and slot
 
 
-def new_run(stretches: int, prices: Array) -> Run:
+def new_survivors(stretches: int, prices: Array) -> Survivors:
     size = stretches * STRETCH
     records = np.empty(size, np.int16), np.empty(size, np.int64), np.empty(size, np.uint8)
-    return Run(np.empty(stretches, np.int64), *records, np.empty((2, STATES), np.float32), prices)
+    return Survivors(np.empty(stretches, np.int64), *records, np.empty((2, STATES), np.float32), prices)
 
 
 def quantise(bands: list[Array], step: float) -> list[Array]:
     """The point that stands for each coefficient, in steps. A coefficient of exactly 0 stays 0."""
     points = [np.zeros(band.shape) for band in bands]
-    run = new_run(_RUN, _PRICES)
+    run = new_survivors(_RUN, _PRICES)
     for band, result in zip(bands, points, strict=True):
         strides = np.cumprod(band.shape[::-1])[:-1][:2]
         offsets = np.array([1, 2, 3, *strides, *(2 * strides)], np.int64)
@@ -77,7 +77,9 @@ _PRICES = laplace_prices(0.2 + 1.5 * (np.arange(CLASSES) / 8) ** 2, _PRICE)
 
 
 @compiled(allocates=False)
-def _quantise(values: Array, scale: float, points: Array, offsets: Array, excess: Array, run: Run) -> None:
+def _quantise(
+    values: Array, scale: float, points: Array, offsets: Array, excess: Array, run: Survivors
+) -> None:
     margin = (len(excess) - len(values)) // 2
     own = excess[margin:]
     for i in range(len(values)):
@@ -101,7 +103,7 @@ def _quantise(values: Array, scale: float, points: Array, offsets: Array, excess
 @inlined
 def start_paths(costs: Array, state: int) -> None:
     for other in range(STATES):
-        costs[0, other] = 0 if other == state else _NEVER
+        costs[0, other] = 0 if other == state else _INFINITE
 
 
 @inlined
@@ -138,7 +140,7 @@ def _first_slot(size: float) -> int:
 
 
 @inlined
-def extend_paths(values: Array, scale: float, run: Run, at: int) -> None:
+def extend_paths(values: Array, scale: float, run: Survivors, at: int) -> None:
     """Add, compare and select, for all states at once."""
     paths = load(run.costs, 0, STATES)
     for j in range(len(values)):
@@ -149,14 +151,14 @@ def extend_paths(values: Array, scale: float, run: Run, at: int) -> None:
         higher = _other_half(candidates) < candidates
         branches = where(higher, _other_half(candidates), candidates)
         by_even = _before_even(paths) + _even_branches(branches)
-        by_odd = _before_odd(paths) + _odd_branches(branches) + (0.0 if size else _NEVER)
+        by_odd = _before_odd(paths) + _odd_branches(branches) + (0.0 if size else _INFINITE)
         run.higher[i], run.parities[i] = as_bits(higher), as_bits(by_odd < by_even)
         paths = where(by_odd < by_even, by_odd, by_even)
     store(run.costs, 0, paths)
 
 
 @inlined
-def trace_back(values: Array, scale: float, points: Array, run: Run, live: int, state: int) -> None:
+def trace_back(values: Array, scale: float, points: Array, run: Survivors, live: int, state: int) -> None:
     for k in range(live - 1, -1, -1):
         start = run.starts[k]
         for j in range(min(STRETCH, len(values) - start) - 1, -1, -1):

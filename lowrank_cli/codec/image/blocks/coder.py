@@ -5,15 +5,15 @@ Whatever the stream says, the blocks tile their superblock and the controls stay
 
 from typing import NamedTuple
 
-from lowrank_cli.codec.image.blocks.level_coder import Around, Block, code_block, new_around
+from lowrank_cli.codec.image.blocks.level_coder import Block, BlockContext, code_block, new_context
 from lowrank_cli.codec.image.blocks.network import Network, new_network
 from lowrank_cli.codec.image.blocks.tier import (
     CELLS,
+    CFL,
     FLOOR,
     LARGEST_CONTROL,
     MASKING,
     OUTSIDE,
-    TINTS,
     Tier,
     block_at,
     integer,
@@ -28,8 +28,8 @@ from lowrank_cli.engine.types import Array
 _CONTROL_FLAGS, _SIGN_FLAGS, _FLAGS = 210, 258, 267  # the flags of the kinds come first
 
 
-class Models(NamedTuple):
-    """All that a stream learns."""
+class BlockModels(NamedTuple):
+    """The adaptive state of one stream."""
 
     network: Network
     escapes: Array
@@ -37,51 +37,47 @@ class Models(NamedTuple):
     flags: Array
 
 
-def new_models(lessons: int = 0) -> Models:
-    return Models(
-        new_network(lessons), magnitude_table(), magnitude_table(), flag_table([TOTAL // 2] * _FLAGS, 2)
+def new_models(examples: int = 0) -> BlockModels:
+    return BlockModels(
+        new_network(examples), magnitude_table(), magnitude_table(), flag_table([TOTAL // 2] * _FLAGS, 2)
     )
 
 
-def code_rows(coder: Array, writing: bool, tier: Tier, is_upper: bool, models: Models) -> None:
+def code_rows(coder: Array, writing: bool, tier: Tier, is_upper: bool, models: BlockModels) -> None:
     """A reader fills in a tier that is empty. Nothing above its first row is looked at."""
     rows, columns, planes, _ = tier.levels.shape
     models.network.inputs[:2] = 1, is_upper
     levels = tier.levels.reshape(rows, columns, -1)
-    _code_rows(coder, writing, tier.kinds, tier.controls, levels, models, new_around(planes, columns))
+    _code_rows(coder, writing, tier.kinds, tier.controls, levels, models, new_context(planes, columns))
 
 
 @compiled(allocates=False)
 def _code_rows(
-    coder: Array, writing: bool, kinds: Array, controls: Array, levels: Array, models: Models, around: Around
+    coder: Array,
+    writing: bool,
+    kinds: Array,
+    controls: Array,
+    levels: Array,
+    models: BlockModels,
+    around: BlockContext,
 ) -> None:
+    network = models.network
     for row in range(kinds.shape[0]):
         for column in range(kinds.shape[1]):
             _code_kinds(coder, writing, kinds, row, column, models.flags)
             for index in range(controls.shape[2]):
                 _code_control(coder, writing, controls, row, column, index, models)
             # Where the steps are finer than the neighbours', so are the levels larger.
-            near = (
-                integer(controls[max(row - 1, 0), column, MASKING])
-                + controls[row, max(column - 1, 0), MASKING]
-            )
-            models.network.inputs[12] = min(max(2 * controls[row, column, MASKING] - near, -8), 8)
+            above = integer(controls[max(row - 1, 0), column, MASKING])
+            left = integer(controls[row, max(column - 1, 0), MASKING])
+            network.inputs[12] = min(max(2 * controls[row, column, MASKING] - above - left, -8), 8)
             for plane in range(len(around.above)):
-                state = integer(0)
+                state, own = integer(0), levels[row, column]
                 for cell in range(16):
                     kind, at, tall, _ = block_at(kinds[row, column], cell)
                     if tall:
                         block = Block(plane, kind, at, cell, CELLS * column + (cell & 3), row > 0 or cell > 3)
-                        state = code_block(
-                            coder,
-                            writing,
-                            levels[row, column],
-                            block,
-                            state,
-                            models.network,
-                            models.escapes,
-                            around,
-                        )
+                        state = code_block(coder, writing, own, block, state, network, models.escapes, around)
 
 
 @inlined
@@ -127,41 +123,27 @@ def _code_side(coder: Array, writing: bool, side: int, most: int, flags: Array, 
 
 @inlined
 def _code_control(
-    coder: Array, writing: bool, controls: Array, row: int, column: int, index: int, models: Models
+    coder: Array, writing: bool, controls: Array, row: int, column: int, index: int, models: BlockModels
 ) -> None:
     left = integer(controls[row, column - 1, index] if column else controls[row - 1, 0, index] if row else 0)
     above = integer(controls[row - 1, column, index]) if row else left
     corner = integer(controls[row - 1, column - 1, index]) if row and column else left
     guess = min(max(left + above - corner, min(left, above)), max(left, above))
-    if index >= TINTS:
+    if index >= CFL:
         guess = left
     spread = abs(left - above) + abs(left - corner) + abs(above - corner)
     value = integer(controls[row, column, index])
-    context = (
-        _CONTROL_FLAGS
-        + 16 * min(index, TINTS)
-        + min(bit_length(spread), 3)
-        + (4 * (row & 1 | column & 1) if index == FLOOR else 4 * (guess == 0))
-    )
+    role = min(index, CFL)
+    context = _CONTROL_FLAGS + 16 * role + min(bit_length(spread), 3)
+    context += 4 * (row & 1 | column & 1) if index == FLOOR else 4 * (guess == 0)
     if not code_flag(coder, writing, value != guess, models.flags, context):
         value = guess
     elif guess and not code_flag(coder, writing, value != 0, models.flags, context + 8):
         value = 0
     else:
-        size = 1 + code_magnitude(
-            coder,
-            writing,
-            abs(value - guess) - 1,
-            models.controls,
-            4096 if index == FLOOR else 256 << (spread > 3),
-            min(index, TINTS),
-        )
-        lower = code_flag(
-            coder,
-            writing,
-            value < guess,
-            models.flags,
-            _SIGN_FLAGS + 3 * min(index, TINTS) + (left + above > 2 * guess) + (left + above >= 2 * guess),
-        )
+        expected = 4096 if index == FLOOR else 256 << (spread > 3)
+        size = 1 + code_magnitude(coder, writing, abs(value - guess) - 1, models.controls, expected, role)
+        context = _SIGN_FLAGS + 3 * role + (left + above > 2 * guess) + (left + above >= 2 * guess)
+        lower = code_flag(coder, writing, value < guess, models.flags, context)
         value = guess + size * (1 - 2 * lower)
     controls[row, column, index] = min(max(value, -LARGEST_CONTROL), LARGEST_CONTROL)

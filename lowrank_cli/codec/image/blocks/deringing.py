@@ -37,9 +37,8 @@ def to_pixels(
             for x in range(0, stride, SIDE):
                 samples = load(planes[plane], y * stride + x, SIDE)
                 if _BORDER <= y < size[0] - _BORDER and taps[plane, TAPS]:
-                    samples = _filtered(
-                        planes[plane], y * stride + x, stride, steps[y // SIDE, x // SIDE, plane], taps[plane]
-                    )
+                    step = steps[y // SIDE, x // SIDE, plane]
+                    samples = _filtered(planes[plane], y * stride + x, stride, step, taps[plane])
                 store(lines, plane * stride + x, samples)
             for x in range(min(_BORDER, size[1])):
                 for edge in (x, size[1] - 1 - x):
@@ -69,9 +68,8 @@ def _filtered(plane: Array, at: int, stride: int, step: float, taps: Array) -> L
         offset = _NEIGHBOURS[i, 0] * stride + _NEIGHBOURS[i, 1]
         a, b = load(plane, at + offset, SIDE) - own, load(plane, at - offset, SIDE) - own
         for j in range(len(_CLIPS)):
-            result = (
-                result + (_clipped(a, step * _CLIPS[j]) + _clipped(b, step * _CLIPS[j])) * taps[2 * i + j]
-            )
+            limit = step * _CLIPS[j]
+            result = result + (_clipped(a, limit) + _clipped(b, limit)) * taps[2 * i + j]
     return result
 
 
@@ -87,15 +85,7 @@ def fitted_taps(observed: Array, weight: float) -> Array:
     """By least squares, or zeros where they would not pay. Each observation stands for `weight` samples."""
     products = observed.T.astype(float) @ observed.astype(float)
     gram, right = products[:TAPS, :TAPS], products[:TAPS, TAPS]
-    taps = (
-        np.rint(
-            TAP_ONE * np.linalg.solve(gram + (1 + 1e-3 * np.trace(gram) / TAPS) * np.eye(TAPS), right)
-        ).clip(-127, 127)
-        / TAP_ONE
-    )
-    result: Array = (
-        TAP_ONE
-        * taps
-        * (weight * taps @ (2 * right - gram @ taps) > _PRICE + _WORTH * weight * len(observed))
-    ).astype(np.int8)
-    return result
+    ridge = (1 + 1e-3 * np.trace(gram) / TAPS) * np.eye(TAPS)
+    taps = np.rint(TAP_ONE * np.linalg.solve(gram + ridge, right)).clip(-127, 127) / TAP_ONE
+    gain = weight * taps @ (2 * right - gram @ taps)
+    return np.asarray(TAP_ONE * taps * (gain > _PRICE + _WORTH * weight * len(observed)), np.int8)

@@ -5,17 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from lowrank_cli.codec.image.blocks import deringing, partition, quantiser
+from lowrank_cli.codec.image.blocks.chroma_from_luma import choose_cfl
 from lowrank_cli.codec.image.blocks.perception import Regions
 from lowrank_cli.codec.image.blocks.pyramid import Blocks
 from lowrank_cli.codec.image.blocks.synthesis import synthesise
 from lowrank_cli.codec.image.blocks.tier import (
     CELL,
+    CFL,
     COLOUR_ONE,
     FLOOR,
     KINDS,
     MASKING,
     SIDE,
-    TINTS,
     TOP_BITS,
     bands,
     empty_tier,
@@ -23,7 +24,6 @@ from lowrank_cli.codec.image.blocks.tier import (
     shapes,
     with_margins,
 )
-from lowrank_cli.codec.image.blocks.tints import choose_tints
 from lowrank_cli.codec.image.blocks.transform import analyse
 from lowrank_cli.codec.image.blocks.weights import Weighting
 from lowrank_cli.codec.image.quality import tile_squares
@@ -68,13 +68,11 @@ class Encoder:
         self._squares = np.zeros(grid((height, width), TILE))
 
     def _analyse(self, index: int, samples: Array) -> Array:
-        """Choose a tier's blocks and tints, and keep its coefficients. Returns its superblocks' means."""
+        """Choose a tier's blocks and CfL gains, and keep its coefficients. Returns its superblocks' means."""
         tier, weights = self.blocks.tiers[index], self.blocks.weights(index)
         rows, columns, count, _ = tier.levels.shape
-        coefficients, means = (
-            np.empty(tier.levels.shape, np.float32),
-            np.empty((rows, columns, count), np.float32),
-        )
+        coefficients = np.empty(tier.levels.shape, np.float32)
+        means = np.empty((rows, columns, count), np.float32)
 
         def choose(band: slice) -> None:
             margin = partition.MARGIN
@@ -87,22 +85,16 @@ class Encoder:
             around = with_margins(band, rows)
             planes = self._padded(index, samples, (SIDE * around.start, SIDE * around.stop), 0, count)
             inner = slice(band.start - around.start, band.stop - around.start)
-            analyse(
-                planes.reshape(count, -1),
-                tier.kinds[around],
-                inner,
-                self.blocks.long_laps,
-                coefficients[band],
-                means[band],
-            )
-            choose_tints(coefficients[band], tier.rows(band), weights.rows(band))
+            flat = planes.reshape(count, -1)
+            analyse(flat, tier.kinds[around], inner, self.blocks.long_laps, coefficients[band], means[band])
+            choose_cfl(coefficients[band], tier.rows(band), weights.rows(band))
 
         on_each(choose, bands(rows, columns))
         if not index:
             self.blocks.long_laps = bool(np.mean(tier.kinds == KINDS - 1) > _MOSTLY_SMOOTH)
         on_each(transform, bands(rows, columns))
         if not index:
-            tier.controls[self._grey, TINTS:] = 0
+            tier.controls[self._grey, CFL:] = 0
         self._coefficients.append(coefficients)
         return means
 
@@ -149,11 +141,9 @@ class Encoder:
             blocks.taps, self._fitted_at = self._fitted_taps(), step
 
     def _quantise_tier(self, index: int, chosen: Array) -> None:
-        tier, weights, coefficients = (
-            self.blocks.tiers[index],
-            self.blocks.weights(index),
-            self._coefficients[index],
-        )
+        tier = self.blocks.tiers[index]
+        weights = self.blocks.weights(index)
+        coefficients = self._coefficients[index]
 
         def quantise(band: slice) -> None:
             quantiser.quantise(coefficients[band], tier.rows(band), weights.rows(band), chosen[band])
@@ -170,10 +160,8 @@ class Encoder:
             squares = tile_squares(self._original[lines], self._pixels[lines])
             self._squares[lines.start // TILE :][: len(squares)] = squares
 
-        on_each(
-            measure,
-            [band for band in self._bands if chosen is None or chosen[with_margins(band, rows)].any()],
-        )
+        changed = [band for band in self._bands if chosen is None or chosen[with_margins(band, rows)].any()]
+        on_each(measure, changed)
         return self._squares.copy()
 
     def _fitted_taps(self) -> Array:
@@ -182,30 +170,24 @@ class Encoder:
             return blocks.taps
 
         def observe(start: int) -> list[Array]:
-            window, original = (
-                slice(start, start + _WINDOW_ROWS),
-                self._original[SIDE * start :][: SIDE * _WINDOW_ROWS],
-            )
+            window = slice(start, start + _WINDOW_ROWS)
+            original = self._original[SIDE * start :][: SIDE * _WINDOW_ROWS]
             planes = synthesise(
                 blocks.tiers[0].rows(window), weights.rows(window), self._means[window], blocks.long_laps
             )
             # Spread evenly, and clear of the window's edges, which lack their neighbours.
             tall, wide = (length - 2 * CELL for length in original.shape[:2])
-            y, x = np.add(
-                np.divmod(np.unique(np.arange(_OBSERVATIONS) * 2654435761 % (tall * wide)), wide), CELL
-            )
-            steps, wanted = (
-                weights.rows(window).typical_steps()[y // SIDE, x // SIDE],
-                (original[y, x] - self._middle) @ self._to_planes,
-            )
+            scattered = np.unique(np.arange(_OBSERVATIONS) * 2654435761 % (tall * wide))  # Knuth's hash
+            y, x = np.add(np.divmod(scattered, wide), CELL)
+            steps = weights.rows(window).typical_steps()[y // SIDE, x // SIDE]
+            wanted = (original[y, x] - self._middle) @ self._to_planes
             return [
                 deringing.observations(plane, y, x, steps[:, i], wanted[:, i])
                 for i, plane in enumerate(planes)
             ]
 
-        starts = np.linspace(0, max(0, rows - _WINDOW_ROWS), min(_WINDOWS, -(-rows // _WINDOW_ROWS))).astype(
-            int
-        )
+        count = min(_WINDOWS, -(-rows // _WINDOW_ROWS))
+        starts = np.linspace(0, max(0, rows - _WINDOW_ROWS), count).astype(int)
         observed = [np.vstack(each) for each in zip(*on_each(observe, starts.tolist()), strict=True)]
         return np.array(
             [deringing.fitted_taps(each, self._original[..., 0].size / len(each)) for each in observed]

@@ -1,4 +1,4 @@
-"""The levels of one block, and what the networks are told of them. Every constant is part of the format."""
+"""The levels of one block, and the networks' inputs for them. Every constant is part of the format."""
 
 from typing import NamedTuple
 
@@ -14,9 +14,9 @@ from lowrank_cli.codec.image.blocks.network import (
     SIGNIFICANT,
     STEPS,
     Network,
-    ask,
+    code_decision,
+    hidden_sums,
     rough_log,
-    weigh,
 )
 from lowrank_cli.codec.image.blocks.tier import AREA, CELLS, GROUPS, SIDE, WITHIN_GROUP, integer
 from lowrank_cli.codec.range_coder import code_uniform
@@ -50,7 +50,7 @@ _ZEROS = np.zeros(128, np.int32)
 _BLANK = np.zeros(_WIDE, np.float32)
 
 
-class Around(NamedTuple):
+class BlockContext(NamedTuple):
     """What is known near a block. A *spectrum* is the mean magnitudes, in 16ths, at 8 × 8 frequencies."""
 
     above: Array  # by plane and column of cells, the spectrum of the last block there
@@ -62,11 +62,11 @@ class Around(NamedTuple):
     totals: Array  # by plane and cell, those in the whole block
 
 
-def new_around(planes: int, columns: int) -> Around:
+def new_context(planes: int, columns: int) -> BlockContext:
     above, left = (np.zeros((planes, cells, 64), np.int32) for cells in (CELLS * columns, CELLS))
     prior, spectrum, groups = (np.zeros(size, np.int32) for size in (64, 64, 128))
     logs = np.zeros((SIDE + 6) * _WIDE, np.float32)
-    return Around(above, left, prior, spectrum, logs, groups, np.zeros((planes, 16), np.int32))
+    return BlockContext(above, left, prior, spectrum, logs, groups, np.zeros((planes, 16), np.int32))
 
 
 class Block(NamedTuple):
@@ -87,12 +87,12 @@ def code_block(
     state: int,
     network: Network,
     escapes: Array,
-    around: Around,
+    around: BlockContext,
 ) -> int:
     """`levels` are the superblock's, of all planes and flat. Returns the state of the trellis."""
     down, across = max((block.kind >> 2) - 1, 0), max((block.kind & 3) - 1, 0)
     start, count, last = block.plane * AREA + block.at, 4 << down << across, -1
-    _recall(network.inputs, around, block, down, across)
+    _begin_block(network.inputs, around, block, down, across)
     for group in range(count if writing else 0):
         last = group if _holds_any(levels, start + GROUPS[block.kind, group]) else last
     x, total, diagonal, latest, done = network.inputs, 0, -1, -1, 0
@@ -103,14 +103,13 @@ def code_block(
         opens, diagonal = (u + v) >> 2 > diagonal, (u + v) >> 2
         _describe_group(x, levels, block, around, place, slot, down, across)
         x[26], x[27] = rough_log(total), min(diagonal - latest, 6)
-        sums = weigh(network, FLAG_ROWS, 0, GROUP_INPUTS)
-        if (
-            opens
-            and (diagonal == 0 or diagonal - latest == 2)
-            and not ask(coder, writing, last >= done, network, MORE, sums)
-        ):
+        sums = hidden_sums(network, FLAG_ROWS, 0, GROUP_INPUTS)
+        may_end = opens and (diagonal == 0 or diagonal - latest == 2)
+        if may_end and not code_decision(coder, writing, last >= done, network, MORE, sums):
             break
-        if ask(coder, writing, writing and _holds_any(levels, start + place), network, SIGNIFICANT, sums):
+        if code_decision(
+            coder, writing, writing and _holds_any(levels, start + place), network, SIGNIFICANT, sums
+        ):
             if latest < 0:
                 for line in range((8 << down) + 6):
                     store(around.logs, line * _WIDE, load(_BLANK, 0, _WIDE))
@@ -125,16 +124,13 @@ def code_block(
     for i in range(1 << down):
         store(around.left, (block.plane * CELLS + (block.cell >> 2) + i) * 64, load(around.spectrum, 0, 64))
     for i in range(1 << across):
-        store(
-            around.above,
-            (block.plane * around.above.shape[1] + block.column + i) * 64,
-            load(around.spectrum, 0, 64),
-        )
+        column = block.plane * around.above.shape[1] + block.column + i
+        store(around.above, column * 64, load(around.spectrum, 0, 64))
     return AFTER_ZEROS[16 * (count - done) % PERIOD, state]  # type: ignore[no-any-return]
 
 
 @inlined
-def _recall(x: Array, around: Around, block: Block, down: int, across: int) -> None:
+def _begin_block(x: Array, around: BlockContext, block: Block, down: int, across: int) -> None:
     """Begin a block: its prior, and the inputs that hold for all of it."""
     plane, lefts, aboves = block.plane, (block.column > 0) << down, block.has_above << across
     prior = load(_ZEROS, 0, 64)
@@ -156,7 +152,7 @@ def _recall(x: Array, around: Around, block: Block, down: int, across: int) -> N
 
 @inlined
 def _describe_group(
-    x: Array, levels: Array, block: Block, around: Around, place: int, slot: int, down: int, across: int
+    x: Array, levels: Array, block: Block, around: BlockContext, place: int, slot: int, down: int, across: int
 ) -> None:
     u, v, prior = place >> 5, place & 31, 0
     for i in range(4 >> down):
@@ -193,10 +189,10 @@ def _code_group(
     state: int,
     network: Network,
     escapes: Array,
-    around: Around,
+    around: BlockContext,
 ) -> tuple[int, int]:
     """Returns the state of the trellis, and the sum of the magnitudes."""
-    x, shared, found = network.inputs, weigh(network, LEVEL_ROWS, 0, GROUP_INPUTS), 0
+    x, shared, found = network.inputs, hidden_sums(network, LEVEL_ROWS, 0, GROUP_INPUTS), 0
     for j in range(16):
         here = place + WITHIN_GROUP[j]
         if block.at + here == 0:  # the mean is in the tier above
@@ -211,17 +207,15 @@ def _code_group(
         x[38], x[39] = rough_log(found), 0 if found else 1 + j
         for i in range(len(_NEIGHBOURS)):
             x[40 + i] = around.logs[np.uint64(own + _NEIGHBOURS[i])]
-        sums = shared + weigh(network, LEVEL_ROWS + GROUP_INPUTS, GROUP_INPUTS, LEVEL_INPUTS)
+        sums = shared + hidden_sums(network, LEVEL_ROWS + GROUP_INPUTS, GROUP_INPUTS, LEVEL_INPUTS)
         level = integer(levels[np.uint64(at)])
         wanted, index = (abs(level) + 1) >> 1, 0
-        while index < STEPS and ask(
-            coder, writing, wanted > index, network, ABOVE + STEPS * odd + index, sums
-        ):
+        head = ABOVE + STEPS * odd
+        while index < STEPS and code_decision(coder, writing, wanted > index, network, head + index, sums):
             index += 1
         if index == STEPS:
-            index += code_magnitude(
-                coder, writing, wanted - STEPS, escapes, _expected(levels, at, u, v), min(u + v, 1)
-            )
+            expected = _expected(levels, at, u, v)
+            index += code_magnitude(coder, writing, wanted - STEPS, escapes, expected, min(u + v, 1))
         if index:
             size = min(2 * index - odd, _LARGEST)
             levels[np.uint64(at)] = size * (1 - 2 * code_uniform(coder, writing, int(level < 0), 1))

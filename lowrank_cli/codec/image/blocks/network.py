@@ -1,7 +1,7 @@
-"""Small neural networks that foresee the coded bits. Their weights and constants are part of the format.
+"""Small neural networks that predict the coded bits. Their weights and constants are part of the format.
 
-Each has one hidden layer, which is fixed, and a head for each question, which goes on learning from the
-picture. float32 sums run in the order written, so every processor finds the same probabilities.
+Each has one hidden layer, which is fixed, and a head for each binary decision, which goes on learning from
+the picture. float32 sums run in the order written, so every processor finds the same probabilities.
 """
 
 from functools import cache
@@ -21,7 +21,7 @@ GROUP_INPUTS, LEVEL_INPUTS = 28, 28
 INPUTS = GROUP_INPUTS + LEVEL_INPUTS
 # The heads. The first two belong to the network of flags, and the rest to that of levels.
 MORE, SIGNIFICANT, ABOVE = map(integer, range(3))
-STEPS = 4  # an index is asked whether it is above 0, 1, 2 and 3, by other heads in the odd states
+STEPS = 4  # an index is coded in unary up to here, by other heads in the odd states
 HEADS = ABOVE + 2 * STEPS
 # The rows of the weights: the flags' network, the levels' network, and the heads.
 FLAG_ROWS, LEVEL_ROWS, HEAD_ROWS = 0, GROUP_INPUTS, GROUP_INPUTS + INPUTS
@@ -39,8 +39,8 @@ _low16, _high16, _low8, _high8, _low4, _high4 = (
 class Network(NamedTuple):
     weights: Array
     inputs: Array  # a group's, then a level's, then four spare
-    lessons: Array  # room to record each question's inputs, head and answer, for training
-    filled: Array  # how many lessons there are
+    examples: Array  # room to record each decision's inputs, head and outcome, for training
+    filled: Array  # how many examples there are
 
 
 @cache
@@ -49,8 +49,8 @@ def _first_weights() -> Array:
     return weights
 
 
-def new_network(lessons: int = 0) -> Network:
-    room = np.zeros((lessons, INPUTS + 2), np.float32)
+def new_network(examples: int = 0) -> Network:
+    room = np.zeros((examples, INPUTS + 2), np.float32)
     return Network(_first_weights().copy(), np.zeros(INPUTS + 4, np.float32), room, np.zeros(1, np.int64))
 
 
@@ -61,7 +61,7 @@ def rough_log(count: int) -> np.float32:
 
 
 @inlined
-def weigh(network: Network, row: int, first: int, count: int) -> Lanes:
+def hidden_sums(network: Network, row: int, first: int, count: int) -> Lanes:
     """The sum of so many inputs times their rows of weights. Four partial sums keep the adders busy."""
     weights, x, at = network.weights, network.inputs, row * HIDDEN
     a = b = c = d = load(_NOTHING, 0, HIDDEN)
@@ -75,8 +75,10 @@ def weigh(network: Network, row: int, first: int, count: int) -> Lanes:
 
 
 @inlined
-def ask(coder: Array, writing: bool, answer: bool, network: Network, head: int, sums: Lanes) -> int:
-    """Write the answer, or read it, and move the head towards it."""
+def code_decision(
+    coder: Array, writing: bool, decision: bool, network: Network, head: int, sums: Lanes
+) -> int:
+    """Write the decision, or read it, and take a gradient step on the head."""
     hidden, at, x = where(sums < 0.0, 0.0, sums), (HEAD_ROWS + head) * HIDDEN, network.inputs
     weights = load(network.weights, at, HIDDEN)
     terms = hidden * weights
@@ -86,11 +88,12 @@ def ask(coder: Array, writing: bool, answer: bool, network: Network, head: int, 
     logit = (x[INPUTS] + x[INPUTS + 2]) + (x[INPUTS + 1] + x[INPUTS + 3])
     place = min(max(integer(np.rint(logit * np.float32(_FINE))), -_REACH), _REACH) + _REACH
     zero = integer(_ZERO_FREQUENCIES[np.uint64(place)])
-    bit = code_bit(coder, writing, int(answer), zero)
-    surprise = np.float32(zero - (1 - bit) * TOTAL) * np.float32(_RATE / TOTAL)
-    store(network.weights, at, weights + hidden * surprise)
-    if network.filled[0] < len(network.lessons):
-        store(network.lessons, network.filled[0] * (INPUTS + 2), load(x, 0, INPUTS))
-        network.lessons[network.filled[0], INPUTS], network.lessons[network.filled[0], INPUTS + 1] = head, bit
+    bit = code_bit(coder, writing, int(decision), zero)
+    descent = np.float32(zero - (1 - bit) * TOTAL) * np.float32(_RATE / TOTAL)
+    store(network.weights, at, weights + hidden * descent)
+    if network.filled[0] < len(network.examples):
+        store(network.examples, network.filled[0] * (INPUTS + 2), load(x, 0, INPUTS))
+        example = network.examples[network.filled[0]]
+        example[INPUTS], example[INPUTS + 1] = head, bit
         network.filled[0] += 1
     return bit

@@ -1,4 +1,4 @@
-"""The encoder's choice of blocks: the cut of each superblock that promises its first plane the fewest bits.
+"""The encoder's choice of blocks: the cut of each superblock whose first plane should take the fewest bits.
 
 A kind of block is tried over the whole superblock, as if its neighbours were of that kind too.
 """
@@ -26,11 +26,11 @@ MARGIN = 8  # the samples on each side that bear on a block
 _WINDOW = SIDE + 2 * MARGIN
 _LINE = integer(_WINDOW)
 _SPLIT_DOWN, _SPLIT_ACROSS = -1, -2
-_MOST_ODDS = 6e4  # the product of eight fits in float32
+_MOST_ODDS = 6e4  # on 1 + gain · x², so that the product of eight fits in float32
 _ONES = np.ones(SIDE, np.float32)
 
 
-class _Work(NamedTuple):
+class _Search(NamedTuple):
     half_way: Array
     coefficients: Array
     odds: Array
@@ -44,7 +44,7 @@ def choose(plane: Array, kinds: Array, weights: Weights) -> None:
     """Fill in the `kinds` of the superblocks of a plane, which has margins on all sides."""
     half_way, coefficients, odds = (np.zeros(size, np.float32) for size in (_WINDOW * SIDE, AREA, 4 * SIDE))
     tables = np.zeros((KINDS, 16)), np.zeros((KINDS, 16)), np.zeros((KINDS, 16), np.int64)
-    work = _Work(half_way, coefficients, odds, odds.view(np.int32), *tables)
+    work = _Search(half_way, coefficients, odds, odds.view(np.int32), *tables)
     _choose(plane.ravel(), kinds, weights.curves[0], weights.factors, _windows(), work)
 
 
@@ -63,7 +63,7 @@ def _windows() -> Array:
 
 
 @compiled(allocates=False)
-def _choose(plane: Array, kinds: Array, curves: Array, factors: Array, windows: Array, work: _Work) -> None:
+def _choose(plane: Array, kinds: Array, curves: Array, factors: Array, windows: Array, work: _Search) -> None:
     stride = SIDE * kinds.shape[1] + 2 * MARGIN
     for row in range(kinds.shape[0]):
         for column in range(kinds.shape[1]):
@@ -79,21 +79,13 @@ def _choose(plane: Array, kinds: Array, curves: Array, factors: Array, windows: 
                     continue
                 for x in range(0, 0 if done == across else SIDE, wide):
                     samples, matrix = (corner + x - wide // 4, stride, NEXT), (2 * AREA * across, ROW)
-                    multiply(
-                        work.half_way, (x, ROW), plane, samples, windows, matrix, (_LINE, 3 * wide // 2, wide)
-                    )
+                    shape = _LINE, 3 * wide // 2, wide
+                    multiply(work.half_way, (x, ROW), plane, samples, windows, matrix, shape)
                 done = across
                 for y in range(0, SIDE, tall):
                     window, lines = (2 * AREA * down, NEXT, ROW), ((MARGIN + y - tall // 4) * SIDE, ROW)
-                    multiply(
-                        work.coefficients,
-                        (y * SIDE, ROW),
-                        windows,
-                        window,
-                        work.half_way,
-                        lines,
-                        (tall, 3 * tall // 2, ROW),
-                    )
+                    shape = tall, 3 * tall // 2, ROW
+                    multiply(work.coefficients, (y * SIDE, ROW), windows, window, work.half_way, lines, shape)
                 _count_bits(work, kind, tall, wide, curves, factors[row, column, 0])
                 if _is_promising(work.costs, down, across):
                     worth_trying |= (1 << kind) >> 4 | (1 << kind) >> 1 & 0x7777
@@ -101,7 +93,7 @@ def _choose(plane: Array, kinds: Array, curves: Array, factors: Array, windows: 
 
 
 @inlined
-def _count_bits(work: _Work, kind: int, tall: int, wide: int, curves: Array, factors: Array) -> None:
+def _count_bits(work: _Search, kind: int, tall: int, wide: int, curves: Array, factors: Array) -> None:
     """Roughly what each cell's coefficients cost, in bits and in error together."""
     values, mean = work.coefficients, np.float32(0)
     for y in range(0, SIDE * SIDE, tall * SIDE):
@@ -151,7 +143,7 @@ def _is_promising(costs: Array, down: int, across: int) -> bool:
 
 
 @inlined
-def _find_best(work: _Work, kinds: Array) -> None:
+def _find_best(work: _Search, kinds: Array) -> None:
     """From the small nodes to the large, each a block or two halves. A block must lie inside the picture."""
     for kind in range(KINDS):
         down, across = max(kind >> 2, 1), max(kind & 3, 1)
@@ -167,17 +159,12 @@ def _find_best(work: _Work, kinds: Array) -> None:
                 # A node meets its pairs of fours before the kind that names it.
                 if (kind >> 2 == 1 or kind & 3 == 1) and work.best[node, cell] < best:
                     best, choice = work.best[node, cell], work.choices[node, cell]
-                for split, half, other in (
-                    (_SPLIT_DOWN, node - 4, 2 * tall),
-                    (_SPLIT_ACROSS, node - 1, wide // 2),
-                ):
-                    if (
-                        kind == node
-                        and half > 4
-                        and half & 3
-                        and work.best[half, cell] + work.best[half, cell + other] < best
-                    ):
-                        best, choice = work.best[half, cell] + work.best[half, cell + other], split
+                splits = (_SPLIT_DOWN, node - 4, 2 * tall), (_SPLIT_ACROSS, node - 1, wide // 2)
+                for split, half, other in splits:
+                    if kind == node and half > 4 and half & 3:
+                        both = work.best[half, cell] + work.best[half, cell + other]
+                        if both < best:
+                            best, choice = both, split
                 work.best[node, cell], work.choices[node, cell] = best, choice
     for y in range(CELLS):
         for x in range(CELLS):

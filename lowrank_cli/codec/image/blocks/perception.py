@@ -40,7 +40,7 @@ class Regions(NamedTuple):
     """By superblock."""
 
     masking: Array  # lower where contrast or brightness hides errors
-    grey: Array  # whether it has grey strokes, which a tint meant for something else would colour
+    grey: Array  # whether it has grey strokes, which a CfL gain meant for something else would colour
 
 
 def regions(pixels: Array, depth: int) -> Regions:

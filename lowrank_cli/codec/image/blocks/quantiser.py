@@ -8,7 +8,7 @@ from lowrank_cli.codec.image.blocks.tier import AREA, GROUPS, SIDE, WITHIN_GROUP
 from lowrank_cli.codec.image.blocks.weights import Weights, fill_scales
 from lowrank_cli.codec.slab import viterbi
 from lowrank_cli.codec.slab.lanes import as_bits, load, magnitude, root, store, where
-from lowrank_cli.codec.slab.viterbi import CLASSES, STRETCH, Run
+from lowrank_cli.codec.slab.viterbi import CLASSES, STRETCH, Survivors
 from lowrank_cli.compiled import compiled, inlined
 from lowrank_cli.engine.types import Array
 
@@ -21,13 +21,12 @@ _LOST_BELOW, _NOISE = np.float32(0.4), np.float32(0.35)  # the forecast's model,
 _WIDE = SIDE + 8  # a block with margins
 _CORNER = 2 * _WIDE + 4
 # The four nearest count twice.
-_NEIGHBOURS = np.array([1, _WIDE, 1, _WIDE, _WIDE - 1, _WIDE + 1, 2, 2 * _WIDE]).repeat(2) * np.tile(
-    [1, -1], 8
-)
+_OFFSETS = np.array([1, _WIDE, 1, _WIDE, _WIDE - 1, _WIDE + 1, 2, 2 * _WIDE])
+_NEIGHBOURS = np.outer(_OFFSETS, [1, -1]).ravel()
 _ZEROS = np.zeros(_WIDE, np.float32)
 
 
-class _Work(NamedTuple):
+class _Buffers(NamedTuple):
     scales: Array
     steps: Array  # the coefficients, in steps
     first: Array  # the first plane as the decoder will have it
@@ -38,20 +37,22 @@ class _Work(NamedTuple):
     places: Array  # of the groups that are on the trellis
 
 
-def _work() -> _Work:
+def _buffers() -> _Buffers:
     scales, steps, first, around = np.zeros((4, AREA), np.float32)
     excess, (values, points) = np.zeros((SIDE + 4) * _WIDE + 8, np.float32), np.zeros((2, AREA))
-    return _Work(scales, steps, first, excess, around, values, points, np.zeros(AREA // STRETCH, np.int64))
+    return _Buffers(scales, steps, first, excess, around, values, points, np.zeros(AREA // STRETCH, np.int64))
 
 
 def quantise(coefficients: Array, tier: Tier, weights: Weights, chosen: Array) -> None:
     """Set the levels of the `chosen` superblocks."""
-    _quantise(coefficients, tier, weights, chosen, _work(), viterbi.new_run(AREA // STRETCH, _PRICES))
+    _quantise(
+        coefficients, tier, weights, chosen, _buffers(), viterbi.new_survivors(AREA // STRETCH, _PRICES)
+    )
 
 
 @compiled(allocates=False)
 def _quantise(
-    coefficients: Array, tier: Tier, weights: Weights, chosen: Array, work: _Work, run: Run
+    coefficients: Array, tier: Tier, weights: Weights, chosen: Array, work: _Buffers, run: Survivors
 ) -> None:
     for row in range(chosen.shape[0]):
         for column in range(chosen.shape[1]):
@@ -78,7 +79,7 @@ def _quantise(
 
 
 @inlined
-def _find_points(kinds: Array, work: _Work, run: Run) -> int:
+def _find_points(kinds: Array, work: _Buffers, run: Survivors) -> int:
     """Returns the number of groups that were put on the trellis. The others are all zeros."""
     viterbi.start_paths(run.costs, 0)
     live = start = end = integer(0)
@@ -88,9 +89,8 @@ def _find_points(kinds: Array, work: _Work, run: Run) -> int:
         if groups and _find_excess(work, at, tall, wide):
             for group in range(groups):
                 place, here = GROUPS[kind, group], start + STRETCH * group
-                if _classify(
-                    work, _CORNER + place // SIDE * _WIDE + place % SIDE, run.classes[live * STRETCH :]
-                ):
+                corner = _CORNER + place // SIDE * _WIDE + place % SIDE
+                if _classify(work, corner, run.classes[live * STRETCH :]):
                     for j in range(STRETCH):
                         work.values[np.uint64(here + j)] = work.steps[np.uint64(at + place + WITHIN_GROUP[j])]
                     viterbi.pass_zeros(run.costs, here - end)
@@ -104,17 +104,14 @@ def _find_points(kinds: Array, work: _Work, run: Run) -> int:
 
 
 @inlined
-def _find_excess(work: _Work, at: int, tall: int, wide: int) -> bool:
+def _find_excess(work: _Buffers, at: int, tall: int, wide: int) -> bool:
     found = 0
     for y in range(tall):
         for x in range(0, wide, 8):
             excess = magnitude(load(work.steps, at + y * SIDE + x, 8)) - _DEAD_ZONE
             found |= as_bits(excess < 0.0) ^ 255
-            store(
-                work.excess,
-                _CORNER + y * _WIDE + x,
-                where(excess < 0.0, 0.0, where(excess < 32.0, excess, 32.0)),
-            )
+            clipped = where(excess < 0.0, 0.0, where(excess < 32.0, excess, 32.0))
+            store(work.excess, _CORNER + y * _WIDE + x, clipped)
         store(work.excess, _CORNER + y * _WIDE + wide, load(_ZEROS, 0, 4))
     for y in range(tall, tall + 2):
         store(work.excess, _CORNER - 4 + y * _WIDE, load(_ZEROS, 0, _WIDE))
@@ -122,7 +119,7 @@ def _find_excess(work: _Work, at: int, tall: int, wide: int) -> bool:
 
 
 @inlined
-def _classify(work: _Work, at: int, classes: Array) -> bool:
+def _classify(work: _Buffers, at: int, classes: Array) -> bool:
     """Class a group's coefficients by the excess around them, if it has enough to be worth coding."""
     e, own = work.excess, load(_ZEROS, 0, 4)
     for y in range(at, at + 4 * _WIDE, _WIDE):
@@ -144,23 +141,21 @@ def _classify(work: _Work, at: int, classes: Array) -> bool:
 def forecast(coefficients: Array, kinds: Array, weights: Weights, chosen: Array) -> Array:
     """The squared error that each superblock would have, by a rough model of the quantiser."""
     errors = np.empty(kinds.shape[:2])
-    _forecast(coefficients, kinds, weights, chosen, errors, _work())
+    _forecast(coefficients, kinds, weights, chosen, errors, _buffers())
     return errors
 
 
 @compiled(allocates=False)
 def _forecast(
-    coefficients: Array, kinds: Array, weights: Weights, chosen: Array, errors: Array, work: _Work
+    coefficients: Array, kinds: Array, weights: Weights, chosen: Array, errors: Array, work: _Buffers
 ) -> None:
     for row in range(errors.shape[0]):
         for column in range(errors.shape[1]):
             sums = load(_ZEROS, 0, 8)
             for plane in range(coefficients.shape[2] if chosen[row, column] else 0):
-                factors, curves, values = (
-                    weights.factors[row, column, plane],
-                    weights.curves[plane],
-                    coefficients[row, column],
-                )
+                factors = weights.factors[row, column, plane]
+                curves = weights.curves[plane]
+                values = coefficients[row, column]
                 for cell in range(16):
                     kind, at, tall, wide = block_at(kinds[row, column], cell)
                     for y in range(0, SIDE * tall, SIDE):

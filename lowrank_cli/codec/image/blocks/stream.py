@@ -6,7 +6,7 @@ import numpy as np
 
 from lowrank_cli.codec import range_coder
 from lowrank_cli.codec.fields import Fields, numbers, string
-from lowrank_cli.codec.image.blocks.coder import Models, code_rows, new_models
+from lowrank_cli.codec.image.blocks.coder import BlockModels, code_rows, new_models
 from lowrank_cli.codec.image.blocks.deringing import TAPS
 from lowrank_cli.codec.image.blocks.pyramid import Blocks
 from lowrank_cli.codec.image.blocks.tier import empty_tier, shapes
@@ -16,9 +16,8 @@ from lowrank_cli.engine.threads import on_each
 from lowrank_cli.engine.types import Array
 
 _LONG_LAPS, _CURVES, _TAPS = 1, 2, 4  # the last for the first plane, and its doubles for the others
-_LEVELS_A_STREAM = (
-    150_000  # that are not zero. Streams are coded side by side, but each learns from the start.
-)
+# Streams are coded in parallel, but each adapts its models from the start.
+_LEVELS_A_STREAM = 150_000  # that are not zero
 _MOST_STREAMS = 16
 
 
@@ -29,12 +28,11 @@ def write_blocks(blocks: Blocks) -> bytes:
     starts = _starts(counts)
     parts = [blocks.colours.tobytes(), numbers(flags, blocks.weighting.step)]
     parts += [b"" if curves is None else curves.tobytes(), blocks.taps[filtered].tobytes()]
-    parts += [
-        numbers(*(2 * abs(mean) + (mean < 0) for mean in blocks.top.tolist()), len(starts), *starts[1:])
-    ]
+    top = [2 * abs(mean) + (mean < 0) for mean in blocks.top.tolist()]  # the sign is the lowest bit
+    parts += [numbers(*top, len(starts), *starts[1:])]
 
     def write(rows: slice) -> bytes:
-        # In words, a question takes under 1, and a level that is not zero under 16 with its group's zeros.
+        # A binary decision takes under one word, and a nonzero level with its group's zeros under 16.
         levels = int(counts[rows].sum()) + sum(tier.levels.size for tier in blocks.tiers[1:])
         coder = range_coder.writer(16 * levels + blocks.tiers[0].levels[rows].size // 4)
         code_stream(coder, True, blocks, rows, new_models())
@@ -51,19 +49,12 @@ def read_blocks(fields: Fields, shape: tuple[int, int, int], depth: int) -> Bloc
     step, curves = fields.number("the step", range(1, LARGEST_STEP + 1)), None
     if flags & _CURVES:
         curves = np.frombuffer(fields.take(planes * (1 + KNOTS)), np.uint8).reshape(planes, -1)
-    taps = [fields.take(TAPS) if flags & _TAPS << plane else bytes(TAPS) for plane in range(planes)]
-    top = np.array([fields.number("a mean", range(1 << 26)) for _ in range(planes)])
+    filters = [fields.take(TAPS) if flags & _TAPS << plane else bytes(TAPS) for plane in range(planes)]
+    taps = np.frombuffer(b"".join(filters), np.int8).reshape(planes, -1)
+    folded = np.array([fields.number("a mean", range(1 << 26)) for _ in range(planes)])
+    top, long_laps = (folded >> 1) * (1 - 2 * (folded & 1)), bool(flags & _LONG_LAPS)
     tiers = [empty_tier(each, planes) for each in shapes(shape[:2])]
-    blocks = Blocks(
-        shape[:2],
-        depth,
-        colours,
-        Weighting(step, curves),
-        bool(flags & _LONG_LAPS),
-        np.frombuffer(b"".join(taps), np.int8).reshape(planes, -1),
-        (top >> 1) * (1 - 2 * (top & 1)),
-        tiers,
-    )
+    blocks = Blocks(shape[:2], depth, colours, Weighting(step, curves), long_laps, taps, top, tiers)
     starts, height = [0], len(tiers[0].kinds)
     for _ in range(1, fields.number("the number of streams", range(1, height + 1))):
         starts.append(fields.number("a stream's first row", range(starts[-1] + 1, height)))
@@ -78,7 +69,7 @@ def read_blocks(fields: Fields, shape: tuple[int, int, int], depth: int) -> Bloc
     return blocks
 
 
-def code_stream(coder: Array, writing: bool, blocks: Blocks, rows: slice, models: Models) -> None:
+def code_stream(coder: Array, writing: bool, blocks: Blocks, rows: slice, models: BlockModels) -> None:
     """The first stream has the upper tiers too."""
     for tier in blocks.tiers[:0:-1] if rows.start == 0 else []:
         code_rows(coder, writing, tier, True, models)

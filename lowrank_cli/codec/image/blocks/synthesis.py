@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lowrank_cli.codec.image.blocks.tier import AREA, SIDE, Tier, block_at, integer
-from lowrank_cli.codec.image.blocks.transform import BACKWARD, lap, matrices, merge_means, turn_block
+from lowrank_cli.codec.image.blocks.transform import BACKWARD, lap, matrices, merge_means, transform_block
 from lowrank_cli.codec.image.blocks.weights import Weights
 from lowrank_cli.codec.slab.lanes import as_bits, bit_length, load, store
 from lowrank_cli.codec.slab.trellis import point
@@ -13,13 +13,11 @@ from lowrank_cli.compiled import compiled, inlined
 from lowrank_cli.engine.types import Array
 
 
-class _Work(NamedTuple):
+class _State(NamedTuple):
     first: Array  # the first plane's coefficients
     values: Array
     scratch: Array
-    used: (
-        Array  # in the first plane and in this, by cell: the rows and columns of its block that hold anything
-    )
+    used: Array  # for the first plane and this, by cell: the rows and columns of its block that are in use
     merges: Array
 
 
@@ -28,14 +26,14 @@ def synthesise(tier: Tier, weights: Weights, means: Array, long_laps: bool) -> A
     rows, columns, count, _ = tier.levels.shape
     planes = np.empty((count, rows * columns * AREA), np.float32)
     first, values, scratch = np.zeros((3, AREA), np.float32)
-    work = _Work(first, values, scratch, np.zeros((2, 16, 2), np.int64), np.zeros(32, np.int64))
+    work = _State(first, values, scratch, np.zeros((2, 16, 2), np.int64), np.zeros(32, np.int64))
     _to_blocks(tier, weights, means, matrices(False).bases, planes, work)
     lap(planes, tier.kinds, False, long_laps)
     return planes.reshape(count, rows * SIDE, -1)
 
 
 @compiled(allocates=False)
-def _to_blocks(tier: Tier, weights: Weights, means: Array, bases: Array, planes: Array, work: _Work) -> None:
+def _to_blocks(tier: Tier, weights: Weights, means: Array, bases: Array, planes: Array, work: _State) -> None:
     stride = SIDE * means.shape[1]
     for row in range(means.shape[0]):
         for column in range(means.shape[1]):
@@ -50,23 +48,21 @@ def _to_blocks(tier: Tier, weights: Weights, means: Array, bases: Array, planes:
                 for cell in range(16):
                     kind, at, tall, _ = block_at(kinds, cell)
                     if tall:
-                        to, used = (
-                            (corner + at // SIDE * stride + at % SIDE, stride),
-                            (work.used[1, cell, 0], work.used[1, cell, 1]),
-                        )
-                        turn_block(
+                        to = (corner + at // SIDE * stride + at % SIDE, stride)
+                        used = (work.used[1, cell, 0], work.used[1, cell, 1])
+                        transform_block(
                             planes[plane], to, work.values, (at, SIDE), kind, used, bases, work.scratch
                         )
 
 
 @inlined
-def _dequantise(levels: Array, kinds: Array, curves: Array, factors: Array, plane: int, work: _Work) -> None:
-    tinted = factors[2] != 0
+def _dequantise(levels: Array, kinds: Array, curves: Array, factors: Array, plane: int, work: _State) -> None:
+    from_luma = factors[2] != 0
     for at in range(0, AREA, 16):
         store(work.values, at, load(work.first, at, 16) * factors[2])
     for cell in range(16):
         kind, at, tall, wide = block_at(kinds, cell)
-        rows, columns = (work.used[0, cell, 0], work.used[0, cell, 1]) if tinted else (1, 1)
+        rows, columns = (work.used[0, cell, 0], work.used[0, cell, 1]) if from_luma else (1, 1)
         for y in range(tall):
             for x in range(0, wide, 8):
                 eight = load(levels, at + y * SIDE + x, 8)

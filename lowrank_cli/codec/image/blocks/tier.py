@@ -20,8 +20,8 @@ SIDE, CELL = 32, 8
 AREA, CELLS = SIDE * SIDE, SIDE // CELL
 KINDS = 16
 OUTSIDE = KINDS  # the kind of a cell that holds none of the picture
-# A superblock's controls. There is a tint for each plane but the first.
-MASKING, FLOOR, TINTS = 0, 1, 2
+# A superblock's controls. There is a chroma-from-luma (CfL) gain for each plane but the first.
+MASKING, FLOOR, CFL = 0, 1, 2
 LARGEST_CONTROL = 1023
 COLOUR_ONE = 64
 TOP_BITS = 21  # of the range of the samples, in the means of the last tier
@@ -66,7 +66,7 @@ def empty_tier(shape: Shape, planes: int) -> Tier:
     kinds = np.full((rows, columns, CELLS, CELLS), 5, np.uint8)
     kinds[-1, :, (shape[0] - 1) % SIDE // CELL + 1 :] = OUTSIDE
     kinds[:, -1, :, (shape[1] - 1) % SIDE // CELL + 1 :] = OUTSIDE
-    controls = np.zeros((rows, columns, TINTS + planes - 1), np.int16)
+    controls = np.zeros((rows, columns, CFL + planes - 1), np.int16)
     return Tier(kinds, controls, np.zeros((rows, columns, planes, AREA), np.int32))
 
 

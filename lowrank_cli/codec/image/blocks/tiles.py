@@ -1,4 +1,4 @@
-"""Steps for the eye, with the floor under each tile's weights raised until the tile meets its limit."""
+"""Perceptual quantisation with a least PSNR per tile, which is met by raising the floor of its weights."""
 
 import math
 
@@ -27,9 +27,7 @@ def within_every_tile(picture: Picture, limit: float, watcher: Watcher) -> Block
     pixels, channels = picture.pixels, picture.pixels.shape[2]
     weighting, regions = perception.weighting(channels), perception.regions(pixels, picture.depth)
     step = math.ldexp(weighting.step, picture.depth - STEP_BITS)
-    busy = max(
-        OCTAVE, round(OCTAVE * math.log2(_NOISE * step**2 / limit))
-    )  # the floor that a busy tile needs
+    busy = max(OCTAVE, round(OCTAVE * math.log2(_NOISE * step**2 / limit)))  # the floor of a busy tile
     encoder = Encoder(picture, perception.colours(channels), weighting, regions, busy - OCTAVE)
     floors, limits = _Floors(encoder, busy + OCTAVE), limit * tile_samples(pixels.shape)
     floors.aim(np.ones(limits.shape, bool), limits)

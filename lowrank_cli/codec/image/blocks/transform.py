@@ -85,11 +85,9 @@ def multiply(
         for j in range(0, shape[2], 8):
             s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = load(_ZEROS, 0, 8)
             for k in range(shape[1]):
-                row, at, down = (
-                    load(right, rows[0] + k * rows[1] + j, 8),
-                    scalars[0] + k * scalars[2],
-                    scalars[1],
-                )
+                row = load(right, rows[0] + k * rows[1] + j, 8)
+                at = scalars[0] + k * scalars[2]
+                down = scalars[1]
                 at += i * down
                 s0, s1 = s0 + row * left[np.uint64(at)], s1 + row * left[np.uint64(at + down)]
                 s2, s3 = s2 + row * left[np.uint64(at + 2 * down)], s3 + row * left[np.uint64(at + 3 * down)]
@@ -137,31 +135,16 @@ def _lap(plane: Array, kinds: Array, filters: Array, across: bool, long_laps: bo
             length, matrix = CELL * span(kind), kind * AREA
             at = (CELL * y - dy * length // 2) * stride + CELL * x - dx * length // 2
             if across:
-                multiply(
-                    scratch,
-                    (FIRST, ROW),
-                    plane,
-                    (at, stride, NEXT),
-                    filters,
-                    (matrix, ROW),
-                    (_CELL, length, length),
-                )
-                _copy(plane, at, stride, scratch, _CELL, length)
+                shape = _CELL, length, length
+                multiply(scratch, (FIRST, ROW), plane, (at, stride, NEXT), filters, (matrix, ROW), shape)
             else:
-                multiply(
-                    scratch,
-                    (FIRST, ROW),
-                    filters,
-                    (matrix, NEXT, ROW),
-                    plane,
-                    (at, stride),
-                    (length, length, _CELL),
-                )
-                _copy(plane, at, stride, scratch, length, _CELL)
+                shape = length, length, _CELL
+                multiply(scratch, (FIRST, ROW), filters, (matrix, NEXT, ROW), plane, (at, stride), shape)
+            _copy(plane, at, stride, scratch, shape[0], shape[2])
 
 
 @inlined
-def turn_block(
+def transform_block(
     out: Array,
     to: tuple[int, int],
     source: Array,
@@ -173,16 +156,9 @@ def turn_block(
 ) -> None:
     """Across, then down. The source is zero beyond the rows and columns that are `used`."""
     tall, wide, rows = CELL * span(kind >> 2), CELL * span(kind & 3), (used[0] + 7) & -8
-    multiply(
-        scratch,
-        (FIRST, ROW),
-        source,
-        (at[0], at[1], NEXT),
-        bases,
-        ((kind & 3) * AREA, ROW),
-        (rows, used[1], wide),
-    )
-    multiply(out, to, bases, ((kind >> 2) * AREA, NEXT, ROW), scratch, (FIRST, ROW), (tall, used[0], wide))
+    across, down = (kind & 3) * AREA, (kind >> 2) * AREA  # where the two bases start
+    multiply(scratch, (FIRST, ROW), source, (at[0], at[1], NEXT), bases, (across, ROW), (rows, used[1], wide))
+    multiply(out, to, bases, (down, NEXT, ROW), scratch, (FIRST, ROW), (tall, used[0], wide))
 
 
 @compiled(allocates=False)
@@ -232,16 +208,7 @@ def _to_coefficients(
                 for cell in range(16):
                     kind, at, tall, wide = block_at(kinds[row, column], cell)
                     if tall:
-                        start = corner + at // SIDE * stride + at % SIDE
-                        turn_block(
-                            values,
-                            (at, ROW),
-                            planes[plane],
-                            (start, stride),
-                            kind,
-                            (tall, wide),
-                            bases,
-                            scratch,
-                        )
+                        start, size = (corner + at // SIDE * stride + at % SIDE, stride), (tall, wide)
+                        transform_block(values, (at, ROW), planes[plane], start, kind, size, bases, scratch)
                 merge_means(values, kinds[row, column], FORWARD, work)
                 means[row, column, plane], values[0] = values[0] / SIDE, 0

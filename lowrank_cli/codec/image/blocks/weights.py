@@ -1,7 +1,7 @@
 """How much an error matters in each coefficient. The quantiser's step is one over the root of that weight.
 
 A weight is the sum of two: a curve over the frequencies, scaled by the superblock's masking, and a floor
-that is the same for all frequencies. The curve serves the eye, and the floor holds the squared error down.
+that is the same for all frequencies. The curve is perceptual, and the floor holds the squared error down.
 """
 
 from dataclasses import dataclass
@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lowrank_cli.codec.image.blocks.tier import AREA, FLOOR, KINDS, MASKING, SIDE, SIDES, TINTS, block_at
+from lowrank_cli.codec.image.blocks.tier import AREA, CFL, FLOOR, KINDS, MASKING, SIDE, SIDES, block_at
 from lowrank_cli.codec.slab.lanes import load, root, store
 from lowrank_cli.compiled import inlined
 from lowrank_cli.engine.types import Array
 
 OCTAVE = 16  # weights are given by their logarithms, with so many units to a doubling
 KNOTS = 8  # of a curve, an octave of frequency apart
-TINT_ONE = 16
+CFL_ONE = 16
 STEP_BITS = 30  # a step is given in units of 2⁻³⁰ of the range of the samples
 _FINEST = 21  # bits. Finer steps would overflow the levels, and change no sample.
 _POWERS = np.rint(4096 * np.exp2(np.arange(OCTAVE) / OCTAVE)) / 4096
@@ -31,7 +31,7 @@ class Weights(NamedTuple):
     """Those of one tier, for the kernels."""
 
     curves: Array  # by plane and kind, 32 × 32
-    factors: Array  # by superblock and plane: of the curve, the floor, and the tint
+    factors: Array  # by superblock and plane: of the curve, the floor, and the CfL gain
 
     def rows(self, rows: slice) -> "Weights":
         return Weights(self.curves, self.factors[rows])
@@ -51,9 +51,7 @@ class Weighting:
     curves: Array | None
 
     def weights(self, tier: int, controls: Array, depth: int) -> Weights:
-        return Weights(
-            self._curves(tier, controls.shape[2] - TINTS + 1), self._factors(tier, controls, depth)
-        )
+        return Weights(self._curves(tier, controls.shape[2] - CFL + 1), self._factors(tier, controls, depth))
 
     def _curves(self, tier: int, planes: int) -> Array:
         if self.curves is None:
@@ -65,13 +63,13 @@ class Weighting:
         return curves.take(_OCTAVES + 5 * OCTAVE * tier, axis=1, mode="clip")
 
     def _factors(self, tier: int, controls: Array, depth: int) -> Array:
-        planes = controls.shape[2] - TINTS + 1
+        planes = controls.shape[2] - CFL + 1
         unit = np.ldexp(1 / self.step**2, 2 * (STEP_BITS - depth) + 10 * tier)
         rates = np.zeros(planes, np.int64) if self.curves is None else self.curves[:, 0].astype(np.int64)
         floor, factors = controls[..., FLOOR, None], np.zeros((*controls.shape[:2], planes, 3))
         factors[..., 0] = unit * power(np.clip(controls[..., MASKING, None] * rates, -256, 256))
         factors[..., 1] = unit * power(floor)
-        factors[..., 1:, 2] = controls[..., TINTS:] / TINT_ONE
+        factors[..., 1:, 2] = controls[..., CFL:] / CFL_ONE
         return np.minimum(factors, 4.0 ** (_FINEST - depth)).astype(np.float32)
 
 

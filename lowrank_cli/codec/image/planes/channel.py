@@ -1,10 +1,6 @@
-"""Adaptive range coding of whole arrays.
+"""Adaptive range coding of whole arrays."""
 
-Writer and Reader share their methods: each takes the values and returns them, and the Reader ignores
-what it is given. One walk over the data therefore defines both directions.
-"""
-
-from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +11,7 @@ from lowrank_cli.compiled import compiled
 from lowrank_cli.engine.types import Array
 
 OCTAVES = 23
-COUNT = 256  # what one sighting adds, so that a first guess can hold fractions of one
+COUNT = 256  # what one occurrence adds, so that a prior can hold fractions of one
 _MEMORY = 4096 * COUNT
 
 
@@ -49,23 +45,32 @@ class Magnitudes(NamedTuple):
     octave: Statistics  # of the leading bit of what it has above 2
 
 
-class Channel(ABC):
-    @abstractmethod
-    def _uniform(self, values: Array, sizes: Array) -> None: ...
+class Channel:
+    """Reads `data`, or without it writes. Each method writes the values given, or ignores them and reads.
 
-    @abstractmethod
-    def _symbols(self, symbols: Array, contexts: Array, cumulative: Array) -> None: ...
+    It returns them either way, so one walk over the data defines both directions.
+    """
+
+    def __init__(self, data: bytes | None = None) -> None:
+        self._writing = data is None
+        self._coder = range_coder.writer(0) if data is None else range_coder.reader(data)
+
+    def finish(self) -> bytes:
+        return range_coder.finish(self._coder)
 
     def uniform(self, values: Array, sizes: Array) -> Array:
         """Each value is one of `range(size)`, and each size a power of two from 2 up."""
-        self._uniform(result := values.astype(np.int32), sizes.astype(np.int32, copy=False))
+        self._code(_code_uniforms, result := values.astype(np.int32), sizes.astype(np.int32, copy=False))
         return result
 
     def symbols(self, symbols: Array, contexts: Array, statistics: Statistics) -> Array:
         result = symbols.astype(np.int32)
         if len(result):
             contexts = np.ascontiguousarray(contexts, np.int64)  # one type, so one compilation
-            self._symbols(result, contexts, statistics.cumulative())
+            cumulative = statistics.cumulative()
+            if self._writing and result.max() >= cumulative.shape[1] - 1:
+                raise OverflowError("a number is too large for the picture's tables")
+            self._code(range_coder.code_symbols, result, contexts, cumulative)
             statistics.record(result, contexts)
         return result
 
@@ -84,35 +89,10 @@ class Channel(ABC):
         result[wide] += self.uniform(values[wide] - result[wide], result[wide])
         return result
 
-
-class Writer(Channel):
-    def __init__(self) -> None:
-        self._coder = range_coder.writer(0)
-
-    def _uniform(self, values: Array, sizes: Array) -> None:
-        self._coder = range_coder.with_room(self._coder, len(values))
-        _code_uniforms(self._coder, True, values, sizes)
-
-    def _symbols(self, symbols: Array, contexts: Array, cumulative: Array) -> None:
-        if symbols.max() >= cumulative.shape[1] - 1:
-            raise OverflowError("a number is too large for the picture's tables")
-        self._coder = range_coder.with_room(self._coder, len(symbols))
-        range_coder.put_symbols(self._coder, symbols, contexts, cumulative)
-
-    def finish(self) -> bytes:
-        return range_coder.finish(self._coder)
-
-
-class Reader(Channel):
-    def __init__(self, data: bytes) -> None:
-        self._coder = range_coder.reader(data)
-
-    def _uniform(self, values: Array, sizes: Array) -> None:
-        _code_uniforms(self._coder, False, values, sizes)
-        range_coder.check(self._coder)
-
-    def _symbols(self, symbols: Array, contexts: Array, cumulative: Array) -> None:
-        range_coder.take_symbols(self._coder, symbols, contexts, cumulative)
+    def _code(self, kernel: Callable[..., None], values: Array, *model: Array) -> None:
+        if self._writing:
+            self._coder = range_coder.with_room(self._coder, len(values))
+        kernel(self._coder, self._writing, values, *model)
         range_coder.check(self._coder)
 
 

@@ -2,7 +2,7 @@
 
 Components go by diagonals of rising frequency, and each diagonal goes over the patches like a
 chessboard, first white and then black. So every pass is one array operation, and yet a coefficient
-is foreseen from its neighbours in frequency and in space.
+is predicted from its neighbours in frequency and in space.
 
 Every number in this file is part of the format, and must never change.
 """

@@ -11,20 +11,19 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from lowrank_cli.codec.image.planes.basis import Basis, cosine_basis
 from lowrank_cli.codec.image.planes.quantiser import quantise
-from lowrank_cli.codec.image.planes.transform import analyse, synthesise
+from lowrank_cli.codec.image.planes.transform import LappedBasis, analyse, cosine_basis, synthesise
 from lowrank_cli.engine.types import Array
 
 Shape: TypeAlias = tuple[int, int]
-Bases: TypeAlias = tuple[Basis, Basis]  # down, across
+Bases: TypeAlias = tuple[LappedBasis, LappedBasis]  # down, across
 # Planes hold fixed-point numbers on this scale, whatever the depth of the picture.
 SAMPLE_BITS = 21
 LARGEST = 1 << 24  # float32 holds every integer up to here
 _UPPER_PATCH = 4
 
 
-class Tier(NamedTuple):
+class TierGeometry(NamedTuple):
     """The geometry of one level of the pyramid."""
 
     shape: Shape
@@ -52,14 +51,14 @@ class Tier(NamedTuple):
         return synthesise(coefficients, *self.bases(bottom), self.shape)
 
 
-def tiers(shape: Shape, patch: Shape) -> Iterator[Tier]:
+def tiers(shape: Shape, patch: Shape) -> Iterator[TierGeometry]:
     """From the plane itself upwards. The last tier has patches of one sample."""
     area = 1
     while True:
         patch = _fitted(patch[0], shape[0]), _fitted(patch[1], shape[1])
         grid = -(-shape[0] // patch[0]), -(-shape[1] // patch[1])
         area *= patch[0] * patch[1]
-        yield Tier(shape, patch, grid, area)
+        yield TierGeometry(shape, patch, grid, area)
         if patch == (1, 1):
             return
         shape, patch = grid, (min(patch[0], _UPPER_PATCH), min(patch[1], _UPPER_PATCH))

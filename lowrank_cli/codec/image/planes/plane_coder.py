@@ -3,14 +3,14 @@
 import numpy as np
 
 from lowrank_cli.codec.entropy import Damaged
-from lowrank_cli.codec.image.planes.basis import MAX_REFLECTOR_ENTRY, Basis
 from lowrank_cli.codec.image.planes.channel import COUNT, OCTAVES, Channel, Magnitudes, Statistics
 from lowrank_cli.codec.image.planes.contexts import (
     Neighbourhood,
     coefficient_statistics,
     significance_statistics,
 )
-from lowrank_cli.codec.image.planes.plane import LARGEST, Plane, Shape, Tier, tiers
+from lowrank_cli.codec.image.planes.plane import LARGEST, Plane, Shape, TierGeometry, tiers
+from lowrank_cli.codec.image.planes.transform import MAX_REFLECTOR_ENTRY, LappedBasis
 from lowrank_cli.engine.types import Array
 
 _MEAN, _LEAD, _TAIL = range(3)  # contexts: the top tier, and a reflector's first and later entries
@@ -44,16 +44,16 @@ class PlaneCoder:
         contexts = np.full(values.size, context)
         return self._channel.integers(values.ravel(), contexts, self._others).reshape(values.shape)
 
-    def _basis(self, size: int, basis: Basis | None) -> Basis:
+    def _basis(self, size: int, basis: LappedBasis | None) -> LappedBasis:
         reflectors = basis.reflectors if basis else np.zeros((size, size), np.int32)
         for j in range(1, size - 1):
             reflectors[j, j : j + 1] = self._numbers(reflectors[j, j : j + 1], _LEAD)
             if reflectors[j, j]:
                 reflectors[j, j + 1 :] = self._numbers(reflectors[j, j + 1 :], _TAIL)
         _check_range(reflectors, MAX_REFLECTOR_ENTRY)
-        return basis or Basis(reflectors)
+        return basis or LappedBasis(reflectors)
 
-    def _rank(self, tier: Tier, levels: Array | None) -> Array:
+    def _rank(self, tier: TierGeometry, levels: Array | None) -> Array:
         """How many vectors are used down and across. A reader gets an array of zeros to fill."""
         ranks, sides = np.array((1, 1) if levels is None else levels.shape[:2]), np.array(tier.patch)
         ranks[sides > 1] = 1 + self._channel.uniform(ranks[sides > 1] - 1, sides[sides > 1])

@@ -1,21 +1,53 @@
 """Planes as the fields of a file, as man/lrk-planes.md specifies them."""
 
+from dataclasses import dataclass
+from typing import ClassVar
+
 import numpy as np
 
 from lowrank_cli.codec.entropy import Damaged
 from lowrank_cli.codec.fields import Fields, numbers
-from lowrank_cli.codec.image.planes.basis import SIZES
-from lowrank_cli.codec.image.planes.channel import Reader, Writer
-from lowrank_cli.codec.image.planes.patches import Patches
-from lowrank_cli.codec.image.planes.plane import LARGEST, Plane, Shape, tiers
+from lowrank_cli.codec.image.planes.channel import Channel
+from lowrank_cli.codec.image.planes.plane import LARGEST, SAMPLE_BITS, Plane, Shape, tiers
 from lowrank_cli.codec.image.planes.plane_coder import PlaneCoder
+from lowrank_cli.codec.image.planes.transform import SIZES
 from lowrank_cli.codec.image.planes.whole import Whole
 from lowrank_cli.codec.search import LARGEST_STEP
-from lowrank_cli.formats.picture.samples import stacked_shape
+from lowrank_cli.engine.chunks import in_pieces
+from lowrank_cli.engine.types import Array
+from lowrank_cli.formats.picture.samples import sample_type, stacked_shape, to_samples
+
+COLOUR_ONE = 64
+
+
+@dataclass(frozen=True)
+class Patches:
+    """The patches layout of version 1, which is only read: one size of patch for each plane."""
+
+    layout: ClassVar[str] = "patches"
+    colours: Array  # row i is the colour of plane i, in units of 1/COLOUR_ONE
+    planes: list[Plane]
+
+    @property
+    def rank(self) -> int:
+        return max(plane.rank for plane in self.planes)
+
+    def pixels(self, shape: tuple[int, int, int], depth: int) -> Array:
+        planes = [plane.samples() for plane in self.planes]
+        colours = self.colours / (COLOUR_ONE << (SAMPLE_BITS - depth))
+        pixels = np.empty(shape, sample_type(depth))
+
+        def mix(rows: slice) -> None:
+            values = np.stack([plane[rows].ravel() for plane in planes], dtype=float).T @ colours
+            values += 1 << (depth - 1)
+            pixels[rows] = to_samples(values, depth).reshape(-1, *shape[1:])
+
+        in_pieces(mix, shape[0], shape[1] * shape[2])
+        return pixels
 
 
 def write_whole(factors: Whole) -> bytes:
-    parts, coder = [numbers(factors.rank, *factors.weights.tolist())], PlaneCoder(writer := Writer())
+    parts, coder = [numbers(factors.rank, *factors.weights.tolist())], PlaneCoder(writer := Channel())
     for plane in factors.planes:
         parts.append(numbers(*plane.patch, plane.step))
         coder.code(plane.shape, plane.patch, plane.step, plane)
@@ -41,5 +73,5 @@ def _planes(fields: Fields, shapes: list[Shape]) -> list[Plane]:
         if next(tiers(shape, patch)).patch != patch:
             raise Damaged("a patch is too large for its plane")
         headers.append((shape, patch, fields.number("a step", range(1, LARGEST_STEP + 1))))
-    coder = PlaneCoder(Reader(fields.rest()))
+    coder = PlaneCoder(Channel(fields.rest()))
     return [coder.code(*header) for header in headers]

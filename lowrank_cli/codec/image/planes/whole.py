@@ -9,8 +9,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from lowrank_cli.codec.image.planes.basis import cosine_basis
 from lowrank_cli.codec.image.planes.plane import SAMPLE_BITS, Plane, Pyramid, tiers
+from lowrank_cli.codec.image.planes.transform import cosine_basis
 from lowrank_cli.codec.image.probe import BITS_EACH
 from lowrank_cli.codec.image.quality import tile_squares
 from lowrank_cli.codec.search import Guess

@@ -1,28 +1,28 @@
-"""The encoder's choice of tints: how much of the first plane a superblock takes from each of the others."""
+"""Chroma from luma (CfL): the gain by which a superblock's first plane predicts each of the others."""
 
 import math
 
 import numpy as np
 
 from lowrank_cli.codec.image.blocks.partition import GAIN
-from lowrank_cli.codec.image.blocks.tier import AREA, TINTS, Tier, integer
-from lowrank_cli.codec.image.blocks.weights import TINT_ONE, Weights, fill_scales
+from lowrank_cli.codec.image.blocks.tier import AREA, CFL, Tier, integer
+from lowrank_cli.codec.image.blocks.weights import CFL_ONE, Weights, fill_scales
 from lowrank_cli.codec.slab.lanes import as_bits, load, magnitude
 from lowrank_cli.compiled import compiled, inlined
 from lowrank_cli.engine.types import Array
 
-_SAME_BITS, _NEW_BITS = 1.2, 4.0  # what a tint costs if it is that on the left, and if not
+_SAME_BITS, _NEW_BITS = 1.2, 4.0  # what a gain costs if it is that on the left, and if not
 _LARGEST = 4.0
 
 
-def choose_tints(coefficients: Array, tier: Tier, weights: Weights) -> None:
+def choose_cfl(coefficients: Array, tier: Tier, weights: Weights) -> None:
     scales = np.zeros(AREA, np.float32)  # those beyond the picture's edge are read, and never filled
     work = scales, np.empty(AREA + 1, np.uint16), np.empty((2, AREA))
-    _choose_tints(coefficients, tier.kinds, tier.controls, weights, *work)
+    _choose_cfl(coefficients, tier.kinds, tier.controls, weights, *work)
 
 
 @compiled(allocates=False)
-def _choose_tints(
+def _choose_cfl(
     coefficients: Array,
     kinds: Array,
     controls: Array,
@@ -50,26 +50,26 @@ def _choose_tints(
                     for i in range(count):
                         pairs[0, i] = first[places[i]] * scales[places[i]]
                         pairs[1, i] = coefficients[row, column, plane, places[i]] * scales[places[i]]
-                    left = integer(controls[row, column - 1, TINTS + plane - 1]) if column else 0
-                    controls[row, column, TINTS + plane - 1] = _best_tint(pairs, count, left)
+                    left = integer(controls[row, column - 1, CFL + plane - 1]) if column else 0
+                    controls[row, column, CFL + plane - 1] = _best_cfl(pairs, count, left)
 
 
 @inlined
-def _best_tint(pairs: Array, count: int, left: int) -> int:
+def _best_cfl(pairs: Array, count: int, left: int) -> int:
     product = energy = 1e-30
     for i in range(count):
         trusted = pairs[0, i] / (2 + abs(pairs[0, i]))  # a few strong edges must not decide alone
         product, energy = product + trusted * pairs[1, i], energy + trusted * pairs[0, i]
-    fitted = int(np.rint(min(max(product / energy, -_LARGEST), _LARGEST) * TINT_ONE))
+    fitted = int(np.rint(min(max(product / energy, -_LARGEST), _LARGEST) * CFL_ONE))
     best, least = 0, math.inf
-    for tint, price in (0, 0.0), (left, _SAME_BITS), (fitted, _NEW_BITS):
+    for cfl, price in (0, 0.0), (left, _SAME_BITS), (fitted, _NEW_BITS):
         bits, odds = price, 1.0
         for i in range(count):
-            rest = pairs[1, i] - pairs[0, i] * (tint / TINT_ONE)
+            rest = pairs[1, i] - pairs[0, i] * (cfl / CFL_ONE)
             odds *= 1 + GAIN * rest * rest
             if odds > 1e200:
                 bits, odds = bits + math.log2(odds) / 2, 1.0
         bits += math.log2(odds) / 2
         if bits < least:
-            best, least = tint, bits
+            best, least = cfl, bits
     return best
