@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from lowrank_cli.engine.components import exact_if_small
+from lowrank_cli.engine.cost import exact_if_small
 from lowrank_cli.engine.driver import factorize
 from lowrank_cli.engine.forms import SVD
 from lowrank_cli.engine.options import Options
@@ -47,12 +47,8 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # 
         center: bool = True,
         random_state: Any = 0,
     ) -> None:
-        self.n_components, self.scale, self.center, self.random_state = (
-            n_components,
-            scale,
-            center,
-            random_state,
-        )
+        self.n_components, self.random_state = n_components, random_state
+        self.scale, self.center = scale, center
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components of X, which has a row for each sample. `y` is ignored."""

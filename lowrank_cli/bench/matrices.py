@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import fft, sparse, special
 
-from lowrank_cli.engine.indicator import rank_within, squared_errors
+from lowrank_cli.engine.criteria import rank_within
+from lowrank_cli.engine.indicator import squared_errors
 from lowrank_cli.engine.types import Array
 
 

@@ -12,7 +12,7 @@ from fractions import Fraction
 from numbers import Real
 from typing import Any, ClassVar, NamedTuple, Protocol
 
-from lowrank_cli.engine.options import check_tolerance
+from lowrank_cli.engine.criteria import check_tolerance
 from lowrank_cli.errors import UsageError
 from lowrank_cli.sizes import parse_size
 

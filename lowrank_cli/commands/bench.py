@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 from lowrank_cli.bench.suites import SUITES, TAKE_FILES
 from lowrank_cli.commands import options as shared
-from lowrank_cli.engine.options import check_tolerance
+from lowrank_cli.engine.criteria import check_tolerance
 from lowrank_cli.errors import UsageError
 from lowrank_cli.formats.io.atomic import temporary_folder
 

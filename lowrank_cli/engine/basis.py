@@ -1,13 +1,16 @@
-"""Q and B as they grow, and products with the residual A − QB."""
+"""Q and B as they grow, products with the residual A − QB, and the Ritz pairs of A Aᴴ on Q."""
 
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import iadd
 
 import numpy as np
 
+from lowrank_cli.engine import kernels
 from lowrank_cli.engine.footprint import most_B_bytes, most_Q_bytes
-from lowrank_cli.engine.kernels import copy, inner, product, subtract
-from lowrank_cli.engine.memory import on_disk
+from lowrank_cli.engine.kernels import adjoint, as_double, copy, inner, product, subtract
+from lowrank_cli.engine.memory import on_disk, row_chunks
 from lowrank_cli.engine.operators.base import Operator
+from lowrank_cli.engine.orthogonal import orthonormalise
 from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import OutputError
 
@@ -99,3 +102,23 @@ def most_rows(A: Operator) -> int:
 
 def reserve_Q(A: Operator) -> Columns:
     return Columns(np.empty((A.shape[0], 0), A.dtype), most_rows(A), most_Q_bytes(A))
+
+
+def extend_gram(gram: Array, B: Array) -> Array:
+    """B Bᴴ in double precision, given that of B's leading rows."""
+    if (known := len(gram)) == len(B):
+        return gram
+    parts = (as_double(B[:, part]) for part in row_chunks(B.T))
+    if not known:
+        return reduce(iadd, (kernels.gram(adjoint(part)) for part in parts))
+    new_rows = adjoint(reduce(iadd, (product(part, adjoint(part[known:])) for part in parts)))
+    whole = np.empty((len(B), len(B)), new_rows.dtype)
+    whole[:known, :known], whole[:, known:], whole[known:] = gram, adjoint(new_rows), new_rows
+    return whole
+
+
+def ritz_pairs_by_svd(B: Array) -> tuple[Array, Array]:
+    """B's σ² and left singular vectors. Slower than by B Bᴴ, but does not square the condition number."""
+    V = np.conjugate(B.T, dtype=kernels.with_precision(B.dtype, np.float64))
+    U, s, _ = kernels.svd(adjoint(orthonormalise(V)[1] if len(B) < len(V) else V))
+    return np.square(s), U

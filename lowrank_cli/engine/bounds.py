@@ -64,9 +64,9 @@ def gram(size: int) -> float:
     return (256 + size) * eps(float)
 
 
-def gram_resolves(size: int, share: float) -> bool:
-    """Whether the eigenvalues of a Gram matrix can tell this share of its trace from rounding."""
-    return share > 30 * gram(size)
+def gram_resolution(size: int) -> float:
+    """The least relative error that the eigenvalues of a Gram matrix can tell from rounding."""
+    return math.sqrt(30 * gram(size))
 
 
 def product(dtype: Any, squared_norm: float) -> Any:

@@ -1,10 +1,14 @@
 """What work costs, in flops at the full rate of a matrix product, with slower kinds weighted up."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from lowrank_cli.engine import tuning, vector
+from lowrank_cli.engine.footprint import exact_entries
+from lowrank_cli.engine.memory import working_memory
+from lowrank_cli.engine.options import Options
 
 
 def product(shape: tuple[int, int], nonzeros: int | None) -> float:
@@ -24,3 +28,12 @@ def consider_vectors(
     narrow_products = columns * (3 * product(shape, nonzeros) + 4 * columns * min(shape))
     if dtype.kind != "c" and narrow_products >= tuning.VECTOR_JOB_FLOPS:
         vector.switch_on()
+
+
+def exact_if_small(options: Options, shape: tuple[int, ...]) -> Options:
+    """For a PCA, which is read one component at a time: Lanczos leaves the last ones slightly mixed."""
+    short, long = sorted(shape)
+    small = short**2 * (long + 10 * short) <= tuning.UNNOTICED_FLOPS
+    # The entries may be complex, and the matrix may have taken most of the workspace.
+    fits = 16 * exact_entries(short, options) <= working_memory(options.memory) // 3
+    return replace(options, method="exact") if small and fits else options

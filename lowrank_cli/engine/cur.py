@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 
 from lowrank_cli.engine import bounds, footprint, selection
+from lowrank_cli.engine.criteria import rank_within
 from lowrank_cli.engine.evaluation import squared_error
 from lowrank_cli.engine.forms.cur import CUR, dense, shell_energies
-from lowrank_cli.engine.indicator import rank_within, squared_errors
+from lowrank_cli.engine.indicator import squared_errors
 from lowrank_cli.engine.kernels import adjoint, as_double, eps, row_energies
 from lowrank_cli.engine.memory import chunks_within
 from lowrank_cli.engine.operators.base import Operator
@@ -40,21 +41,21 @@ def cur(matrix: Any, options: Options, watcher: Watcher | None = None) -> CUR:
         closing(as_operator(matrix, options, watcher, double=True)) as A,
         chunks_within(A.context.workspace_bytes),
     ):
-        cross = _Cross(A, Slices(matrix, A), options, watcher)
+        skeleton = _Skeleton(A, Slices(matrix, A), options, watcher)
         options.check_shape(A.shape)
-        cross.check_room(options.rank or 1)
-        allowed = aim = (options.tol or 0) * math.sqrt(A.squared_norm)
+        skeleton.check_room(options.rank or 1)
+        allowed = aim = math.sqrt(options.criterion.target(A))
         while aim > 0:
-            cross.grow(aim**2)
-            rank = rank_within(cross.errors, aim**2)
-            result, doubt = cross.measured(rank, allowed)
-            if result.converged or cross.errors[rank] > aim**2:
+            skeleton.grow(aim**2)
+            rank = rank_within(skeleton.errors, aim**2)
+            result, rounding = skeleton.measured(rank, allowed)
+            if result.converged or skeleton.errors[rank] > aim**2:
                 break
-            aim = min(aim, allowed - 2 * doubt, math.sqrt(cross.errors[rank]) * (1 - bounds.CLEARANCE))
+            aim = min(aim, allowed - 2 * rounding, math.sqrt(skeleton.errors[rank]) * (1 - bounds.CLEARANCE))
         if not allowed:
-            cross.grow(0.0)
+            skeleton.grow(0.0)
         if not allowed or not result.converged:
-            result = cross.measured(cross.best_rank(), allowed)[0]
+            result = skeleton.measured(skeleton.best_rank(), allowed)[0]
         return replace(result, passes=A.context.passes)
 
 
@@ -63,7 +64,7 @@ def why_missed(result: CUR, options: Options) -> str:
     return options.missed(result.error, result.rank, remedy)
 
 
-class _Cross:
+class _Skeleton:
     """The columns and rows chosen so far, and M."""
 
     def __init__(self, A: Operator, slices: Slices, options: Options, watcher: Watcher) -> None:
@@ -113,33 +114,29 @@ class _Cross:
         if (whole := self._factors(rank)[1]) <= errors[rank]:
             return rank
         first = bisect_left(range(rank), True, key=lambda k: self._factors(k)[1] > errors[k])
-        costs = {k: errors[k] + self._factors(k)[1] for k in (max(0, first - 1), first)} | {
-            rank: errors[rank] + whole
-        }
+        costs = {k: errors[k] + self._factors(k)[1] for k in (max(0, first - 1), first)}
+        costs[rank] = errors[rank] + whole
         return min(costs, key=costs.__getitem__)
 
     def measured(self, rank: int, allowed: float) -> tuple[CUR, float]:
         """The result, and how far its error may differ, as the product is rounded one way or another."""
         self.check_room(rank)
-        A, (result, doubt), norm = (
-            self.A,
-            self._factors(rank, self.options.rank),
-            math.sqrt(self.A.squared_norm),
-        )
+        A, norm = self.A, math.sqrt(self.A.squared_norm)
+        result, rounding = self._factors(rank, self.options.rank)
         if not np.isfinite(result.U).all():
             raise InputError(
                 "The entries are too small for U, which holds their inverse. Rescale the matrix."
             )
-        (Q, B), limit = result.product(), allowed * (1 - bounds.CLEARANCE) - doubt
+        (Q, B), limit = result.product(), allowed * (1 - bounds.CLEARANCE) - rounding
         error = math.sqrt(squared_error(A, Q, B * A.context.rescaling, limit / norm if limit > 0 else None))
         errors = np.pad(np.sqrt(self.errors[: rank + 1]), (0, result.rank - rank), "edge") / (norm or 1)
         converged = not allowed or error <= limit
-        return replace(result, error=error / (norm or 1), errors=errors, converged=converged), doubt
+        return replace(result, error=error / (norm or 1), errors=errors, converged=converged), rounding
 
     def _factors(self, rank: int, size: int | None = None) -> tuple[CUR, float]:
         """Any columns and rows will do to fill up `size`, since U gives them no weight."""
         columns, rows = (
-            _filled_up(side.chosen[:rank], size or rank, side.width) for side in (self.columns, self.rows)
+            _padded(side.chosen[:rank], size or rank, side.width) for side in (self.columns, self.rows)
         )
         C, R = self.slices.columns(columns), self.slices.rows(rows)
         left = np.triu(adjoint(self.columns.Q[:, :rank]) @ self._rescaled(C)[:, :rank])
@@ -147,10 +144,10 @@ class _Cross:
         U = adjoint(np.linalg.solve(right, adjoint(np.linalg.solve(left, self.M[:rank, :rank]))))
         # Each term c u r of the product is rounded at its own size, however much the terms then cancel.
         terms = np.sqrt(row_energies(left.T))[:, None] * U * np.sqrt(row_energies(right.T))
-        doubt = eps(float) * (4 + math.sqrt(rank)) * float(np.linalg.norm(terms))
+        rounding = eps(float) * (4 + math.sqrt(rank)) * float(np.linalg.norm(terms))
         with np.errstate(over="ignore"):
             U = np.pad(U * self.A.context.rescaling, (0, len(rows) - rank))
-        return CUR(C=C, U=U, R=R, rows=rows, columns=columns, method="greedy"), doubt
+        return CUR(C=C, U=U, R=R, rows=rows, columns=columns, method="greedy"), rounding
 
     def _block_size(self) -> int:
         """Narrow blocks choose better, but each costs ten passes."""
@@ -175,7 +172,6 @@ def _held_columns(rank: int) -> int:
     return 3 * rank + 4 * selection.SAMPLES
 
 
-def _filled_up(chosen: list[int], size: int, length: int) -> Array:
-    return np.concatenate([chosen, np.setdiff1d(np.arange(length), chosen)[: size - len(chosen)]]).astype(
-        np.int64
-    )
+def _padded(chosen: list[int], size: int, length: int) -> Array:
+    others = np.setdiff1d(np.arange(length), chosen)[: size - len(chosen)]
+    return np.concatenate([chosen, others]).astype(np.int64)

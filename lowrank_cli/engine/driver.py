@@ -109,8 +109,8 @@ def _record(run: Run, step: Step) -> None:
     run.columns += step.columns
     if step.singular:
         run.singular_rank = rank
-    if run.options.tol and run.A.rereadable:
-        bound, target = indicator.error_bound, run.stop.target
+    if not run.options.rank and run.A.rereadable:
+        bound, target = indicator.error_bound, run.target
         if bound > tuning.RESTART_SHARE * target and indicator.E - bound <= target:
             indicator.restart(run.A.squared_residual(run.Q, run.basis.B))
             run.watcher.explain(
@@ -126,7 +126,7 @@ def _check_request(A: Operator, options: Options) -> None:
         raise UsageError(
             f"--method {options.method} needs the whole matrix in memory. Raise --memory, or use fp."
         )
-    if not A.rereadable and options.tol and options.tol < SMALLEST_ONE_PASS_TOL:
+    if not A.rereadable and options.criterion.finer_than(SMALLEST_ONE_PASS_TOL):
         raise UsageError(
             f"--tol {options.tol:g} is below {SMALLEST_ONE_PASS_TOL:g}, the limit for a single pass. "
             "Use --power 1, which keeps a copy on disk for a second look, or give a file."
@@ -136,21 +136,21 @@ def _check_request(A: Operator, options: Options) -> None:
 def _result(run: Run, form: type[F]) -> F:
     A, mean, rescaling = run.A, run.A.context.mean, run.A.context.rescaling
     if mean is not None:
-        allowed = (run.options.tol or DEFAULT_TOL) * math.sqrt(A.squared_norm) / rescaling
+        allowed = math.sqrt(run.target or DEFAULT_TOL**2 * A.squared_norm) / rescaling
         check_centring(A.context.stored_dtype, mean, allowed, A.shape[0], A.context.scale)
     factors = finish(run)
     E, rank = float(factors.errors[-1]), len(factors.right)
     figures: dict[str, Any] = {
         "error": run.indicator.relative(E),
         "errors": np.sqrt(factors.errors / (A.squared_norm or math.inf)),
-        "converged": run.options.tol is None or bool(E + factors.bound <= run.stop.target),
         "method": run.method,
         "passes": A.context.passes,
     }
     if (constant := A.context.constant) is not None:
         figures |= {"scale": A.context.scale, "constant_columns": constant if len(constant) else None}
     columns = np.array(run.columns[:rank], np.int64) if METHODS[run.method].selects_columns else None
-    return form.from_factors(factors.left, factors.s, factors.right, mean, columns, **figures)
+    result = form.from_factors(factors.left, factors.s, factors.right, mean, columns, **figures)
+    return replace(result, converged=bool(run.criterion.verify(A, result, E + factors.bound)))
 
 
 def why_missed(result: Form, options: Options) -> str:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from lowrank_cli.engine import bounds, kernels, precision, tuning
-from lowrank_cli.engine.indicator import rank_within, squared_errors
+from lowrank_cli.engine.criteria import rank_within
+from lowrank_cli.engine.indicator import squared_errors
 from lowrank_cli.engine.kernels import as_double
 from lowrank_cli.engine.memory import row_chunks
 from lowrank_cli.engine.operators.base import Operator
@@ -67,15 +68,14 @@ def _trim(run: Run) -> tuple[Array, Array, Array, float]:
 
     Rotating by B's left singular vectors first moves all the energy into the leading rows.
     """
-    A, options, target = run.A, run.options, run.stop.target
-    energies, U, bound = run.indicator.energies, None, run.stop.error_bound
+    A, options, target = run.A, run.options, run.target
+    energies, U, bound = run.indicator.energies, None, run.error_bound
     if (options.trim and run.rank > run.singular_rank) or run.rank > min(A.shape):
         energies, U = run.ritz_pairs()
         bound += run.gram_bound if run.gram_is_safe else 0.0
     bound += run.indicator.bound_for(min(target, float(energies.sum())))  # for the rows to be dropped
     errors = squared_errors(run.indicator.E, energies)
-    cap = min(options.rank_cap or run.rank, *A.shape)
-    rank = rank_within(errors + bound, target, cap) if options.tol else min(cap, len(energies))
+    rank = min(run.rank_within(errors + bound), *A.shape)
     Q, B = run.Q[:, :rank], run.basis.B[:rank]
     if U is not None:
         Q = kernels.multiply(run.Q, U[:, :rank], out=A.allocate_tall(rank))
@@ -113,19 +113,18 @@ def _peaks(X: Array) -> Array:
 
 def _verify_residual(finished: Finished, run: Run) -> None:
     """Measure the factors themselves wherever rounding could change the rank, the verdict or the error."""
-    A, tol, target, errors, bound = run.A, run.options.tol, run.stop.target, finished.errors, finished.bound
-    certain = len(errors) - 1
-    rank = rank_within(errors, target) if tol else certain
+    A, target, errors, bound = run.A, run.target, finished.errors, finished.bound
+    rank, certain, fixed = run.rank_within(errors), len(errors) - 1, run.options.rank
     # A measurement would cost more than rows in single precision have saved.
-    worth = max(tuning.RANK_WORTH_MEASURING * rank, run.indicator.coarse and rank >= 100)
-    if certain - rank <= worth or bound < 1e-9 * target:
+    worth = max(tuning.RANK_WORTH_MEASURING * rank, run.indicator.coarse and rank >= tuning.LARGE_RANK)
+    if certain - rank <= worth or bound < tuning.NEGLIGIBLE_BOUND * target:
         rank = certain  # too little to gain
     E = float(errors[rank])
-    undecided = bool(tol) and E - bound <= target < E + bound
+    undecided = not fixed and E - bound <= target < E + bound
     interval_width = math.sqrt(E + bound) - math.sqrt(max(E - bound, 0.0))
     sharp = interval_width <= tuning.ERROR_INTERVAL * math.sqrt(max(E, target))
     # At a fixed rank nothing is promised, and a sharper figure is not worth m·n·k flops on sparse input.
-    too_costly = not tol and A.nonzeros and math.prod(A.shape) * rank > tuning.COSTLY_RESIDUAL_ENTRIES
+    too_costly = fixed and A.nonzeros and math.prod(A.shape) * rank > tuning.COSTLY_RESIDUAL_ENTRIES
     if not undecided and (sharp or too_costly):
         finished.truncate(rank)
         return

@@ -16,8 +16,8 @@ from lowrank_cli.wording import dimensions
 
 _WIDE_BLOCKS, _TALL_BLOCKS = 8, 3  # that a method has in hand at once
 _EIGENPROBLEM, _SVD = 6, 10  # copies of a square matrix, with LAPACK's own
-# Bytes. These sums, and the allowance for the interpreter, count some things that are never held at once.
-_BENEFIT_OF_DOUBT = 25_000_000
+# These sums, and the allowance for the interpreter, count some things that are never held at once.
+_SLACK_BYTES = 25_000_000
 _SAMPLE_COPIES = 5  # of the rows on which `qrcp` pivots
 
 
@@ -75,7 +75,7 @@ def check_method(A: Operator, method: str, options: Options) -> None:
 
 def exact_entries(short: int, options: Options) -> int:
     """What a direct factorization holds. At a small tolerance it takes an SVD, and no Gram matrix."""
-    return (_EIGENPROBLEM if bounds.gram_resolves(short, (options.tol or 1) ** 2) else _SVD) * short**2
+    return (_SVD if options.criterion.finer_than(bounds.gram_resolution(short)) else _EIGENPROBLEM) * short**2
 
 
 def check_rank(A: Operator, rank: int, options: Options, diagonal: bool) -> None:
@@ -103,7 +103,7 @@ def require(A: Operator, entries: int, subject: str, remedy: str) -> None:
 
 
 def _excess(A: Operator, size: int) -> int:
-    return size - A.context.workspace_bytes - _BENEFIT_OF_DOUBT
+    return size - A.context.workspace_bytes - _SLACK_BYTES
 
 
 def _refusal(subject: str, excess: int, remedy: str, shape: tuple[int, int] | None = None) -> LowrankError:

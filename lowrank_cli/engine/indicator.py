@@ -66,7 +66,24 @@ def squared_errors(E: float, energies: Array) -> Array:
     return errors
 
 
-def rank_within(errors: Array, target: float, cap: int | None = None) -> int:
-    """Row-by-row truncation: the first rank whose squared error is within the target, or else the last."""
-    rank = min(int(np.count_nonzero(errors > target)), len(errors) - 1)
-    return min(rank, cap or rank)
+def forecast(energies: Array, E: float, target: float) -> float:
+    """Rows until the indicator falls from E to `target`, given ‖B[j]‖² of the rows so far.
+
+    Call E / ‖B[j]‖² the reach: the rows that would use up E at the present pace. It changes
+    linearly with the rank for all the usual spectra, with slope −1 for a flat one, 0 for
+    exponential decay and above 0 for a power law. One formula therefore extrapolates them all.
+    """
+    if target >= E:
+        return 0.0
+    window = len(energies) // 3
+    if not window or target <= 0:
+        return math.inf
+    recent, earlier = energies[-window:].sum(), energies[-2 * window : -window].sum()
+    if min(recent, earlier) <= 1e-12 * E:
+        return math.inf
+    reach = window / math.log1p(recent / E)
+    earlier_reach = window / math.log1p(earlier / (E + recent))
+    slope = min(max((reach - earlier_reach) / window, -1.0), 0.5)
+    reach = max(reach + slope * window / 2, 1.0)  # from the window's middle to its end
+    e_folds = math.log(E / target)
+    return reach * (math.expm1(slope * e_folds) / slope if slope else e_folds)

@@ -1,14 +1,14 @@
 """What the user asks for, checked once. Loads no NumPy, so that a mistake is reported at once."""
 
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Integral
 
+from lowrank_cli.engine.criteria import CRITERIA, Criterion, FixedRank
 from lowrank_cli.engine.methods.table import METHODS
 from lowrank_cli.errors import UsageError
 
 DEFAULT_TOL = 0.1
 # Below these, rounding alone can use up the tolerance.
-SMALLEST_TOL = 1e-12
 SMALLEST_FLOAT32_TOL = 1e-5
 SMALLEST_ONE_PASS_TOL = 1e-6
 _LEAST = {"rank": 1, "max_rank": 1, "power": 0, "block_size": 1, "oversample": 0, "seed": 0, "threads": 1}
@@ -17,6 +17,7 @@ _LEAST = {"rank": 1, "max_rank": 1, "power": 0, "block_size": 1, "oversample": 0
 @dataclass(frozen=True, kw_only=True)
 class Options:
     tol: float | None = None  # None only where `rank` is given
+    rule: str = "relative"  # what `tol` means: a key of CRITERIA
     rank: int | None = None
     max_rank: int | None = None
     method: str = "auto"
@@ -40,6 +41,11 @@ class Options:
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, kind(value))  # NumPy's narrow scalars would overflow
         self._check_combinations()
+
+    @property
+    def criterion(self) -> Criterion:
+        """A new one each time, since a criterion may remember what it has measured in a run."""
+        return FixedRank(0.0) if self.tol is None else CRITERIA[self.rule](self.tol)
 
     @property
     def rank_cap(self) -> int | None:
@@ -71,7 +77,7 @@ class Options:
 
     def _check_ranges(self) -> None:
         if self.tol is not None:
-            check_tolerance(self.tol)
+            CRITERIA[self.rule].check(self.tol)
         for name, least in _LEAST.items():
             value = getattr(self, name)
             if value is not None and not (isinstance(value, Integral) and int(value) >= least):
@@ -90,20 +96,8 @@ class Options:
             )
         if self.power is not None and not METHODS[self.method].has_power:
             raise UsageError(f"--method {self.method} has no power steps. Drop --power, or choose ei or fp.")
-        if self.dtype == "float32" and self.tol and self.tol < SMALLEST_FLOAT32_TOL:
+        if self.dtype == "float32" and self.criterion.finer_than(SMALLEST_FLOAT32_TOL):
             raise UsageError(
                 f"--tol {self.tol:g} is below {SMALLEST_FLOAT32_TOL:g}, the limit for float32 factors. "
                 "Use --dtype float64."
             )
-
-
-def check_tolerance(tol: object) -> None:
-    if not (isinstance(tol, Real) and 0 < float(tol) < 1):
-        raise UsageError(
-            f"--tol {tol} is out of range. It is a relative error between 0 and 1: write 0.05 or 5%."
-        )
-    if float(tol) < SMALLEST_TOL:
-        raise UsageError(
-            f"--tol {tol} is below {SMALLEST_TOL:g}, the smallest that float64 can promise. "
-            f"Use {SMALLEST_TOL:g} or more."
-        )

@@ -1,14 +1,18 @@
 """Orthonormalisation: block Gram–Schmidt around Cholesky QR, repeated until a check says it held."""
 
+from typing import Any
+
 import numpy as np
 
 from lowrank_cli.engine import bounds, kernels
 from lowrank_cli.engine.kernels import adjoint, as_double, eps, inner, multiply, subtract
 from lowrank_cli.engine.memory import row_chunks
-from lowrank_cli.engine.threads import threaded_lapack
+from lowrank_cli.engine.threads import limit_threads, threaded_lapack
 from lowrank_cli.engine.types import Array
 
 _MOST_ROUNDS = 30
+LARGE_QR = 1e8  # entries × columns, for which NumPy would hold the GIL a tenth of a second or two
+_MOST_COLUMNS_HELD = 500  # beyond which NumPy releases it
 
 
 def orthonormalise(Y: Array, Q: Array | None = None) -> tuple[Array, Array]:
@@ -103,3 +107,27 @@ def _shifted_cholesky_qr(Y: Array, lengths: Array, seed: tuple[int, int]) -> tup
         except np.linalg.LinAlgError:
             if (shift := 10 * shift) > 1e3:
                 raise
+
+
+def qr(X: Array) -> tuple[Array, Array]:
+    """The thin Householder QR, in double precision."""
+    Q, R = _by_scipy(X, "economic") if _is_long(X) else np.linalg.qr(as_double(X))
+    return Q, R
+
+
+def triangle(X: Array) -> Array:
+    """R alone."""
+    return np.asarray(_by_scipy(X, "raw")[1] if _is_long(X) else np.linalg.qr(as_double(X), mode="r"))
+
+
+def _is_long(X: Array) -> bool:
+    """Whether to import SciPy. NumPy holds the GIL however long the columns are, which would defer Ctrl-C."""
+    short: int = min(X.shape)
+    return X.size * short >= LARGE_QR and short <= _MOST_COLUMNS_HELD
+
+
+def _by_scipy(X: Array, mode: str) -> Any:
+    import scipy.linalg
+
+    with limit_threads(1):  # keeps SciPy's own BLAS threads asleep
+        return scipy.linalg.qr(as_double(X), mode=mode, check_finite=False)

@@ -10,7 +10,7 @@ from lowrank_cli.engine import bounds, tuning, vector
 from lowrank_cli.engine.kernels import eps, with_precision
 from lowrank_cli.engine.methods.table import METHODS
 from lowrank_cli.engine.operators.base import Operator
-from lowrank_cli.engine.operators.single import Single
+from lowrank_cli.engine.operators.views import Single
 from lowrank_cli.engine.options import SMALLEST_FLOAT32_TOL, Options
 from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import InputError
@@ -23,12 +23,18 @@ def is_single(A: Operator) -> bool:
     return np.finfo(A.dtype).bits == 32
 
 
+def _tolerates(tol: float, options: Options, A: Operator | None = None) -> bool:
+    """Whether so large a relative error is known to be allowed. At a fixed rank, none is."""
+    return not (options.rank or options.criterion.finer_than(tol, A))
+
+
 def computes_in_single(matrix: Array, options: Options) -> bool:
     """Whether dense float32 input can stay so in the arithmetic."""
     if matrix.dtype not in (np.float32, np.complex64) or options.dtype == "float64":
         return False
-    squares, tol = METHODS[options.method].squares, options.tol
-    return (tol or 0) >= _SINGLE_SQUARED_TOL if squares else (tol or 1) >= _SINGLE_TOL
+    if METHODS[options.method].squares:
+        return _tolerates(_SINGLE_SQUARED_TOL, options)
+    return not options.criterion.finer_than(_SINGLE_TOL)
 
 
 def in_single_range(squared_norm: float) -> bool:
@@ -39,23 +45,24 @@ def in_single_range(squared_norm: float) -> bool:
 def for_power_steps(A: Operator, options: Options) -> Operator:
     """A, or a multiple of it in float32 if that finds Q's directions as well, and sooner."""
     least = _SINGLE_TOL if A.nonzeros is None else _SINGLE_SQUARED_TOL
-    return (options.trim and (options.tol or 0) >= least and _single(A)) or A
+    return (options.trim and _tolerates(least, options, A) and _single(A)) or A
 
 
 def for_lanczos(A: Operator, options: Options) -> Single | None:
     """For a dense A ω, until rounding hides a direction. That shows as a deflation."""
-    loose = options.trim and (options.tol or 0) >= SMALLEST_FLOAT32_TOL
+    loose = options.trim and _tolerates(SMALLEST_FLOAT32_TOL, options, A)
     return _single(A) if loose and A.nonzeros is None else None
 
 
 def for_short_side(A: Operator, options: Options) -> Operator:
     """Where only B Bᴴ is kept. A large job at a fixed rank tries float32, until it `outgrows` that."""
-    loose = options.tol >= _SINGLE_SQUARED_TOL if options.tol else vector.is_on()
+    loose = vector.is_on() if options.rank else _tolerates(_SINGLE_SQUARED_TOL, options, A)
     return (loose and _single(A)) or A
 
 
 def outgrows(A: Operator, options: Options, E: float) -> bool:
-    return isinstance(A, Single) and not options.tol and _SINGLE_SQUARED_TOL**2 * A.squared_norm > E
+    """Whether a fixed rank has reached an error that B Bᴴ cannot resolve in float32."""
+    return isinstance(A, Single) and bool(options.rank) and _SINGLE_SQUARED_TOL**2 * A.squared_norm > E
 
 
 def rounding_of_rows(single: Single, E: float, target: float) -> float | None:
@@ -75,19 +82,19 @@ def gram_in_single(A: Operator, options: Options) -> bool:
     """Whether to try float32 for the Gram matrix of a large, tall array. Then ask `resolved_in_single`."""
     if not (vector.is_on() and A.nonzeros is None and A.shape[0] > A.shape[1]):
         return False
-    loose = (options.tol or 1) >= _SINGLE_SQUARED_TOL and options.method != "exact"
+    loose = not options.criterion.finer_than(_SINGLE_SQUARED_TOL, A) and options.method != "exact"
     return is_single(A) or (loose and A.narrows and in_single_range(A.squared_norm))
 
 
 def diagonalises_in_single(A: Operator, options: Options) -> bool:
     """Likewise for the eigenvectors of a large Gram matrix."""
     # Whoever names the method `exact` wants the vectors themselves to be.
-    return is_single(A) or ((options.tol or 0) >= _SINGLE_SQUARED_TOL and options.method != "exact")
+    return is_single(A) or (_tolerates(_SINGLE_SQUARED_TOL, options, A) and options.method != "exact")
 
 
 def checks_in_single(A: Operator, options: Options, energies: Array) -> bool:
     """Whether float32 will do for the Ritz values of the convergence test, given ‖B[j]‖² of each row."""
-    return is_single(A) and bool(options.tol) and resolved_in_single(np.sort(energies)[::-1])
+    return is_single(A) and not options.rank and resolved_in_single(np.sort(energies)[::-1])
 
 
 def resolved_in_single(spectrum: Array) -> bool:
@@ -114,13 +121,13 @@ def may_centre_implicitly(norm: float, raw_norm: float, dtype: np.dtype[Any], op
 
     The norms are squared: that of the centred matrix, and that of the raw.
     """
-    return (options.tol or 1) > 1e5 * eps(dtype) and raw_norm < 100 * norm < math.inf
+    return not options.criterion.finer_than(1e5 * eps(dtype)) and raw_norm < 100 * norm < math.inf
 
 
 def result_precision(stored: np.dtype[Any], options: Options) -> str:
     """The precision asked for, or else the input's if that can meet the tolerance."""
     single = stored.kind in "fc" and np.finfo(stored).bits <= 32
-    allowed = options.tol is None or options.tol >= SMALLEST_FLOAT32_TOL
+    allowed = not options.criterion.finer_than(SMALLEST_FLOAT32_TOL)
     return options.dtype or ("float32" if single and allowed else "float64")
 
 

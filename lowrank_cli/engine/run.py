@@ -1,17 +1,18 @@
 """The state of Algorithm 1. Methods read it and yield steps; only the driver records them."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from lowrank_cli.engine import bounds, cost, footprint, kernels, spectrum, tuning, vector
-from lowrank_cli.engine.basis import Basis
-from lowrank_cli.engine.indicator import Indicator
+from lowrank_cli.engine import bounds, cost, footprint, kernels, precision, tuning, vector
+from lowrank_cli.engine.basis import Basis, extend_gram, most_rows, ritz_pairs_by_svd
+from lowrank_cli.engine.criteria import Criterion
+from lowrank_cli.engine.indicator import Indicator, forecast
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.stop import Stop
 from lowrank_cli.engine.types import Array
 from lowrank_cli.engine.watcher import Watcher
 
@@ -40,7 +41,7 @@ class State(ABC):
     """All that can be known without keeping B."""
 
     indicator: Indicator
-    stop: Stop
+    criterion: Criterion
 
     def __init__(self, A: Operator, options: Options, watcher: Watcher) -> None:
         self.A, self.options, self.watcher = A, options, watcher
@@ -59,6 +60,43 @@ class State(ABC):
         return len(self.indicator.energies)
 
     @property
+    def target(self) -> float:
+        return self.criterion.target(self.A)
+
+    @property
+    def error_bound(self) -> float:
+        """How far the squared error of the factors, as they will be returned, may exceed E."""
+        if not self.indicator.rigorous:
+            return 0.0
+        A, result_dtype = self.A, precision.result_dtype(self.A, self.options)
+        output = bounds.output_rounding(A.dtype, result_dtype, A.squared_norm, self.target)
+        return self.indicator.error_bound + output
+
+    @property
+    def met(self) -> bool:
+        return self.rank > 0 and self.criterion.met(self.A, self.Q, self.indicator.E + self.error_bound)
+
+    @property
+    def rows_allowed(self) -> int:
+        """How many more rows may be added: up to the rank cap, with oversampling if it is trimmed away."""
+        cap, spare = self.options.rank_cap, self.options.extra_samples if self.options.trim else 0
+        return (min(cap + spare, *self.A.shape) if cap else most_rows(self.A)) - self.rank
+
+    @property
+    def done(self) -> bool:
+        return self.met or self.rows_allowed <= 0
+
+    def rows_to_go(self) -> int:
+        rows: float = min(self.rows_allowed, min(self.A.shape) - self.rank)
+        if self.rank and not self.options.rank:
+            rows = min(rows, forecast(self.indicator.energies, self.indicator.E, self.target))
+        return max(0, math.ceil(rows))
+
+    def rank_within(self, errors: Array) -> int:
+        """The criterion's choice among these squared errors, up to the rank cap."""
+        return min(self.criterion.rank_within(self.A, errors), self.options.rank_cap or len(errors))
+
+    @property
     def gram_bound(self) -> float:
         return bounds.gram(self.rank) * self.A.squared_norm
 
@@ -72,7 +110,7 @@ class State(ABC):
 
     def report(self) -> None:
         self.check_room(self.rank)
-        rank = self.rank + self.stop.rows_to_go()
+        rank = self.rank + self.rows_to_go()
         if not (vector.is_on() or self.A.streamed):
             sure = self.options.rank or min(rank, 4 * self.rank)  # an early forecast can be far too high
             cost.consider_vectors(self.A.shape, self.A.nonzeros, self.A.dtype, sure, self.rank)
@@ -88,7 +126,7 @@ class Run(State):
 
     def start(self, method: str) -> None:
         self.method, self.indicator = method, Indicator(self.A, rigorous=True)
-        self.stop = Stop(self.A, self.options, self.indicator)
+        self.criterion = self.options.criterion
         self.columns: list[int] = []
         self.singular_rank = 0  # this many columns of Q are singular vectors
         self.release()
@@ -107,18 +145,18 @@ class Run(State):
     @property
     def gram_is_safe(self) -> bool:
         """B Bᴴ squares the condition number, which loose tolerances can afford."""
-        final_error = max(self.stop.target, self.indicator.E - self.indicator.error_bound)
+        final_error = max(self.target, self.indicator.E - self.indicator.error_bound)
         return self.gram_bound <= tuning.GRAM_SHARE * final_error
 
     def gram(self) -> Array:
-        self._gram = spectrum.extend_gram(self._gram, self.basis.B)
+        self._gram = extend_gram(self._gram, self.basis.B)
         return self._gram
 
     def ritz_values(self, rank: int) -> Array:
         if self.gram_is_safe:
             return kernels.eigenvalues(self.gram()[:rank, :rank])
-        return spectrum.by_svd(self.basis.B[:rank])[0]
+        return ritz_pairs_by_svd(self.basis.B[:rank])[0]
 
     def ritz_pairs(self) -> tuple[Array, Array]:
         """B's squared singular values and left singular vectors."""
-        return kernels.eigenpairs(self.gram()) if self.gram_is_safe else spectrum.by_svd(self.basis.B)
+        return kernels.eigenpairs(self.gram()) if self.gram_is_safe else ritz_pairs_by_svd(self.basis.B)

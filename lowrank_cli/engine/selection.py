@@ -1,6 +1,6 @@
 """Greedy column subset selection: each column is the one that takes the most off the error.
 
-A fresh sketch of the residual nominates a pool of columns, and the choice among those is exact.
+A fresh sketch of the residual picks a pool of candidates, and the choice among those is exact.
 """
 
 from collections.abc import Callable
@@ -8,12 +8,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from lowrank_cli.engine.householder import qr
 from lowrank_cli.engine.kernels import adjoint, eps, gaussian, row_energies, subtract
+from lowrank_cli.engine.orthogonal import qr
 from lowrank_cli.engine.types import Array
 
 SAMPLES = 16  # columns of each sketch
-POOL = 4  # nominees for each column to be chosen
+POOL = 4  # candidates for each column to be chosen
 # A residual far smaller than the others would make U ill-conditioned, so this share of the largest
 # squared norm is added to each.
 _DAMPING = 1e-4
@@ -36,7 +36,7 @@ class Selection:
         """Choose up to `count` more, and say how many. None once the rest lie in the span."""
         if count <= 0:
             return 0
-        pool = self._nominees(POOL * count)
+        pool = self._candidates(POOL * count)
         X = self.take(pool)
         before = row_energies(X.T)
         X[:, row_energies(self._residual(X).T) <= (32 * eps(float)) ** 2 * before] = 0
@@ -47,7 +47,7 @@ class Selection:
             self.Q, self.chosen = np.hstack([self.Q, Q_i]), self.chosen + pool[picked].tolist()
         return len(picked)
 
-    def _nominees(self, count: int) -> Array:
+    def _candidates(self, count: int) -> Array:
         """Half for their estimated gain. Those may be all alike, so half are drawn by their residuals."""
         free, dtype = np.setdiff1d(np.arange(self.width), self.chosen), self.Q.dtype
         if len(free) <= count:
@@ -56,11 +56,11 @@ class Selection:
         Y[:, :SAMPLES] = gaussian(self.rng, len(self.Q), SAMPLES, dtype)
         Y[:, SAMPLES:] = self.times(gaussian(self.rng, self.width, SAMPLES, dtype))
         sketch = self.project(self._residual(Y))
-        norms, pulls = (row_energies(half.T)[free] for half in np.split(sketch, 2))
-        best = np.argsort(-_gains(pulls, norms), kind="stable")[: count // 2]
-        lots = norms / self.rng.exponential(size=len(free))
-        lots[best] = np.inf
-        return np.asarray(free[np.argsort(-lots, kind="stable")[:count]])
+        norms, projections = (row_energies(half.T)[free] for half in np.split(sketch, 2))
+        best = np.argsort(-_gains(projections, norms), kind="stable")[: count // 2]
+        keys = norms / self.rng.exponential(size=len(free))
+        keys[best] = np.inf
+        return np.asarray(free[np.argsort(-keys, kind="stable")[:count]])
 
     def _residual(self, Y: Array) -> Array:
         """In place. Taken again where so much has cancelled that the rounding left in Q's span matters."""
@@ -71,9 +71,9 @@ class Selection:
         return Y
 
 
-def _gains(pulls: Array, norms: Array) -> Array:
+def _gains(projections: Array, norms: Array) -> Array:
     """A residual x takes ‖xᴴA‖² / ‖x‖² off the squared error."""
-    return np.asarray(pulls / (norms + (_DAMPING * norms.max() or 1)))
+    return np.asarray(projections / (norms + (_DAMPING * norms.max() or 1)))
 
 
 def _best(G: Array, H: Array, count: int) -> list[int]:

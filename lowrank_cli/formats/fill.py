@@ -86,12 +86,8 @@ def _survey_sparse(matrix: Any) -> tuple[Array, Gaps, int]:
 class _FilledRows(RowSource):
     def __init__(self, base: RowSource, means: Array) -> None:
         self._base, self._means, self.portable = base, means, base.portable
-        self.rows, self.columns, self.dtype, self.nonzeros = (
-            base.rows,
-            base.columns,
-            base.dtype,
-            base.nonzeros,
-        )
+        self.rows, self.columns = base.rows, base.columns
+        self.dtype, self.nonzeros = base.dtype, base.nonzeros
 
     def blocks(self, max_bytes: int, start: int = 0, stop: int | None = None) -> Iterator[Block]:
         return (fill(block, self._means) for block in self._base.blocks(max_bytes, start, stop))

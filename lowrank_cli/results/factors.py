@@ -65,12 +65,8 @@ class FactorFile(Result):
 
     def write(self, folder_format: str | None = None) -> int:
         """As a folder if a format is given, else .mat by its suffix, else .npz. Returns the bytes written."""
-        version = (
-            1
-            if self.frame.is_plain and self.form.arrays().keys() <= set(manifest.VERSION_1_ARRAYS)
-            else FORMAT_VERSION
-        )
-        meta = self.meta | self.frame.to_meta() | {"format_version": version}
+        plain = self.frame.is_plain and self.form.arrays().keys() <= set(manifest.VERSION_1_ARRAYS)
+        meta = self.meta | self.frame.to_meta() | {"format_version": 1 if plain else FORMAT_VERSION}
         dense, holds_sparse = parts.split(self.form.arrays()), self.path.suffix.lower() == ".mat"
         contents = Contents(
             self.form.arrays() if holds_sparse and not folder_format else dense, meta, self.labels

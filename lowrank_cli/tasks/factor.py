@@ -1,7 +1,7 @@
 """From an input file to a file of factors."""
 
 import time
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -174,7 +174,12 @@ def _meta(form: Form, options: Options, reading: ReadOptions, dataset: Dataset) 
         "oversample": options.oversample,
         "trim": options.trim and method.trims,
         "center": options.center,
-        **asdict(reading),
+        "key": reading.key,
+        "labels": reading.labels,
+        "transpose": reading.transpose,
+        "drop": reading.drop,
+        "triplets": reading.triplets,
+        "raw": reading.raw,
         "streamed": dataset.streamed,
         "rank": form.rank,
         "error": form.error,

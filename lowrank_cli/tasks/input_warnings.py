@@ -7,7 +7,7 @@ import numpy as np
 
 from lowrank_cli.codec.array.measure import centre, measure
 from lowrank_cli.codec.bounds import root
-from lowrank_cli.engine.options import SMALLEST_TOL
+from lowrank_cli.engine.criteria import SMALLEST_TOL
 from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.dataset import EXACT_INTEGERS, Dataset
 from lowrank_cli.formats.io.rows import TiledRows

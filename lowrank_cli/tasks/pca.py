@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lowrank_cli.engine.components import exact_if_small
+from lowrank_cli.engine.cost import exact_if_small
 from lowrank_cli.engine.forms import SVD
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.types import Array

@@ -13,7 +13,7 @@ from scipy import sparse
 from lowrank_cli import cur, qb, svd
 from lowrank_cli.bench.measure import LOWRANK
 from lowrank_cli.engine import basis, chunks, machine, memory, scratch
-from lowrank_cli.engine.components import exact_if_small
+from lowrank_cli.engine.cost import exact_if_small
 from lowrank_cli.engine.operators.build import as_operator
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.watcher import Watcher

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from lowrank_cli.engine import householder, lapack
+from lowrank_cli.engine import lapack, orthogonal
 from tests.support import planted, spy
 
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
@@ -71,10 +71,10 @@ def test_another_thread_runs_during_a_solve(solve):
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_a_long_qr_goes_to_scipy_and_gives_numpys_factors(monkeypatch, dtype, shape):
     X = planted(np.linspace(1, 2, 7), shape, dtype)
-    Q, R = householder.qr(X)
-    monkeypatch.setattr(householder, "LARGE", 0)
+    Q, R = orthogonal.qr(X)
+    monkeypatch.setattr(orthogonal, "LARGE_QR", 0)
     calls = spy(monkeypatch, scipy.linalg, "qr")
-    for found, expected in zip((*householder.qr(X), householder.triangle(X)), (Q, R, R), strict=True):
+    for found, expected in zip((*orthogonal.qr(X), orthogonal.triangle(X)), (Q, R, R), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-14, strict=True)
     assert len(calls) == 2
     np.testing.assert_allclose(Q @ R, X, atol=1e-14)

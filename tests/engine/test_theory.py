@@ -10,8 +10,8 @@ from lowrank_cli.bench.matrices import paper_spectrum, with_spectrum
 from lowrank_cli.engine.basis import Basis
 from lowrank_cli.engine.driver import factorize
 from lowrank_cli.engine.forms import QB
+from lowrank_cli.engine.indicator import forecast
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.stop import forecast
 from lowrank_cli.engine.watcher import Watcher
 from tests.support import Rows, assert_meets, optimal_rank, planted, spy
 

@@ -17,8 +17,8 @@ from lowrank_cli.engine.operators.build import as_operator
 from lowrank_cli.engine.operators.dense import Dense
 from lowrank_cli.engine.operators.entries import values
 from lowrank_cli.engine.operators.moments import Moments
-from lowrank_cli.engine.operators.single import Single
 from lowrank_cli.engine.operators.sparse import Sparse
+from lowrank_cli.engine.operators.views import Single
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.vector import dense, llvm
 from lowrank_cli.engine.vector import sparse as sparse_kernels

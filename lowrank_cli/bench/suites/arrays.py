@@ -25,7 +25,7 @@ from lowrank_cli.codec.array.decode import from_bytes
 from lowrank_cli.codec.array.encode import to_bytes
 from lowrank_cli.codec.array.inputs import as_variable
 from lowrank_cli.codec.bounds import Bound, MaxError, Tolerance
-from lowrank_cli.engine.options import check_tolerance
+from lowrank_cli.engine.criteria import check_tolerance
 from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import InputError
 from lowrank_cli.formats.io.source import peek

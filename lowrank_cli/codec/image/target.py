@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
-from lowrank_cli.engine.options import check_tolerance
+from lowrank_cli.engine.criteria import check_tolerance
 from lowrank_cli.errors import UsageError
 
 Kind: TypeAlias = Literal["tol", "psnr", "size", "rank", "tiles"]  # the last is a PSNR for every tile

@@ -136,12 +136,8 @@ class Form(ABC):
     def gaps(self) -> Gaps | None:
         if self.missing_rows is None and self.missing_columns is None:
             return None
-        return Gaps(
-            *(
-                np.empty(0, int) if each is None else each
-                for each in (self.missing_rows, self.missing_columns)
-            )
-        )
+        missing = self.missing_rows, self.missing_columns
+        return Gaps(*(np.empty(0, int) if each is None else each for each in missing))
 
     def with_gaps(self, gaps: Gaps) -> Self:
         """The form of a matrix that has these gaps besides."""

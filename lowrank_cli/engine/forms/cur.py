@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from lowrank_cli.engine.forms.base import Form, array
-from lowrank_cli.engine.householder import qr
 from lowrank_cli.engine.kernels import adjoint, as_double
+from lowrank_cli.engine.orthogonal import qr
 from lowrank_cli.engine.types import Array, Block
 
 

@@ -30,7 +30,7 @@ def _exact_if_cheaper(state: State) -> Choice | None:
     rank = min(short, state.options.rank or state.rank + _rows_to_go(state, trusted))
     columns = cost.lanczos_columns(rank) * (tuning.FIXED_RANK_COLUMNS if state.options.rank else 1)
     # Past the tolerance or the usual size of basis there is no forecast: expect a quarter as many again.
-    columns = min(short, 1.25 * state.rank if state.stop.met or state.rank >= columns else columns)
+    columns = min(short, 1.25 * state.rank if state.met or state.rank >= columns else columns)
     ahead = _growth_cost(A, columns) - spent + _eigenproblems_cost(state, columns)
     # An eigensolver holds about five copies of its matrix. A matrix-free A is written out.
     entries = 5 * short**2 + (short * long if A.matrix_free else 0)
@@ -47,8 +47,8 @@ def _rows_to_go(state: State, trust_forecast: bool) -> int:
     """At least as many as the last rows' pace needs; with a trusted forecast, up to as many again."""
     if not state.rank:
         return 16
-    forecast, pace = state.stop.rows_to_go(), float(state.indicator.energies[-16:].mean())
-    at_this_pace = (state.indicator.E - state.stop.target) / pace if pace else forecast
+    forecast, pace = state.rows_to_go(), float(state.indicator.energies[-16:].mean())
+    at_this_pace = (state.indicator.E - state.target) / pace if pace else forecast
     return int(min(forecast, max(at_this_pace, state.rank if trust_forecast else 0)))
 
 
@@ -61,7 +61,7 @@ def _growth_cost(A: Operator, columns: float) -> float:
 
 def _eigenproblems_cost(state: State, columns: float) -> float:
     """The last, and those of the convergence test, which are banded if A is sparse."""
-    if not gram_resolves(state.A, (state.options.tol or 1) ** 2):
+    if not gram_resolves(state):
         return 2.5 * tuning.SVD * columns**3
     return (2.5 if state.A.nonzeros is None else 1.3) * tuning.EIGENPROBLEM * columns**3
 
@@ -71,6 +71,6 @@ def _exact_cost(state: State, rank: int) -> float:
     product = cost.product(A.shape, A.nonzeros)
     # Lanczos on a sparse matrix ends in the same way, and on a dense one with a rotation.
     finish = rank * product * (2 if m > n else 1) if A.nonzeros is None else 0
-    if not gram_resolves(A, (state.options.tol or 1) ** 2):
+    if not gram_resolves(state):
         return finish + 10 * (long - short) * short**2 + tuning.SVD * short**3
     return finish + short * product / 2 + tuning.EIGENPROBLEM * short**3

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lowrank_cli.engine import tuning
-from lowrank_cli.engine.indicator import rank_within, squared_errors
+from lowrank_cli.engine.indicator import squared_errors
 from lowrank_cli.engine.run import State
 from lowrank_cli.engine.types import Array
 
@@ -41,25 +41,24 @@ class Convergence:
         self._starts.append(random_starts)
         if due := state.rank >= tuning.CHECK_SPACING * self._checkpoints[-1]:
             self._checkpoints.append(state.rank)
-        if not (state.stop.met or (cap and state.rank >= cap)):
+        if not (state.met or (cap and state.rank >= cap)):
             return False
         if not state.options.trim or state.rank >= self.final_size:
             return True
-        promising = 0.01 * state.stop.target > state.indicator.E or self._is_rest_at(
-            state.indicator.energies[-1]
-        )
+        E, energies = state.indicator.E, state.indicator.energies
+        promising = tuning.PROMISING_SHARE * state.target > E or self._is_rest_at(energies[-1])
         if self.final_size < math.inf or not (due or promising):
             return False
         if self._cluster and len(self._starts) <= self._cluster.until + 1:
             self._checkpoints = [state.rank]  # the history restarts, as new members may yet appear
             return False
         spectrum = self._spectrum(state.rank)
-        k = rank_within(squared_errors(state.indicator.E, spectrum), state.stop.target, cap) or 1
+        k = state.rank_within(squared_errors(E, spectrum)) or 1
         if self._proven(spectrum, k):
             return True
         self.cluster_saturated = self._needs_more_starts(spectrum, k)
-        flat = self._is_rest_at(spectrum[-1]) and spectrum[k // 2] <= 1.001 * spectrum[-1]
-        if flat and state.options.tol and not self._cluster:
+        flat = self._is_rest_at(spectrum[-1]) and spectrum[k // 2] <= tuning.FLAT_TAIL * spectrum[-1]
+        if flat and not (state.options.rank or self._cluster):
             return True  # on a flat tail any direction is as good as another
         if due and not self.cluster_saturated:
             self.final_size = self._forecast(k, self._allowance(k) * spectrum[k - 1])
@@ -82,18 +81,21 @@ class Convergence:
         return True
 
     def _allowance(self, k: int) -> float:
-        """The gain that may be forgone, in σₖ²: under 1% of the rank, plus one; at a fixed rank, 3 digits."""
-        return min(0.3 + 0.01 * k, tuning.ALLOWANCE * (1 + k // 100)) if self._state.options.tol else 1e-3
+        """The gain that may be forgone, in σₖ²: under 1% of the rank, plus one."""
+        if self._state.options.rank:
+            return tuning.FIXED_RANK_ALLOWANCE
+        return min(0.3 + 0.01 * k, tuning.ALLOWANCE * (1 + k // 100))
 
     def _proven(self, spectrum: Array, k: int) -> bool:
         """Whether rank k is as good as optimal, whatever else A holds."""
         state, noise = self._state, self._state.A.rounding * self._state.A.squared_norm
         if noise >= state.indicator.E and spectrum[-1] <= state.A.rounding * noise / 1000:
             return True  # all that is left is rounding error
-        if not state.options.tol or k == state.options.max_rank:
-            return bool(state.indicator.E + state.indicator.error_bound <= 1e-3 * spectrum[k - 1])
+        if state.options.rank or k == state.options.max_rank:
+            left = state.indicator.E + state.indicator.error_bound
+            return bool(left <= tuning.FIXED_RANK_ALLOWANCE * spectrum[k - 1])
         # A's singular values are at least B's, so B's own tail bounds the optimal rank from below.
-        return k <= tuning.PROVEN_RANK * max(1, rank_within(squared_errors(0.0, spectrum), state.stop.target))
+        return k <= tuning.PROVEN_RANK * max(1, state.rank_within(squared_errors(0.0, spectrum)))
 
     def _is_rest_at(self, level: float) -> bool:
         """Whether E is what it would be if every value outside the basis were at this level."""
@@ -114,7 +116,7 @@ class Convergence:
         before, last, now = (self._error_at(k, size) for size in (first, second, third))
         pace, earlier_pace = (last - now) / (third - second), (before - last) / max(second - first, 1)
         ratio = min(max(pace / earlier_pace if earlier_pace > 0 else 1.0, 0.2), 0.9)
-        ratio **= tuning.SUPERLINEAR if k >= 100 and self._state.options.tol else 1
+        ratio **= tuning.SUPERLINEAR if k >= tuning.LARGE_RANK and not self._state.options.rank else 1
         to_come = (last - now) * ratio / (1 - ratio)
         steps = math.log(allowed / to_come, ratio) if to_come > allowed > 0 else 0.0
         return third + steps * (third - second) if steps <= horizon else math.inf

@@ -13,7 +13,7 @@ from lowrank_cli.engine.run import Run, Step, Steps
 
 def ei(run: Run) -> Steps:
     A = run.A
-    while not run.stop.done:
+    while not run.done:
         residual, omega = Residual(run), gaussian(run.rng, A.shape[1], _block_size(run), A.dtype)
         for _ in range(run.options.power_steps):
             omega = residual.power_step(omega)
@@ -27,5 +27,5 @@ def _block_size(run: Run) -> int:
     size = 4 * widest if run.options.rank else first
     if run.rank and not run.options.rank:
         spare = 8 + (run.rank // 6 if run.options.trim else 0)  # lets the trim come nearer the optimal rank
-        size = min(max(16, run.stop.rows_to_go() + spare), 2 * run.rank, widest)
-    return min(run.options.block_size or min(size, run.widest_block), run.stop.rows_allowed, run.A.shape[1])
+        size = min(max(16, run.rows_to_go() + spare), 2 * run.rank, widest)
+    return min(run.options.block_size or min(size, run.widest_block), run.rows_allowed, run.A.shape[1])

@@ -7,7 +7,7 @@ import numpy as np
 from lowrank_cli.engine import bounds, kernels, precision
 from lowrank_cli.engine.methods.subspace import from_singular_vectors, leading_pairs, vectors_needed
 from lowrank_cli.engine.operators.base import Operator
-from lowrank_cli.engine.run import Run, Steps
+from lowrank_cli.engine.run import Run, State, Steps
 from lowrank_cli.engine.threads import threaded_lapack
 from lowrank_cli.engine.types import Array
 
@@ -17,21 +17,21 @@ def exact(run: Run) -> Steps:
 
 
 def _leading_vectors(run: Run) -> Array:
-    tol, A = run.options.tol, run.A
-    if tol is None or gram_resolves(A, tol**2):
+    A, rank = run.A, run.options.rank
+    if gram_resolves(run):
         if precision.gram_in_single(A, run.options):
             spectrum, W = leading_pairs(run, A.gram(single=True), 0.0)
             if precision.resolved_in_single(spectrum[: W.shape[1]]):
                 return W
         spectrum, W = leading_pairs(run, A.gram(), 0.0)
-        if tol or gram_resolves(A, spectrum[: run.options.rank][-1] / A.squared_norm):
+        if not rank or spectrum[:rank][-1] > bounds.gram_resolution(min(A.shape)) ** 2 * A.squared_norm:
             return W
     spectrum, W = singular_pairs(A)
     return W[:, : vectors_needed(run, 0.0, spectrum)]
 
 
-def gram_resolves(A: Operator, share: float) -> bool:
-    return bounds.gram_resolves(min(A.shape), share)
+def gram_resolves(state: State) -> bool:
+    return not state.criterion.finer_than(bounds.gram_resolution(min(state.A.shape)), state.A)
 
 
 def singular_pairs(A: Operator) -> tuple[Array, Array]:

@@ -18,9 +18,9 @@ def qrcp(run: Run) -> Steps:
     b = footprint.pivoting_block(A, run.options)
     omega = gaussian(run.rng, m, b + run.options.extra_samples, A.dtype)
     sample = A.project(omega)
-    while not run.stop.done and run.rank < n:
+    while not run.done and run.rank < n:
         unused = np.setdiff1d(np.arange(n), run.columns)
-        chosen = unused[_pivots(sample[:, unused])[: min(b, run.stop.rows_allowed)]]
+        chosen = unused[_pivots(sample[:, unused])[: min(b, run.rows_allowed)]]
         selector = np.zeros((n, len(chosen)), A.dtype)
         selector[chosen, np.arange(len(chosen))] = 1
         Q_i = orth(run.basis.residual_times(selector), run.Q)

@@ -13,9 +13,8 @@ from lowrank_cli.engine.kernels import adjoint
 from lowrank_cli.engine.methods.drift import Drift
 from lowrank_cli.engine.methods.subspace import leading_pairs
 from lowrank_cli.engine.operators.base import Operator
-from lowrank_cli.engine.operators.transposed import Transposed
+from lowrank_cli.engine.operators.views import Transposed
 from lowrank_cli.engine.run import Run, State, Step
-from lowrank_cli.engine.stop import Stop
 from lowrank_cli.engine.types import Array
 
 
@@ -24,15 +23,15 @@ class ShortSide(State):
 
     @staticmethod
     def suits(run: Run) -> bool:
-        loose = (run.options.tol or 1) >= tuning.SHORT_SIDE_SMALLEST_TOL
-        return run.A.nonzeros is not None and not run.A.streamed and run.options.trim and loose
+        if run.A.nonzeros is None or run.A.streamed or not run.options.trim:
+            return False
+        return not run.criterion.finer_than(tuning.SHORT_SIDE_SMALLEST_TOL, run.A)
 
     def __init__(self, run: Run, A: Operator) -> None:
         """A is the run's operator, or a multiple of it in single precision."""
         self._transposed = A.shape[0] > A.shape[1]
         super().__init__(Transposed(A) if self._transposed else A, run.options, run.watcher)
-        self.indicator = Indicator(self.A, rigorous=False)
-        self.stop = Stop(self.A, self.options, self.indicator)
+        self.indicator, self.criterion = Indicator(self.A, rigorous=False), run.options.criterion
         self._Q, self._last = reserve_Q(self.A), np.empty((0, self.A.shape[1]), A.dtype)
         self._bands: list[Array] = []
         self.drift = Drift(kernels.eps(A.dtype))

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from lowrank_cli.engine import kernels, precision, tuning
-from lowrank_cli.engine.indicator import rank_within, squared_errors
+from lowrank_cli.engine.indicator import squared_errors
 from lowrank_cli.engine.kernels import adjoint
 from lowrank_cli.engine.memory import spans
 from lowrank_cli.engine.methods.ei import ei
@@ -16,8 +16,7 @@ from lowrank_cli.engine.types import Array
 
 def vectors_needed(state: State, E: float, spectrum: Array) -> int:
     """With a few to spare, since the errors foreseen here are approximate."""
-    errors, cap = squared_errors(E, spectrum), state.options.rank_cap
-    rank = rank_within(errors, state.stop.target, cap) if state.options.tol else cap or 0
+    rank = state.rank_within(squared_errors(E, spectrum))
     return min(rank + 2 + rank // 500, len(spectrum))
 
 
@@ -63,8 +62,8 @@ def _triplets(run: Run, W: Array) -> tuple[Step, bool]:
     A, cap = run.A, run.options.rank_cap
     U = A @ W
     s, Z = singular_vectors(U)
-    margin = run.stop.error_bound + 2 * run.indicator.bound_for(A.squared_norm)
-    if (cap and len(s) >= cap) or A.squared_norm - np.square(s).sum() + margin <= run.stop.target:
+    margin = run.error_bound + 2 * run.indicator.bound_for(A.squared_norm)
+    if (cap and len(s) >= cap) or A.squared_norm - np.square(s).sum() + margin <= run.target:
         B = s[:, None] * adjoint(W if Z is None else W @ Z)
         return Step(U, B.astype(A.dtype), singular=True), True
     return Step(U, A.project(U), singular=True), False

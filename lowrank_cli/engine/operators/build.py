@@ -28,6 +28,7 @@ from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, UsageError, import_extra
 
 _SHORT_SIDES = 100_000  # which fit the least workspace
+_LARGEST_MEAN = 1e15  # a constant column has no weight, but its products must not overflow
 
 
 def as_operator(
@@ -140,19 +141,20 @@ def _scaled(
     matrix: Block, dtype: np.dtype[Any], options: Options, overwrite: bool, context: Context
 ) -> tuple[Operator, Block]:
     scaling = scaled.Scaling.of(Moments.of(matrix), options.center)
-    context, mean, weights, shift = scaling.record(context), scaling.mean, scaling.weights, None
+    context, mean, weights = scaling.record(context), scaling.mean, scaling.weights
     norm, raw = scaling.squared_norm, scaling.uncentred_squared_norm
     if not (scaled.in_range(weights, dtype) and precision.in_single_range(norm)):
         matrix, dtype = in_double(matrix), with_precision(dtype, np.float64)
     implicit = not overwrite and precision.may_centre_implicitly(norm, raw, dtype, options)
-    # A constant column has no weight, and so no part in `raw`, but it must not overflow.
-    if mean is not None and implicit and scaled.in_range(weights, dtype) and np.abs(mean).max() < 1e15:
-        base = centred.held(matrix, context, dtype)
-        A: Operator = scaled.Scaled(scaling.less_mean(base, mean, context), weights, context)
+    if (
+        mean is not None
+        and implicit
+        and scaled.in_range(weights, dtype)
+        and np.abs(mean).max() < _LARGEST_MEAN
+    ):
+        A = scaling.around(centred.held(matrix, context, dtype), context)
     else:
-        if mean is not None:
-            matrix, shift = centred.subtract_means(matrix, mean, dtype, overwrite)
-        A = scaled.assemble(matrix, shift, weights, context, dtype)
+        A, matrix = scaling.applied(matrix, context, dtype, overwrite)
     if isinstance(A, scaled.Scaled):
         A.squared_norm = norm
     return A, matrix

@@ -20,7 +20,7 @@ from lowrank_cli.engine import vector
 from lowrank_cli.engine.kernels import copy
 from lowrank_cli.engine.operators import connection
 from lowrank_cli.engine.operators.base import Context
-from lowrank_cli.engine.operators.reader import BlockStep, Reader, Tally
+from lowrank_cli.engine.operators.reader import BlockReader, BlockStep, Tally
 from lowrank_cli.engine.operators.streamed import Streamed
 from lowrank_cli.engine.types import Array, RowSource
 from lowrank_cli.engine.watcher import Watcher
@@ -174,12 +174,12 @@ def _first_row(source: RowSource) -> bytes:
     return bytes(next(source.blocks(1 << 20, 0, 1)).tobytes())
 
 
-def _calibrate(reader: Reader) -> Reader:
+def _calibrate(reader: BlockReader) -> BlockReader:
     return reader.calibrated(next(reader.source.blocks(reader.block_bytes)))
 
 
 def _visit_rows(
-    job: tuple[Reader, BlockStep], start: int, stop: int, tall: Array | None
+    job: tuple[BlockReader, BlockStep], start: int, stop: int, tall: Array | None
 ) -> tuple[Any, Tally]:
     (reader, step), total, pieces = job, Tally(), []
     with vector.allowed(reader.by_vectors):

@@ -7,11 +7,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from lowrank_cli.engine.operators import scaled
 from lowrank_cli.engine.operators.base import Context, Operator
 from lowrank_cli.engine.operators.centred import assemble, subtract_means
 from lowrank_cli.engine.operators.entries import in_double, is_safe, largest_entry, rescaling_for
 from lowrank_cli.engine.operators.moments import Moments, column_means
+from lowrank_cli.engine.operators.scaled import Scaling
 from lowrank_cli.engine.types import Array, Block, RowSource
 
 # Given a block and the same rows of a tall array: rows to stack, and a term to sum. Either may be absent.
@@ -42,7 +42,7 @@ class Tally:
 
 
 @dataclass(frozen=True)
-class Reader:
+class BlockReader:
     """Turns a source's blocks into operators and takes a step on each. It can travel to a worker."""
 
     source: RowSource
@@ -52,17 +52,16 @@ class Reader:
     by_vectors: bool = False  # for a worker, which has no other way to know
     shift: Array | None = None
     origin: Array | None = None  # of the moments, under `scale`
-    weights: Array | None = None  # of the columns, under `scale`
+    scaling: Scaling | None = None  # in place of `shift`, under `scale`
     rescaling: float | None = None  # None until the first block has been seen
     first_pass: bool = True
 
-    def calibrated(self, first: Block) -> "Reader":
+    def calibrated(self, first: Block) -> "BlockReader":
         """The first block's means stand in for the true ones, so that little is left to cancel."""
         first = in_double(first)
         if self.scale:
-            guess = scaled.Scaling.of(moments := Moments.of(first), self.center)
-            shift = moments.origin if self.center else None
-            return replace(self, shift=shift, origin=moments.origin, weights=guess.provisional_weights)
+            guess = Scaling.of(moments := Moments.of(first), self.center)
+            return replace(self, origin=moments.origin, scaling=guess.provisional(moments.origin))
         peak, shift = largest_entry(first), None  # NaN is reported before it spreads to the means
         if self.center:
             shift = column_means(first)
@@ -75,10 +74,10 @@ class Reader:
         with np.errstate(all="ignore"):  # a rescaling that does not suit shows in `peak`
             if self.shift is not None:
                 block, shift = subtract_means(block, self.shift)
-            if self.weights is None:
-                A = assemble(block, shift, Context(block.dtype, rescaling=rescaling))
+            if self.scaling:
+                A, block = self.scaling.applied(block, Context(block.dtype), block.dtype)
             else:
-                A = scaled.assemble(block, shift, self.weights, Context(block.dtype), block.dtype)
+                A = assemble(block, shift, Context(block.dtype, rescaling=rescaling))
             rows, term = step(A, tall)
             if moments or not self.first_pass:
                 return rows, Tally(A.shape[0], term, moments=moments)

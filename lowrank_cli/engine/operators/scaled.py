@@ -15,6 +15,9 @@ from lowrank_cli.engine.operators.moments import Moments
 from lowrank_cli.engine.types import Array, Block
 from lowrank_cli.errors import InputError
 
+# How far the provisional weights may be off, one column against another, before a sketch is taken again.
+_WEIGHT_RATIO, _ONE_PASS_WEIGHT_RATIO = 100, 1e8
+
 
 class Scaled(Operator):
     """base diag(weights). Each column rounds at its own size, so the weights cost no accuracy."""
@@ -51,7 +54,7 @@ class Scaled(Operator):
 
 @dataclass(frozen=True)
 class Scaling:
-    """A = (the user's matrix − 1 meanᵀ) diag(weights)."""
+    """A = (the user's matrix − 1 meanᵀ) diag(weights), for entries in memory, streamed or behind products."""
 
     mean: Array | None
     scale: Array
@@ -83,35 +86,40 @@ class Scaling:
         context.scale, context.constant = self.scale, self.constant
         return context
 
-    @property
-    def provisional_weights(self) -> Array:
-        """If these are only the first rows, a column that has not varied yet may be expected to, a little."""
+    def provisional(self, origin: Array) -> "Scaling":
+        """For the rows after these. A column that has not varied yet may be expected to, a little."""
+        if self.mean is None:
+            return self
         weights = self.weights.copy()
+        weights[self.constant] = weights.max() or 1
+        return replace(self, mean=origin, weights=weights)
+
+    def around(self, A: Operator, context: Context, rescaling: float = 1.0) -> Operator:
+        """Centre and weight the products of A, which is the user's matrix × `rescaling`."""
         if self.mean is not None:
-            weights[self.constant] = weights.max() or 1
-        return weights
+            cancellation = centred.cancellation_of(self.uncentred_squared_norm, self.squared_norm)
+            A = centred.Centred(A, self.mean * rescaling, math.nan, cancellation, context)
+        return Scaled(A, self.weights / rescaling, context)
 
-    def less_mean(self, A: Operator, mean: Array, context: Context) -> Operator:
-        """With the cancellation that there will be once it is scaled. It has no norm until then."""
-        cancellation = centred.cancellation_of(self.uncentred_squared_norm, self.squared_norm)
-        return centred.Centred(A, mean, math.nan, cancellation, context)
-
-
-def assemble(
-    matrix: Block, shift: Array | None, weights: Array, context: Context, dtype: np.dtype[Any]
-) -> Operator:
-    """(matrix − 1 shiftᵀ) diag(weights). Only a sparse matrix has a shift."""
-    if not isinstance(matrix, np.ndarray):
-        values = weights.astype(dtype)[matrix.indices]
-        values *= matrix.data
-        matrix = type(matrix)((values, matrix.indices, matrix.indptr), shape=matrix.shape)
-    elif in_range(weights, dtype):
-        return Scaled(Dense(matrix, context, dtype), weights, context)
-    else:
-        matrix = matrix * weights
-    A = centred.assemble(matrix, None if shift is None else shift * weights, replace(context, rescaling=1.0))
-    A.context = context  # the weights hold its rescaling
-    return A
+    def applied(
+        self, block: Block, context: Context, dtype: np.dtype[Any], overwrite: bool = False
+    ) -> tuple[Operator, Block]:
+        """Centre the entries of some rows, or all, and weight them. Also returns the centred entries."""
+        weights, shift = self.weights, None
+        if self.mean is not None:
+            block, shift = centred.subtract_means(block, self.mean, dtype, overwrite)
+        if not isinstance(block, np.ndarray):
+            values = weights.astype(dtype)[block.indices]
+            values *= block.data
+            weighted = type(block)((values, block.indices, block.indptr), shape=block.shape)
+        elif in_range(weights, dtype):
+            return Scaled(Dense(block, context, dtype), weights, context), block
+        else:
+            weighted = block * weights
+        shift = None if shift is None else shift * weights
+        A = centred.assemble(weighted, shift, replace(context, rescaling=1.0))
+        A.context = context  # the weights hold its rescaling
+        return A, block
 
 
 def scale(A: Operator, center: bool) -> Operator:
@@ -128,9 +136,7 @@ def scale(A: Operator, center: bool) -> Operator:
             norms[columns] = np.hypot(norms[columns], piece.norms)
         moments, origin = Moments(origin, m, sums, norms), origin + sums / m
     scaling = Scaling.of(moments, center)
-    context = scaling.record(replace(A.context))
-    base = A if scaling.mean is None else scaling.less_mean(A, scaling.mean * rescaling, context)
-    scaled = Scaled(base, scaling.weights / rescaling, context)
+    scaled = scaling.around(A, scaling.record(replace(A.context)), rescaling)
     scaled.squared_norm = scaling.squared_norm
     return scaled
 
@@ -145,7 +151,9 @@ def correct_sketch(
     scaling = Scaling.of(moments, center)
     with np.errstate(all="ignore"):
         ratios = np.where(scaling.weights, used / scaling.weights, 1.0)
-    if not max(ratios.max(), 1) < (100 if rereadable else 1e8) * min(ratios.min(), 1):
+    if not max(ratios.max(), 1) < (_WEIGHT_RATIO if rereadable else _ONE_PASS_WEIGHT_RATIO) * min(
+        ratios.min(), 1
+    ):
         return False
     if scaling.mean is not None:
         rest = (scaling.mean - moments.origin) * used

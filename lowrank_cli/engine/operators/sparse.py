@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from lowrank_cli.engine import kernels, tuning, vector
-from lowrank_cli.engine.householder import triangle
 from lowrank_cli.engine.memory import CHUNK_BYTES, row_chunks
 from lowrank_cli.engine.operators.base import Context, Operator
 from lowrank_cli.engine.operators.moments import column_counts
+from lowrank_cli.engine.orthogonal import triangle
 from lowrank_cli.engine.threads import in_parallel, thread_count
 from lowrank_cli.engine.types import Array, Block
 

@@ -14,7 +14,7 @@ from lowrank_cli.engine.memory import release, stack_on_disk
 from lowrank_cli.engine.operators.base import Context, Operator
 from lowrank_cli.engine.operators.centred import centre_sketch
 from lowrank_cli.engine.operators.entries import check_form, is_safe, rescaling_for
-from lowrank_cli.engine.operators.reader import BlockStep, Reader, Tally
+from lowrank_cli.engine.operators.reader import BlockReader, BlockStep, Tally
 from lowrank_cli.engine.operators.scaled import Scaling, correct_sketch
 from lowrank_cli.engine.threads import read_ahead
 from lowrank_cli.engine.types import Array, Pair, RowSource
@@ -35,7 +35,7 @@ class Streamed(Operator):
         super().__init__(shape, kernels.with_precision(source.dtype, np.float64), context)
         self.rereadable, self.nonzeros, self._watcher = source.rereadable, source.nonzeros, watcher
         # Up to five blocks exist at once: read ahead, converted, centred, and a residual's two.
-        self._reader = Reader(
+        self._reader = BlockReader(
             source, min(context.workspace_bytes // 16, 32 << 20), center, scale, vector.is_on()
         )
         self._cancellation = 1.0
@@ -68,7 +68,13 @@ class Streamed(Operator):
 
         G, tally = self._sweep(step, Q, omega.shape[1] if keep_G else 0)
         if tally.moments and not correct_sketch(
-            G, tally.term, omega, self._first_weights, tally.moments, self._reader.center, self.rereadable
+            G,
+            tally.term,
+            omega,
+            self._provisional.weights,
+            tally.moments,
+            self._reader.center,
+            self.rereadable,
         ):
             del G
             return self.sketch(omega, less, keep_G)
@@ -163,10 +169,8 @@ class Streamed(Operator):
             scaling = Scaling.of(tally.moments, self._reader.center)
             scaling.record(self.context)
             self.squared_norm, self._cancellation = scaling.squared_norm, 4 * scaling.cancellation
-            self._first_weights = np.asarray(self._reader.weights)
-            self._reader = replace(
-                self._reader, shift=scaling.mean, weights=scaling.weights, first_pass=False
-            )
+            self._provisional: Any = self._reader.scaling
+            self._reader = replace(self._reader, scaling=scaling, first_pass=False)
             return True
         if tally.peak and not is_safe(tally.peak * rescaling):
             self._reader = replace(self._reader, rescaling=rescaling_for(tally.peak))
