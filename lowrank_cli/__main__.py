@@ -8,8 +8,8 @@ from pathlib import Path
 from threading import Timer
 from typing import NoReturn
 
-from lowrank_cli import interruption
 from lowrank_cli.errors import LowrankError
+from lowrank_cli.runtime import interruption
 
 _M_ARENA_MAX = -8
 

@@ -15,7 +15,7 @@ from lowrank_cli.engine.options import Options
 from lowrank_cli.errors import ToleranceNotMet
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.report.keywords import in_keywords, naming_keywords
-from lowrank_cli.sizes import parse_size
+from lowrank_cli.runtime.wording import parse_size
 
 
 class CurKeywords(TypedDict, total=False):
@@ -157,10 +157,10 @@ def load_matrix(
     from lowrank_cli.formats.matrix import as_matrix
 
     options = ReadOptions(key=key, labels=labels, transpose=transpose, drop=drop, triplets=triplets, raw=raw)
-    dataset = as_matrix(load(Path(path), options))
-    for warning in dataset.log.warnings:
+    variable = as_matrix(load(Path(path), options))
+    for warning in variable.log.warnings:
         warnings.warn(in_keywords(warning), stacklevel=3)
-    return dataset.matrix
+    return variable.matrix
 
 
 @naming_keywords

@@ -10,9 +10,9 @@ from lowrank_cli.engine.cost import exact_if_small
 from lowrank_cli.engine.driver import factorize
 from lowrank_cli.engine.forms import SVD
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import ToleranceNotMet, UsageError, reworded
 from lowrank_cli.report.keywords import in_keywords
+from lowrank_cli.runtime.types import Array
 
 try:
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin

@@ -6,7 +6,7 @@ from itertools import accumulate
 import numpy as np
 from scipy import sparse
 
-from lowrank_cli.engine.types import RowSource
+from lowrank_cli.runtime.types import RowSource
 
 
 def planted(spectrum, shape, dtype=np.float64, seed=0):

@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from lowrank_cli.engine.kernels import adjoint
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 Pair: TypeAlias = tuple[Array, Array]
 

@@ -13,8 +13,8 @@ from scipy import sparse
 
 from lowrank_cli.bench.local_cluster import local_cluster
 from lowrank_cli.bench.measure import LOWRANK, BenchPlan, Row, peak_of, run_process, skipped
-from lowrank_cli.engine.types import Array
-from lowrank_cli.sizes import parse_size
+from lowrank_cli.runtime.types import Array
+from lowrank_cli.runtime.wording import parse_size
 
 
 def _dense(m: int, n: int, decay: float) -> Array:

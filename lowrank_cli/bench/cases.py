@@ -15,13 +15,13 @@ from lowrank_cli.bench.measure import BenchPlan
 from lowrank_cli.engine.kernels import adjoint, eigenvalues
 from lowrank_cli.engine.operators.entries import in_double, largest_entry
 from lowrank_cli.engine.options import DEFAULT_TOL
-from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import InputError
 from lowrank_cli.formats.io.source import peek
 from lowrank_cli.formats.load import load
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.formats.origin import with_filename
 from lowrank_cli.formats.picture.samples import is_picture
+from lowrank_cli.runtime.types import Array
 
 SPARSE_TOL = 0.7  # sparse data decays slowly, and is factored loosely
 

@@ -11,8 +11,7 @@ from typing import Any, TypeAlias
 
 from lowrank_cli.formats.io.atomic import atomic_file
 from lowrank_cli.plots.figure import drawing
-from lowrank_cli.sizes import format_size
-from lowrank_cli.wording import printable
+from lowrank_cli.runtime.wording import format_size, printable
 
 Rows: TypeAlias = Sequence[Mapping[str, Any]]
 Sizes: TypeAlias = dict[str, dict[str, dict[float, int]]]  # bytes by array, compressor and tolerance

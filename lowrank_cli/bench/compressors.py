@@ -14,7 +14,7 @@ from scipy.ndimage import distance_transform_edt
 
 from lowrank_cli.bench.measure import race
 from lowrank_cli.codec.search import Guess, search
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 _UNIT = 1 << 20  # steps of the search to a first guess at a setting
 _SLACK = 0.005

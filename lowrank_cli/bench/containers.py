@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import io, sparse
 
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 _SPARSE_PARTS = ("data", "indices", "indptr")
 _OFFICE = "http://schemas.openxmlformats.org"

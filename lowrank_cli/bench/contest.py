@@ -24,7 +24,7 @@ from lowrank_cli.engine.driver import factorize
 from lowrank_cli.engine.forms import QB
 from lowrank_cli.engine.kernels import adjoint, as_double
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 Contender: TypeAlias = Callable[[Any], Pair]
 _PEERS = {"scikit-learn": ("sklearn", baselines.scikit_learn), "fbpca": ("fbpca", baselines.fbpca)}

@@ -10,7 +10,7 @@ import numpy  # noqa: F401  (loads the BLAS that is to be described)
 from threadpoolctl import threadpool_info
 
 from lowrank_cli import __version__
-from lowrank_cli.engine.threads import thread_count
+from lowrank_cli.runtime.threads import thread_count
 
 _POOL_FACTS = ("internal_api", "version", "architecture")
 _LIBRARIES = ("numpy", "scipy", "pillow", "scikit-learn", "fbpca", "dask")

@@ -7,7 +7,7 @@ from scipy import fft, sparse, special
 
 from lowrank_cli.engine.criteria import rank_within
 from lowrank_cli.engine.indicator import squared_errors
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 
 def paper_spectrum(number: int, size: int) -> Array:

@@ -15,7 +15,7 @@ from lowrank_cli.bench.measure import BenchPlan, Row, race, skipped
 from lowrank_cli.engine.driver import factorize
 from lowrank_cli.engine.forms import SVD
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 
 def rows(plan: BenchPlan) -> Iterator[Row]:

@@ -11,8 +11,8 @@ from lowrank_cli.bench.environment import environment
 from lowrank_cli.bench.measure import BenchPlan, Row
 from lowrank_cli.bench.tables import print_case, write_csv
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.threads import limit_threads
 from lowrank_cli.report.reporter import Reporter
+from lowrank_cli.runtime.threads import limit_threads
 from lowrank_cli.tasks.outputs import check_output, check_plot
 
 

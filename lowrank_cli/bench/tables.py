@@ -10,8 +10,7 @@ from lowrank_cli.bench.charts import Rows
 from lowrank_cli.formats.io.atomic import write_bytes
 from lowrank_cli.formats.writers.arrays import label_cell
 from lowrank_cli.report.reporter import console, encodable, write
-from lowrank_cli.sizes import format_size
-from lowrank_cli.wording import printable
+from lowrank_cli.runtime.wording import format_size, printable
 
 _NOT_COLUMNS = ("suite", "case", "tol", "converged", "skipped", "environment")
 

@@ -14,7 +14,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 from lowrank_cli.engine.criteria import check_tolerance
 from lowrank_cli.errors import UsageError
-from lowrank_cli.sizes import parse_size
+from lowrank_cli.runtime.wording import parse_size
 
 # Margins for rounding. Only the last is lenient, and the first leaves room for it.
 SHARE_MARGIN = 1 - Fraction(1, 10**9)  # of a slab's squared error, for whoever checks the norm

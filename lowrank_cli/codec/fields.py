@@ -3,10 +3,10 @@
 import io
 from typing import BinaryIO, Self, TypeVar
 
-from lowrank_cli.codec.entropy import Damaged
-from lowrank_cli.engine.types import Array
+from lowrank_cli.codec.damage import Damaged
 from lowrank_cli.errors import InputError
 from lowrank_cli.formats.signatures import LRK_MAGIC
+from lowrank_cli.runtime.types import Array
 
 Integers = TypeVar("Integers", int, Array)
 FIRST_ARRAY_VERSION = 64  # the versions below it are for pictures

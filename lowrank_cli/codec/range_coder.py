@@ -7,9 +7,9 @@ No stream can make them read or write outside the coder, or divide by zero.
 
 import numpy as np
 
-from lowrank_cli.codec.entropy import Damaged
-from lowrank_cli.compiled import compiled, inlined
-from lowrank_cli.engine.types import Array
+from lowrank_cli.codec.damage import Damaged
+from lowrank_cli.runtime.compiling import compiled, inlined
+from lowrank_cli.runtime.types import Array
 
 PRECISION = 24
 TOTAL = 1 << PRECISION

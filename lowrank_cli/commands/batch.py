@@ -8,13 +8,13 @@ from pathlib import Path
 from threading import Event
 from typing import TypeAlias
 
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import LowrankError, ToleranceNotMet
 from lowrank_cli.formats.picture.shared_state import STANDARD_ERROR
 from lowrank_cli.report.reporter import Reporter
 from lowrank_cli.results.records import Record
+from lowrank_cli.runtime.watcher import Watcher
+from lowrank_cli.runtime.wording import bytes_in_and_out, duration
 from lowrank_cli.tasks.inputs import Inputs
-from lowrank_cli.wording import bytes_in_and_out, duration
 
 Task: TypeAlias = Callable[[Path], Record]
 Outcome: TypeAlias = Record | LowrankError
@@ -38,8 +38,8 @@ def run_side_by_side(
     """As `run_on_each`, a file to a thread. `make_task` is given its watcher and its limit on threads."""
     if not inputs.is_batch:
         return run_on_each(make_task(reporter, threads), inputs, noun, reporter)
-    from lowrank_cli.engine.machine import available_memory
-    from lowrank_cli.engine.threads import in_order, limit_threads, thread_count
+    from lowrank_cli.runtime.machine import available_memory
+    from lowrank_cli.runtime.threads import in_order, limit_threads, thread_count
 
     task = make_task(_Messages(reporter), None)
 

@@ -11,9 +11,9 @@ from lowrank_cli.commands import options as shared
 from lowrank_cli.commands.batch import run_side_by_side
 from lowrank_cli.commands.help import METHOD, RESULT
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import UsageError
-from lowrank_cli.sizes import parse_size
+from lowrank_cli.runtime.watcher import Watcher
+from lowrank_cli.runtime.wording import parse_size
 from lowrank_cli.tasks.destination import Destination
 from lowrank_cli.tasks.inputs import find_inputs, place_for
 

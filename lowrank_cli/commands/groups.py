@@ -40,6 +40,6 @@ def _thread_limit(threads: int | None) -> AbstractContextManager[None]:
     """For the whole command, its reading and writing too. The command refuses a count out of range."""
     if threads is None or threads < 1:
         return nullcontext()
-    from lowrank_cli.engine.threads import limit_threads
+    from lowrank_cli.runtime.threads import limit_threads
 
     return limit_threads(threads)

@@ -12,7 +12,7 @@ from lowrank_cli.engine.methods.table import METHODS
 from lowrank_cli.errors import UsageError
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.report.reporter import Reporter
-from lowrank_cli.sizes import parse_size
+from lowrank_cli.runtime.wording import parse_size
 
 TOL_HELP = "The relative Frobenius error that you accept, such as 0.01 or 1%."
 

@@ -10,7 +10,7 @@ from typer.core import TyperCommand, TyperGroup
 from lowrank_cli.commands import help
 from lowrank_cli.commands.imports import defer_seldom_used
 from lowrank_cli.errors import UsageError
-from lowrank_cli.wording import alternatives, first_few
+from lowrank_cli.runtime.wording import alternatives, first_few
 
 _Refusal: Any = BadParameter.__base__  # of all that the parser raises; Typer does not export it
 

@@ -12,8 +12,8 @@ from lowrank_cli.commands import options as shared
 from lowrank_cli.commands.batch import run_on_each, run_side_by_side
 from lowrank_cli.engine.criteria import check_tolerance
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import UsageError
+from lowrank_cli.runtime.watcher import Watcher
 from lowrank_cli.tasks.destination import Destination
 from lowrank_cli.tasks.inputs import find_inputs, place_for
 

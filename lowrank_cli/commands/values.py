@@ -11,7 +11,7 @@ from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 from lowrank_cli.errors import UsageError
-from lowrank_cli.wording import alternatives
+from lowrank_cli.runtime.wording import alternatives
 
 _SHARES = ("--tol", "--variance")  # which may be written as percentages
 

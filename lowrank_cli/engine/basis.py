@@ -8,11 +8,12 @@ import numpy as np
 from lowrank_cli.engine import kernels
 from lowrank_cli.engine.footprint import most_B_bytes, most_Q_bytes
 from lowrank_cli.engine.kernels import adjoint, as_double, copy, inner, product, subtract
-from lowrank_cli.engine.memory import on_disk, row_chunks
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.orthogonal import orthonormalise
-from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import OutputError
+from lowrank_cli.runtime.chunks import row_chunks
+from lowrank_cli.runtime.scratch import on_disk
+from lowrank_cli.runtime.types import Array
 
 
 class Columns:

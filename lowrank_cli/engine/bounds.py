@@ -10,7 +10,7 @@ import numpy as np
 
 from lowrank_cli.engine import vector
 from lowrank_cli.engine.kernels import eps
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 # Cholesky QR that stretches a column by g leaves it orthonormal to g² eps. Beyond this g, it is repeated.
 CHOLESKY_GROWTH = 4.0

@@ -7,8 +7,8 @@ import numpy as np
 
 from lowrank_cli.engine import tuning, vector
 from lowrank_cli.engine.footprint import exact_entries
-from lowrank_cli.engine.memory import working_memory
 from lowrank_cli.engine.options import Options
+from lowrank_cli.runtime.memory import working_memory
 
 
 def product(shape: tuple[int, int], nonzeros: int | None) -> float:

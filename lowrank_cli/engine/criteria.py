@@ -16,7 +16,7 @@ from lowrank_cli.errors import UsageError
 if TYPE_CHECKING:
     from lowrank_cli.engine.forms import Form
     from lowrank_cli.engine.operators.base import Operator
-    from lowrank_cli.engine.types import Array
+    from lowrank_cli.runtime.types import Array
 
 SMALLEST_TOL = 1e-12  # below it, rounding alone can use up the tolerance
 

@@ -19,16 +19,16 @@ from lowrank_cli.engine.evaluation import squared_error
 from lowrank_cli.engine.forms.cur import CUR, dense, shell_energies
 from lowrank_cli.engine.indicator import squared_errors
 from lowrank_cli.engine.kernels import adjoint, as_double, eps, row_energies
-from lowrank_cli.engine.memory import chunks_within
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.operators.build import as_operator
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.selection import Selection
 from lowrank_cli.engine.slices import Slices
-from lowrank_cli.engine.threads import limit_threads
-from lowrank_cli.engine.types import Array
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError
+from lowrank_cli.runtime.chunks import chunks_within
+from lowrank_cli.runtime.threads import limit_threads
+from lowrank_cli.runtime.types import Array
+from lowrank_cli.runtime.watcher import Watcher
 
 _PER_CHOICE = 3 * selection.POOL  # columns in hand for each that a round chooses
 

@@ -14,7 +14,6 @@ from lowrank_cli.engine import footprint, precision, tuning, vector
 from lowrank_cli.engine.finish import finish
 from lowrank_cli.engine.forms import Form
 from lowrank_cli.engine.kernels import row_energies
-from lowrank_cli.engine.memory import available_memory, chunks_within
 from lowrank_cli.engine.methods.table import METHODS
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.operators.build import as_operator
@@ -22,9 +21,11 @@ from lowrank_cli.engine.operators.entries import check_centring
 from lowrank_cli.engine.options import DEFAULT_TOL, SMALLEST_ONE_PASS_TOL, Options
 from lowrank_cli.engine.orthogonal import orth
 from lowrank_cli.engine.run import Choice, Run, Step, Steps
-from lowrank_cli.engine.threads import limit_threads, sharing_products
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import UsageError
+from lowrank_cli.runtime.chunks import chunks_within
+from lowrank_cli.runtime.machine import available_memory
+from lowrank_cli.runtime.threads import limit_threads, sharing_products
+from lowrank_cli.runtime.watcher import Watcher
 
 F = TypeVar("F", bound=Form)
 
@@ -67,7 +68,7 @@ def _resources(matrix: Any, options: Options) -> Iterator[None]:
 
 def _kernels_used(A: Operator) -> str:
     if vector.is_on():
-        from lowrank_cli.engine.vector.llvm import processor
+        from lowrank_cli.runtime.llvm import processor
 
         name, _, vector_bytes, _ = processor()
         return f"vector kernels ({name}, {8 * vector_bytes} bits), and BLAS for wide blocks"

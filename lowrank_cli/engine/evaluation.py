@@ -10,16 +10,17 @@ from lowrank_cli.engine import tuning
 from lowrank_cli.engine.forms import Form
 from lowrank_cli.engine.indicator import squared_errors
 from lowrank_cli.engine.kernels import adjoint, as_double, inner
-from lowrank_cli.engine.memory import row_chunks, tall_array
 from lowrank_cli.engine.methods.exact import singular_pairs
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.operators.build import as_operator
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.threads import limit_threads
-from lowrank_cli.engine.types import Array
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, LowrankError
-from lowrank_cli.sizes import format_size
+from lowrank_cli.runtime.chunks import row_chunks
+from lowrank_cli.runtime.scratch import tall_array
+from lowrank_cli.runtime.threads import limit_threads
+from lowrank_cli.runtime.types import Array
+from lowrank_cli.runtime.watcher import Watcher
+from lowrank_cli.runtime.wording import format_size
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,12 @@ from lowrank_cli.engine import bounds, kernels, precision, tuning
 from lowrank_cli.engine.criteria import rank_within
 from lowrank_cli.engine.indicator import squared_errors
 from lowrank_cli.engine.kernels import as_double
-from lowrank_cli.engine.memory import row_chunks
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.orthogonal import singular_vectors
 from lowrank_cli.engine.run import Run
-from lowrank_cli.engine.threads import in_parallel, shares_of
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.chunks import row_chunks
+from lowrank_cli.runtime.threads import in_parallel, shares_of
+from lowrank_cli.runtime.types import Array
 
 
 @dataclass

@@ -11,8 +11,7 @@ from lowrank_cli.engine import bounds, tuning
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.options import Options
 from lowrank_cli.errors import LowrankError
-from lowrank_cli.sizes import format_size
-from lowrank_cli.wording import dimensions
+from lowrank_cli.runtime.wording import dimensions, format_size
 
 _WIDE_BLOCKS, _TALL_BLOCKS = 8, 3  # that a method has in hand at once
 _EIGENPROBLEM, _SVD = 6, 10  # copies of a square matrix, with LAPACK's own

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from lowrank_cli.engine.operators.base import Operator
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 
 class Indicator:

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from lowrank_cli.engine import tuning, vector
-from lowrank_cli.engine.memory import row_chunks, sums_that_fit
-from lowrank_cli.engine.threads import even_slices, in_parallel, shares_of, thread_count, threaded_lapack
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.chunks import row_chunks, sums_that_fit
+from lowrank_cli.runtime.threads import even_slices, in_parallel, shares_of, thread_count, threaded_lapack
+from lowrank_cli.runtime.types import Array
 
 _STRIP = 1024  # rows of a product that stay in cache while they are summed
 _long_chunks = partial(row_chunks, max_bytes=16 << 20)  # long enough for BLAS to reach its full rate
@@ -70,7 +70,8 @@ def _by_vectors(X: Array, Y: Array) -> Callable[[Array, Array], Array] | None:
     """The compiled product, if it is on and the quicker. BLAS would convert X if its type differed."""
     if not (vector.reads(X) and X.size and Y.size and Y.dtype.char in "fd"):
         return None
-    from lowrank_cli.engine.vector import dense, llvm
+    from lowrank_cli.engine.vector import dense
+    from lowrank_cli.runtime import llvm
 
     widest = tuning.VECTORS_PER_ROW * llvm.processor().vector_bytes
     narrow = Y[0].nbytes <= widest and X.size >= tuning.VECTOR_ENTRIES

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.linalg import cython_lapack
 
 from lowrank_cli.engine import kernels
-from lowrank_cli.engine.threads import threaded_lapack
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.threads import threaded_lapack
+from lowrank_cli.runtime.types import Array
 
 _PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}
 _capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))

@@ -6,9 +6,9 @@ import numpy as np
 
 from lowrank_cli.engine import bounds, kernels
 from lowrank_cli.engine.kernels import adjoint, as_double, eps, inner, multiply, subtract
-from lowrank_cli.engine.memory import row_chunks
-from lowrank_cli.engine.threads import limit_threads, threaded_lapack
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.chunks import row_chunks
+from lowrank_cli.runtime.threads import limit_threads, threaded_lapack
+from lowrank_cli.runtime.types import Array
 
 _MOST_ROUNDS = 30
 LARGE_QR = 1e8  # entries × columns, for which NumPy would hold the GIL a tenth of a second or two

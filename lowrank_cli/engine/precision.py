@@ -12,8 +12,8 @@ from lowrank_cli.engine.methods.table import METHODS
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.operators.views import Single
 from lowrank_cli.engine.options import SMALLEST_FLOAT32_TOL, Options
-from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import InputError
+from lowrank_cli.runtime.types import Array
 
 # The smallest relative error worked for in float32: with A itself, and with AᴴA, which halves the digits.
 _SINGLE_TOL, _SINGLE_SQUARED_TOL = 1e-4, 0.05

@@ -13,8 +13,8 @@ from lowrank_cli.engine.criteria import Criterion
 from lowrank_cli.engine.indicator import Indicator, forecast
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.types import Array
-from lowrank_cli.engine.watcher import Watcher
+from lowrank_cli.runtime.types import Array
+from lowrank_cli.runtime.watcher import Watcher
 
 
 class Step(NamedTuple):

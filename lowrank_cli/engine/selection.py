@@ -10,7 +10,7 @@ import numpy as np
 
 from lowrank_cli.engine.kernels import adjoint, eps, gaussian, row_energies, subtract
 from lowrank_cli.engine.orthogonal import qr
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 SAMPLES = 16  # columns of each sketch
 POOL = 4  # candidates for each column to be chosen

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from lowrank_cli.engine.kernels import with_precision
-from lowrank_cli.engine.memory import CHUNK_BYTES
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.operators.entries import in_double
-from lowrank_cli.engine.types import Array, Block, RowSource
+from lowrank_cli.runtime.chunks import CHUNK_BYTES
+from lowrank_cli.runtime.types import Array, Block, RowSource
 
 
 class Slices:

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine.chunks import CHUNK_BYTES
-from lowrank_cli.engine.machine import available_memory
 from lowrank_cli.formats.origin import Origin
-from lowrank_cli.sizes import format_size
+from lowrank_cli.runtime.chunks import CHUNK_BYTES
+from lowrank_cli.runtime.machine import available_memory
+from lowrank_cli.runtime.wording import format_size
 
 WORK_BYTES = (1 << 20, CHUNK_BYTES)
 _TIGHT = 500_000_000

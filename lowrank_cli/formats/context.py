@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
 
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.formats.budget import Budget
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.formats.origin import Origin
+from lowrank_cli.runtime.watcher import Watcher
 
 
 @dataclass

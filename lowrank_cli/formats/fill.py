@@ -8,8 +8,8 @@ import numpy as np
 from lowrank_cli.engine.forms import Gaps
 from lowrank_cli.engine.kernels import with_precision
 from lowrank_cli.engine.operators.entries import largest_entry
-from lowrank_cli.engine.types import Array, Block, RowSource
 from lowrank_cli.formats.gaps import blocks_of, nothing_present, without
+from lowrank_cli.runtime.types import Array, Block, RowSource
 
 
 def fill_means(matrix: Any) -> tuple[Any, Gaps | None, int]:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from lowrank_cli.engine.forms import Gaps
-from lowrank_cli.engine.memory import CHUNK_BYTES, row_chunks
-from lowrank_cli.engine.types import Array, Block, RowSource
 from lowrank_cli.errors import InputError
+from lowrank_cli.runtime.chunks import CHUNK_BYTES, row_chunks
+from lowrank_cli.runtime.types import Array, Block, RowSource
 
 
 def find_gaps(matrix: Array | RowSource) -> Gaps:

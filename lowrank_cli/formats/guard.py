@@ -3,8 +3,8 @@
 import re
 from collections.abc import Iterable, Sequence
 
-from lowrank_cli.engine.watcher import Watcher
-from lowrank_cli.wording import first_few
+from lowrank_cli.runtime.watcher import Watcher
+from lowrank_cli.runtime.wording import first_few
 
 _FORMULA = re.compile(r"\s*[-+=@]|['\t\r]")
 _PLAIN_NUMBER = re.compile(r"[-+]?\d+\.?\d*")

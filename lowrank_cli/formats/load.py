@@ -3,22 +3,22 @@
 from dataclasses import replace
 from pathlib import Path
 
-from lowrank_cli.engine.memory import LEAST_BUDGET, working_memory
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import UsageError
 from lowrank_cli.formats import manifest
 from lowrank_cli.formats.binary.flat import read_raw
 from lowrank_cli.formats.binary.npz import read_npz
 from lowrank_cli.formats.choose import result_error
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.io import archives
 from lowrank_cli.formats.io.source import Progress, Source, open_source, peek, translate_errors
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.formats.readers import FOLDER_READERS, READERS, read_hdf5, read_spreadsheet
 from lowrank_cli.formats.signatures import has_user_block
-from lowrank_cli.sizes import format_size
+from lowrank_cli.formats.variable import Variable
+from lowrank_cli.runtime.memory import LEAST_BUDGET, working_memory
+from lowrank_cli.runtime.watcher import Watcher
+from lowrank_cli.runtime.wording import format_size
 
 _MOST_WRAPPINGS = 4
 _MATRIX_SHARE = 0.6  # of the budget; the rest is for the factors
@@ -32,7 +32,7 @@ def load(
     one_pass: bool = False,
     keep_gaps: bool = False,
     progress: Progress | None = None,
-) -> Dataset:
+) -> Variable:
     """Read the array in `path`, or on standard input if that is "-".
 
     Values that need more than `memory` bytes come back as a RowSource. With `one_pass`, a pipe is
@@ -42,9 +42,9 @@ def load(
     context = ReadContext.of(path, options, memory, one_pass, keep_gaps)
     with translate_errors(context):
         if path != Path("-") and path.is_dir() and not context.options.raw:
-            dataset = _read_folder(path, context)
+            variable = _read_folder(path, context)
         else:
-            dataset = (read_raw if context.options.raw else _read)(
+            variable = (read_raw if context.options.raw else _read)(
                 open_source(path, context, progress), context
             )
     if context.key is not None:
@@ -54,14 +54,14 @@ def load(
     for flag in ("drop", "triplets"):
         if getattr(context.options, flag) and flag not in context.log.used:
             raise UsageError(
-                f"--{flag} is for tables, and {context.name} is {dataset.format.name}. Leave it out."
+                f"--{flag} is for tables, and {context.name} is {variable.format.name}. Leave it out."
             )
-    return replace(dataset, context=context)
+    return replace(variable, context=context)
 
 
 def load_for_engine(
     path: Path, reading: ReadOptions, options: Options, watcher: Watcher, keep_gaps: bool = False
-) -> Dataset:
+) -> Variable:
     """The input of a run with these options: streamed if it leaves too little room for the factors."""
     if options.scheduler and (path.exists() or path == Path("-")) and not _is_shareable(path, reading):
         raise UsageError(
@@ -82,14 +82,14 @@ def load_watched(
     memory: int,
     keep_gaps: bool,
     one_pass: bool = False,
-) -> Dataset:
+) -> Variable:
     """Tells the watcher of the progress, and of what the reader chose."""
     with watcher.working(f"reading {path.name}"):
-        dataset = load(
+        variable = load(
             path, reading, memory=memory, one_pass=one_pass, keep_gaps=keep_gaps, progress=watcher.transferred
         )
-    dataset.log.forward(watcher)
-    return dataset
+    variable.log.forward(watcher)
+    return variable
 
 
 def _is_shareable(path: Path, reading: ReadOptions) -> bool:
@@ -100,7 +100,7 @@ def _is_shareable(path: Path, reading: ReadOptions) -> bool:
     return recognised or bool(reading.raw) or has_user_block(path)
 
 
-def _read_folder(folder: Path, context: ReadContext) -> Dataset:
+def _read_folder(folder: Path, context: ReadContext) -> Variable:
     for reader in FOLDER_READERS:
         if reader.recognises(folder):
             context.log.input_bytes = sum(file.stat().st_size for file in folder.rglob("*") if file.is_file())
@@ -110,7 +110,7 @@ def _read_folder(folder: Path, context: ReadContext) -> Dataset:
     raise context.error("this is a folder, and neither a Zarr store nor Cell Ranger's. Name a file in it.")
 
 
-def _read(source: Source, context: ReadContext) -> Dataset:
+def _read(source: Source, context: ReadContext) -> Variable:
     for _ in range(1 + _MOST_WRAPPINGS):
         if inner := archives.decompressed(source):
             source = inner

@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine.memory import CHUNK_BYTES
-from lowrank_cli.engine.types import Array, RowSource
 from lowrank_cli.formats.budget import unfolded
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.io.rows import FlatRows, TiledRows
 from lowrank_cli.formats.io.spool import Spool
 from lowrank_cli.formats.metadata import Axis, Metadata
-from lowrank_cli.wording import dimensions
+from lowrank_cli.formats.variable import Variable
+from lowrank_cli.runtime.chunks import CHUNK_BYTES
+from lowrank_cli.runtime.types import Array, RowSource
+from lowrank_cli.runtime.wording import dimensions
 
 
-def as_matrix(dataset: Dataset, to_factor: bool = True) -> Dataset:
-    context, shape = dataset.context, dataset.shape
+def as_matrix(variable: Variable, to_factor: bool = True) -> Variable:
+    context, shape = variable.context, variable.shape
     if len(shape) < 2:
         raise context.error(f"the array has shape {shape}, but a matrix has two dimensions. Reshape it.")
     if len(shape) > 2:
@@ -30,10 +30,10 @@ def as_matrix(dataset: Dataset, to_factor: bool = True) -> Dataset:
                 "The first axis has length 1, so the matrix is a single row, which rank 1 gives exactly. "
                 "To find structure among the other axes, save the array without the first."
             )
-    values, axes = dataset.matrix, (Axis(labels=dataset.row_labels), Axis(labels=dataset.column_labels))
+    values, axes = variable.matrix, (Axis(labels=variable.row_labels), Axis(labels=variable.column_labels))
     if context.options.transpose:
         values, axes = _transposed(values, context), axes[::-1]
-    return replace(dataset, values=values, metadata=Metadata(axes), stored_shape=None)
+    return replace(variable, values=values, metadata=Metadata(axes), stored_shape=None)
 
 
 def _transposed(matrix: Any, context: ReadContext) -> Any:

@@ -10,8 +10,8 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.inflate import inflate
+from lowrank_cli.runtime.types import Array
 
 LABEL_NAMES = ("row_labels", "column_labels")
 # Each value is text, a list of texts, or a NumPy array or scalar of numbers.

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, Self
 
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import UsageError
+from lowrank_cli.runtime.watcher import Watcher
 
 LABELS = ("auto", "none", "rows", "columns", "both")
 _RAW_TYPES = (

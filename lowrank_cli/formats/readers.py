@@ -7,13 +7,13 @@ from typing import Any, NamedTuple, TypeAlias
 
 from lowrank_cli.formats import signatures
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.io.source import Source
 from lowrank_cli.formats.picture.samples import is_picture
 from lowrank_cli.formats.text.lines import is_text, preview
 from lowrank_cli.formats.text.market.header import is_market
+from lowrank_cli.formats.variable import Variable
 
-Read: TypeAlias = Callable[[Source, ReadContext], Dataset]
+Read: TypeAlias = Callable[[Source, ReadContext], Variable]
 
 
 class Reader(NamedTuple):
@@ -24,7 +24,7 @@ class Reader(NamedTuple):
 
 class FolderReader(NamedTuple):
     recognises: Callable[[Path], bool]
-    read: Callable[[Path, ReadContext], Dataset]
+    read: Callable[[Path, ReadContext], Variable]
 
 
 def _deferred(name: str) -> Callable[..., Any]:
@@ -36,7 +36,7 @@ def _deferred(name: str) -> Callable[..., Any]:
 def _refusal(what: str) -> Read:
     """For a format that is not read, but is told by name and with a remedy."""
 
-    def refuse(source: Source, context: ReadContext) -> Dataset:
+    def refuse(source: Source, context: ReadContext) -> Variable:
         raise context.error(f"this is {what}.")
 
     return refuse

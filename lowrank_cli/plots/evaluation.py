@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.picture.samples import Picture
 from lowrank_cli.plots.figure import drawing
-from lowrank_cli.wording import printable
+from lowrank_cli.runtime.types import Array
+from lowrank_cli.runtime.wording import printable
 
 _MOST_PIXELS_A_SIDE = 1600
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lowrank_cli.engine.types import Array
 from lowrank_cli.plots.figure import drawing
-from lowrank_cli.wording import printable
+from lowrank_cli.runtime.types import Array
+from lowrank_cli.runtime.wording import printable
 
 MOST_MAPS = 4
 _MOST_LABELS, _MOST_GROUPS, _MOST_BARS = 100, 10, 100

@@ -13,9 +13,8 @@ from rich.spinner import Spinner
 from rich.table import Column, Table
 from rich.text import Text
 
-from lowrank_cli.interruption import if_interrupted
-from lowrank_cli.sizes import format_size
-from lowrank_cli.wording import duration
+from lowrank_cli.runtime.interruption import if_interrupted
+from lowrank_cli.runtime.wording import duration, format_size
 
 _ERASE_LINE, _SHOW_CURSOR = b"\r\x1b[2K", b"\x1b[?25h"
 _BAR_WIDTH, _FRAMES = 12, 6  # characters; a second

@@ -8,11 +8,11 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TextIO
 
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import ToleranceNotMet
 from lowrank_cli.report import summaries
 from lowrank_cli.results.records import Record
-from lowrank_cli.wording import printable
+from lowrank_cli.runtime.watcher import Watcher
+from lowrank_cli.runtime.wording import printable
 
 if TYPE_CHECKING:
     from rich.console import Console

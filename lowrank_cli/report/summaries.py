@@ -7,22 +7,22 @@ from itertools import accumulate
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from lowrank_cli.results import records
-from lowrank_cli.sizes import format_size
-from lowrank_cli.wording import (
+from lowrank_cli.runtime.wording import (
     bytes_in_and_out,
     dimensions,
     duration,
     error_against,
     error_curve,
     first_few,
+    format_size,
     picture_kind,
 )
 
 if TYPE_CHECKING:
     from lowrank_cli.codec.bounds import Bound
     from lowrank_cli.codec.image.target import Distortion, Target
-    from lowrank_cli.formats.dataset import Dataset
     from lowrank_cli.formats.metadata import Metadata
+    from lowrank_cli.formats.variable import Variable
 
 Facts: TypeAlias = dict[str, str]
 
@@ -45,25 +45,25 @@ def _(record: records.Factored) -> Facts:
     power = "" if json["power"] is None else f", power {json['power']}"
     passes = f"{form.passes} pass" + ("" if form.passes == 1 else "es")
     shown = {
-        "matrix": _matrix(record.dataset, form.shape) + _preparation(json),
+        "matrix": _matrix(record.variable, form.shape) + _preparation(json),
         "method": f"{form.method}{power}: {passes}, {duration(json['seconds'])}",
         "rank": str(form.rank),
         "error": error_against(form.error, json["tol"]),
     }
     if form.rank:
-        shown |= {"curve": error_curve(form.errors.tolist())} | _components(json, record.dataset.labels)
+        shown |= {"curve": error_curve(form.errors.tolist())} | _components(json, record.variable.labels)
     return shown | {"size": bytes_in_and_out(json["input_bytes"], json["output_bytes"])}
 
 
 @facts.register
 def _(record: records.DatasetDescribed) -> Facts:
-    dataset = record.dataset
-    shown = {"format": f"{dataset.format.name}, {format_size(record.json['input_bytes'])}"}
+    variable = record.variable
+    shown = {"format": f"{variable.format.name}, {format_size(record.json['input_bytes'])}"}
     return (
         shown
-        | {"matrix" if len(dataset.shape) == 2 else "array": _matrix(dataset, dataset.shape)}
-        | _names(dataset.metadata)
-        | _labels(dataset.labels)
+        | {"matrix" if len(variable.shape) == 2 else "array": _matrix(variable, variable.shape)}
+        | _names(variable.metadata)
+        | _labels(variable.labels)
     )
 
 
@@ -135,10 +135,10 @@ def _preparation(json: dict[str, Any]) -> str:
     return f", {' and '.join(done)}" if done else ""
 
 
-def _matrix(dataset: Dataset, shape: tuple[int, ...]) -> str:
-    storage = "dense" if dataset.nonzeros is None else f"sparse with {dataset.nonzeros:,} entries"
-    return f"{dimensions(shape)} {dataset.values.dtype}, {storage}" + (
-        ", streamed" if dataset.streamed else ""
+def _matrix(variable: Variable, shape: tuple[int, ...]) -> str:
+    storage = "dense" if variable.nonzeros is None else f"sparse with {variable.nonzeros:,} entries"
+    return f"{dimensions(shape)} {variable.values.dtype}, {storage}" + (
+        ", streamed" if variable.streamed else ""
     )
 
 

@@ -12,19 +12,18 @@ from lowrank_cli.codec.array.header import VERSION, Header
 from lowrank_cli.codec.array.inputs import check_codable
 from lowrank_cli.codec.array.tiling import LEAST_BUDGET, Workspace
 from lowrank_cli.codec.bounds import Tolerance
-from lowrank_cli.engine.threads import limit_threads
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, UsageError
-from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.load import load_watched
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.formats.origin import with_filename
+from lowrank_cli.formats.variable import Variable
 from lowrank_cli.formats.writers.export import can_write, left_out, write_variable
 from lowrank_cli.formats.writers.sparse import SPARSE_WRITERS
 from lowrank_cli.results.base import Check, Result, announcing_compilation
 from lowrank_cli.results.records import ArrayDescribed, ArrayEvaluated, ArrayWritten, Record
-from lowrank_cli.sizes import format_size
-from lowrank_cli.wording import dimensions
+from lowrank_cli.runtime.threads import limit_threads
+from lowrank_cli.runtime.watcher import Watcher
+from lowrank_cli.runtime.wording import dimensions, format_size
 
 _HELD_SHARE = 0.5  # of the workspace, for an input as stored and as doubles; a larger one is streamed
 
@@ -97,7 +96,7 @@ class ArrayFile(Result):
         with self.path.open("rb") as file:
             yield FileReader(file, str(self.path), self._memory)
 
-    def _check_alike(self, header: Header, source: Dataset) -> None:
+    def _check_alike(self, header: Header, source: Variable) -> None:
         check_codable(source)
         mine, theirs = (
             f"{'sparse' if sparse else 'dense'} {dimensions(shape)}"
@@ -109,7 +108,7 @@ class ArrayFile(Result):
             )
 
 
-def load_original(path: Path, reading: ReadOptions, memory: int | None, watcher: Watcher) -> Dataset:
+def load_original(path: Path, reading: ReadOptions, memory: int | None, watcher: Watcher) -> Variable:
     """An array with its gaps, streamed if it leaves too little workspace for its slabs."""
     held = max(int(_HELD_SHARE * _workspace(memory, watcher).size), 1 << 22)
     return load_watched(path, reading, watcher, memory=held, keep_gaps=True)

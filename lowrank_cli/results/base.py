@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.types import Array
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.formats.io.source import peek
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.formats.signatures import LRK_MAGIC
 from lowrank_cli.results.records import Record
+from lowrank_cli.runtime.types import Array
+from lowrank_cli.runtime.watcher import Watcher
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def is_lrk(path: Path) -> bool:
 
 def announcing_compilation(watcher: Watcher) -> AbstractContextManager[None]:
     """Encloses the use of a codec. This loads Numba."""
-    from lowrank_cli.compiled import announcing
+    from lowrank_cli.runtime.compiling import announcing
 
     return announcing(lambda: watcher.note("Compiling the codec for this machine. Later runs start at once."))
 

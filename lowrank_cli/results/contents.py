@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from lowrank_cli.engine.forms import SLOTS
-from lowrank_cli.engine.memory import on_disk
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.budget import Budget
 from lowrank_cli.formats.origin import Origin
+from lowrank_cli.runtime.scratch import on_disk
+from lowrank_cli.runtime.types import Array
 
 FORMAT_VERSION = 2  # version 1 is still written where it says all: for a plain matrix without gaps
 LARGEST_IN_MEMORY = 32 << 20  # bytes of a tall factor; a larger one is read into a mapped temporary file

@@ -9,13 +9,9 @@ import numpy as np
 
 from lowrank_cli.engine.evaluation import evaluate_factors
 from lowrank_cli.engine.forms import FORMS, Form, Malformed
-from lowrank_cli.engine.memory import working_memory
-from lowrank_cli.engine.types import Array
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, UsageError
 from lowrank_cli.formats import manifest
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.fill import fill_means
 from lowrank_cli.formats.gaps import find_gaps, without
 from lowrank_cli.formats.io.atomic import check_room
@@ -24,6 +20,7 @@ from lowrank_cli.formats.load import load_for_engine
 from lowrank_cli.formats.matrix import as_matrix
 from lowrank_cli.formats.origin import with_filename
 from lowrank_cli.formats.picture.samples import from_stacked, is_picture_name
+from lowrank_cli.formats.variable import Variable
 from lowrank_cli.formats.writers.arrays import BlockArray
 from lowrank_cli.plots.evaluation import plot_errors
 from lowrank_cli.results import parts
@@ -33,7 +30,10 @@ from lowrank_cli.results.folder import read_folder, write_folder
 from lowrank_cli.results.frame import Frame
 from lowrank_cli.results.records import FactorsDescribed, FactorsEvaluated, MatrixWritten, Record
 from lowrank_cli.results.single_file import read_file, write_file
-from lowrank_cli.sizes import format_size
+from lowrank_cli.runtime.memory import working_memory
+from lowrank_cli.runtime.types import Array
+from lowrank_cli.runtime.watcher import Watcher
+from lowrank_cli.runtime.wording import format_size
 
 _BLOCK_BYTES = 16 << 20
 
@@ -89,9 +89,9 @@ class FactorFile(Result):
         self._warn_of_size(check.options.memory, watcher)
         tol, source = check.tol or self.meta.get("tol"), check.source
         reading, fills = check.reading.defaulting_to(self.meta, watcher), bool(self.meta.get("fill"))
-        dataset = as_matrix(load_for_engine(source, reading, check.options, watcher, keep_gaps=fills))
+        variable = as_matrix(load_for_engine(source, reading, check.options, watcher, keep_gaps=fills))
         with watcher.working("measuring"), with_filename(source):
-            matrix, form = self._without_gaps(dataset, fills)
+            matrix, form = self._without_gaps(variable, fills)
             evaluation = evaluate_factors(
                 matrix, form, tol, check.options, watcher, optimal=check.optimal, curve=bool(check.plot)
             )
@@ -119,17 +119,17 @@ class FactorFile(Result):
         shape, dtype = self.frame.shape, self.form.product_dtype
         array = BlockArray(shape, dtype, (block.reshape(-1, *shape[1:]) for block in blocks))
         with watcher.working(f"writing {output.name}"):
-            size = write_variable(output, Dataset(array, metadata=self.frame.metadata), watcher)
+            size = write_variable(output, Variable(array, metadata=self.frame.metadata), watcher)
         json = {"input": str(self.path), "output": str(output), "shape": shape, "rank": self.form.rank}
         return MatrixWritten(json | {"output_bytes": size}, dtype.name)
 
-    def _without_gaps(self, dataset: Dataset, fills: bool) -> tuple[Any, Form]:
-        matrix, gaps = dataset.values, self.form.gaps
-        if not (gaps or fills) or dataset.shape != self.form.shape:
+    def _without_gaps(self, variable: Variable, fills: bool) -> tuple[Any, Form]:
+        matrix, gaps = variable.values, self.form.gaps
+        if not (gaps or fills) or variable.shape != self.form.shape:
             return matrix, self.form
         if fills:
             matrix, found, _ = fill_means(matrix)
-        elif found := find_gaps(matrix) if dataset.nonzeros is None else None:
+        elif found := find_gaps(matrix) if variable.nonzeros is None else None:
             matrix = without(matrix, found)
         if bool(found) != bool(gaps) or not all(map(np.array_equal, found or (), gaps or ())):
             raise InputError(

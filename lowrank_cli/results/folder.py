@@ -12,21 +12,22 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from lowrank_cli.engine.memory import CHUNK_BYTES, release
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats import manifest
 from lowrank_cli.formats.binary import flat, npy
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.io.atomic import link_target, temporary_folder, translate_write_errors
 from lowrank_cli.formats.io.source import open_source, translate_errors
 from lowrank_cli.formats.load import load
 from lowrank_cli.formats.metadata import LABEL_NAMES
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.formats.origin import Origin
+from lowrank_cli.formats.variable import Variable
 from lowrank_cli.formats.writers.arrays import BlockArray, label_cell, write_market, write_npy, write_table
-from lowrank_cli.interruption import uninterrupted
 from lowrank_cli.results.contents import LARGEST_IN_MEMORY, Contents, allocate, as_matrix, check_meta
+from lowrank_cli.runtime.chunks import CHUNK_BYTES
+from lowrank_cli.runtime.interruption import uninterrupted
+from lowrank_cli.runtime.scratch import release
+from lowrank_cli.runtime.types import Array
 
 
 def write_folder(path: Path, contents: Contents, suffix: str) -> int:
@@ -138,12 +139,12 @@ def _read_array(path: Path, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Arr
     return array
 
 
-def _fill(target: Array, dataset: Dataset, context: ReadContext) -> None:
-    matrix = dataset.values
-    if dataset.shape != target.shape or (matrix.dtype.kind == "c" and target.dtype.kind != "c"):
+def _fill(target: Array, variable: Variable, context: ReadContext) -> None:
+    matrix = variable.values
+    if variable.shape != target.shape or (matrix.dtype.kind == "c" and target.dtype.kind != "c"):
         raise context.damaged(f"it does not hold the {target.shape} {target.dtype} of {manifest.NAME}")
     start = 0
-    for block in matrix.blocks(CHUNK_BYTES) if dataset.streamed else [matrix]:
+    for block in matrix.blocks(CHUNK_BYTES) if variable.streamed else [matrix]:
         with np.errstate(all="ignore"):
             target[start : start + block.shape[0]] = block
         start += block.shape[0]

@@ -8,9 +8,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.budget import unfolded
 from lowrank_cli.formats.metadata import LABEL_NAMES, Axis, Metadata
+from lowrank_cli.runtime.types import Array
 
 
 @dataclass(frozen=True)

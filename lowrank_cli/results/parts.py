@@ -6,9 +6,9 @@ import numpy as np
 
 from lowrank_cli.engine.forms import SLOTS, Malformed
 from lowrank_cli.engine.forms.base import CSR_PARTS
-from lowrank_cli.engine.types import Array, Block
 from lowrank_cli.formats.binary.sparse import build_csr
 from lowrank_cli.formats.context import ReadContext
+from lowrank_cli.runtime.types import Array, Block
 
 
 def split(arrays: Mapping[str, Block]) -> dict[str, Array]:

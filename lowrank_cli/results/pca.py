@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 
 from lowrank_cli.engine.forms import SVD
-from lowrank_cli.engine.memory import row_chunks
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats import manifest
 from lowrank_cli.formats.io.atomic import atomic_file
 from lowrank_cli.formats.metadata import Coordinate
@@ -20,6 +18,8 @@ from lowrank_cli.formats.writers.layout import lay_out, unused
 from lowrank_cli.formats.writers.netcdf import NetcdfArray, write_variables
 from lowrank_cli.results.factors import FactorFile
 from lowrank_cli.results.folder import atomic_folder, durable
+from lowrank_cli.runtime.chunks import row_chunks
+from lowrank_cli.runtime.types import Array
 
 
 def component_names(rank: int) -> list[str]:

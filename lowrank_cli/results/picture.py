@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 from lowrank_cli.codec.image.quality import measure, singular_value_errors, ssim
 from lowrank_cli.codec.image.target import Target
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError
 from lowrank_cli.formats.io.atomic import write_bytes
 from lowrank_cli.formats.picture.reader import load_picture
@@ -15,7 +14,8 @@ from lowrank_cli.formats.suffixes import check_suffix
 from lowrank_cli.plots.evaluation import plot_pictures
 from lowrank_cli.results.base import Check, Result, announcing_compilation, is_lrk, optimum
 from lowrank_cli.results.records import PictureDescribed, PictureEvaluated, PictureWritten, Record
-from lowrank_cli.wording import picture_kind
+from lowrank_cli.runtime.watcher import Watcher
+from lowrank_cli.runtime.wording import picture_kind
 
 if TYPE_CHECKING:
     from lowrank_cli.codec.image.lrk import StoredPicture

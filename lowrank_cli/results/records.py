@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from lowrank_cli.codec.bounds import Bound
     from lowrank_cli.codec.image.target import Distortion, Target
     from lowrank_cli.engine.forms import Form
-    from lowrank_cli.formats.dataset import Dataset
+    from lowrank_cli.formats.variable import Variable
 
 
 @dataclass
@@ -24,13 +24,13 @@ class Record:
 
 @dataclass
 class Factored(Record):
-    dataset: Dataset
+    variable: Variable
     form: Form
 
 
 @dataclass
 class DatasetDescribed(Record):
-    dataset: Dataset
+    variable: Variable
 
 
 @dataclass

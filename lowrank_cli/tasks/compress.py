@@ -14,10 +14,7 @@ from lowrank_cli.codec.bounds import DEFAULT, Bound, Size, Tolerance
 from lowrank_cli.codec.fields import holds_array
 from lowrank_cli.codec.image import target as pictures
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.threads import limit_threads
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, ToleranceNotMet, UsageError
-from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.io.atomic import atomic_file
 from lowrank_cli.formats.io.source import peek
 from lowrank_cli.formats.options import ReadOptions
@@ -25,9 +22,12 @@ from lowrank_cli.formats.origin import with_filename
 from lowrank_cli.formats.picture.samples import Picture, from_stacked, is_picture
 from lowrank_cli.formats.signatures import is_tiff
 from lowrank_cli.formats.suffixes import check_suffix
+from lowrank_cli.formats.variable import Variable
 from lowrank_cli.results.array import figures, load_original
 from lowrank_cli.results.base import announcing_compilation, is_lrk
 from lowrank_cli.results.records import ArrayCompressed, Record
+from lowrank_cli.runtime.threads import limit_threads
+from lowrank_cli.runtime.watcher import Watcher
 from lowrank_cli.tasks.destination import Destination, default_output, partial_name
 from lowrank_cli.tasks.input_warnings import offset_warnings, rounding_warnings
 from lowrank_cli.tasks.inputs import Inputs
@@ -60,14 +60,14 @@ class Compressor:
             return self._picture(source)
         output = named or default_output(source, ".lrk", self.destination.path)
         self._outputs.check(output, source, replaceable=bool(named) or self._may_replace(output))
-        dataset = load_original(source, self.reading, self.options.memory, self.watcher)
-        if dataset.format.family == "image":
-            return self._picture(source, None if is_picture(head) else dataset)
+        variable = load_original(source, self.reading, self.options.memory, self.watcher)
+        if variable.format.family == "image":
+            return self._picture(source, None if is_picture(head) else variable)
         target = self.target or DEFAULT
-        provenance = Provenance(dataset.format.suffix, dataset.metadata, self.reading)
+        provenance = Provenance(variable.format.suffix, variable.metadata, self.reading)
         check_same_origin(output, provenance, self.destination)
         with limit_threads(self.options.threads), announcing_compilation(self.watcher), with_filename(source):
-            output, written = self._write(source, dataset, target, provenance, output)
+            output, written = self._write(source, variable, target, provenance, output)
         self._outputs.claim(output, source)
         if written.met:
             remove_partial(output, self.sources, _missed_its_size, self.watcher)
@@ -78,17 +78,17 @@ class Compressor:
             "converged": written.met,
         }
         json |= {"seconds": time.perf_counter() - start}
-        json |= {"input_bytes": dataset.log.input_bytes, "output_bytes": written.size}
+        json |= {"input_bytes": variable.log.input_bytes, "output_bytes": written.size}
         missed = None if written.met else f"{source} {why_missed(written)} The best result is in {output}."
-        warnings = offset_warnings(dataset, target.json.get("tol")) if written.error.squares else []
-        warnings += rounding_warnings(dataset, written.error.largest)
+        warnings = offset_warnings(variable, target.json.get("tol")) if written.error.squares else []
+        warnings += rounding_warnings(variable, written.error.largest)
         return ArrayCompressed(json, written.header, warnings=warnings, missed=missed)
 
     def _write(
-        self, source: Path, dataset: Dataset, target: Bound, provenance: Provenance, output: Path
+        self, source: Path, variable: Variable, target: Bound, provenance: Provenance, output: Path
     ) -> tuple[Path, Written]:
         with suppress(ToleranceNotMet), atomic_file(output) as file, self.watcher.working("compressing"):
-            written = write_array(file, dataset, target, provenance, self.options.memory, self.watcher)
+            written = write_array(file, variable, target, provenance, self.options.memory, self.watcher)
             if not written.met:
                 output = partial_name(output)
                 self._outputs.check(output, source, replaceable=self._may_replace(output))
@@ -101,8 +101,8 @@ class Compressor:
     def _may_replace(self, output: Path) -> bool:
         return self.destination.force or is_lrk(output)
 
-    def _picture(self, source: Path, dataset: Dataset | None = None) -> Record:
-        """`dataset` is given where the picture came out of a pipe or an archive, and is not read again."""
+    def _picture(self, source: Path, variable: Variable | None = None) -> Record:
+        """`variable` is given where the picture came out of a pipe or an archive, and is not read again."""
         from lowrank_cli.tasks.compress_image import ImageCompressor  # Pillow is loaded only for pictures
 
         if self.target is None:
@@ -119,7 +119,8 @@ class Compressor:
         )
         task.outputs = self._outputs
         return task(
-            source, (_unstacked(source, dataset, self.watcher), dataset.log.input_bytes) if dataset else None
+            source,
+            (_unstacked(source, variable, self.watcher), variable.log.input_bytes) if variable else None,
         )
 
 
@@ -131,14 +132,14 @@ def _missed_its_size(path: Path) -> bool:
     return isinstance(reader.header.target, Size) and reader.size > reader.header.target.value
 
 
-def _unstacked(source: Path, dataset: Dataset, watcher: Watcher) -> Picture:
-    assert dataset.picture is not None
+def _unstacked(source: Path, variable: Variable, watcher: Watcher) -> Picture:
+    assert variable.picture is not None
     why = (
         "lost on the way from a pipe or an archive. "
         "Name the picture's own file, or pipe it into `lowrank compress-image -`."
     )
-    if dataset.picture["had_alpha"]:
+    if variable.picture["had_alpha"]:
         raise InputError(f"{source} has transparency, which would be {why}")
-    if names := dataset.picture.get("had_metadata"):
+    if names := variable.picture.get("had_metadata"):
         watcher.warn(f"{source} has {' and '.join(names)}, which is {why}")
-    return from_stacked([dataset.values], dataset.picture)
+    return from_stacked([variable.values], variable.picture)

@@ -14,8 +14,6 @@ from lowrank_cli.codec.image.compress import Compressed, compress
 from lowrank_cli.codec.image.quality import contrast, measure
 from lowrank_cli.codec.image.target import DEFAULT, TILE, Distortion, Target
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.threads import limit_threads
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, UsageError
 from lowrank_cli.formats.io.atomic import write_bytes
 from lowrank_cli.formats.io.source import peek
@@ -26,7 +24,9 @@ from lowrank_cli.formats.signatures import LRK_MAGIC
 from lowrank_cli.formats.suffixes import check_suffix
 from lowrank_cli.results.base import announcing_compilation
 from lowrank_cli.results.records import PictureCompressed, Record
-from lowrank_cli.sizes import format_size
+from lowrank_cli.runtime.threads import limit_threads
+from lowrank_cli.runtime.watcher import Watcher
+from lowrank_cli.runtime.wording import format_size
 from lowrank_cli.tasks.destination import Destination, default_output, partial_name
 from lowrank_cli.tasks.inputs import Inputs
 from lowrank_cli.tasks.outputs import (

@@ -9,10 +9,8 @@ from lowrank_cli.engine import cur, driver
 from lowrank_cli.engine.forms import CUR, FORMS, Form
 from lowrank_cli.engine.methods.table import METHODS, Method
 from lowrank_cli.engine.options import SMALLEST_FLOAT32_TOL, Options
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, MissingEntry
 from lowrank_cli.formats.choose import listing
-from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.fill import fill_means
 from lowrank_cli.formats.gaps import fillable, find_gaps, without
 from lowrank_cli.formats.guard import note_guarded
@@ -21,10 +19,12 @@ from lowrank_cli.formats.matrix import as_matrix
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.formats.origin import with_filename
 from lowrank_cli.formats.suffixes import check_suffix
+from lowrank_cli.formats.variable import Variable
 from lowrank_cli.results.factors import FactorFile
 from lowrank_cli.results.frame import Frame
 from lowrank_cli.results.records import Factored, Record
-from lowrank_cli.sizes import format_size
+from lowrank_cli.runtime.watcher import Watcher
+from lowrank_cli.runtime.wording import format_size
 from lowrank_cli.tasks.destination import Destination, default_output
 from lowrank_cli.tasks.forecast import RankForecast
 from lowrank_cli.tasks.input_warnings import offset_warnings
@@ -44,12 +44,12 @@ def factor(
     output = _checked_output(source, kind, destination)
     if options.max_rank:
         _checked_output(source, kind, destination, partial=True)
-    frame, dataset = read_matrix(source, reading, options, watcher, fill)
+    frame, variable = read_matrix(source, reading, options, watcher, fill)
     # Judged now, since the engine may overwrite the matrix.
     remedy = ", or --center" if kind == "svd" else ""
-    coarse = [] if options.center or options.scale else offset_warnings(dataset, options.tol, remedy)
-    forecast = RankForecast(watcher, dataset, options, kind)
-    result = decompose(source, frame, dataset, kind, reading, options, forecast, fill)
+    coarse = [] if options.center or options.scale else offset_warnings(variable, options.tol, remedy)
+    forecast = RankForecast(watcher, variable, options, kind)
+    result = decompose(source, frame, variable, kind, reading, options, forecast, fill)
     if not (form := result.form).converged:
         output = _checked_output(source, kind, destination, partial=True)
     if destination.folder_format:
@@ -64,29 +64,29 @@ def factor(
         **result.meta,
         "seconds": time.perf_counter() - start,
     }
-    json |= {"input_bytes": dataset.log.input_bytes, "output_bytes": size, **form.components()}
+    json |= {"input_bytes": variable.log.input_bytes, "output_bytes": size, **form.components()}
     missed = None
     if not form.converged:
         why = cur.why_missed(form, options) if isinstance(form, CUR) else driver.why_missed(form, options)
         missed = f"{why} The best result is in {output}."
     larger = [] if forecast.warned else _warnings(json)
-    return Factored(json, dataset, form, warnings=coarse + larger, missed=missed)
+    return Factored(json, variable, form, warnings=coarse + larger, missed=missed)
 
 
 def read_matrix(
     source: Path, reading: ReadOptions, options: Options, watcher: Watcher, fill: str | None
-) -> tuple[Frame, Dataset]:
-    dataset = load_for_engine(source, reading, options, watcher, keep_gaps=bool(fill))
-    frame, dataset = Frame(dataset.shape, reading.transpose, dataset.metadata), as_matrix(dataset)
-    if dataset.variables_in_rows and options.center and not reading.transpose:
+) -> tuple[Frame, Variable]:
+    variable = load_for_engine(source, reading, options, watcher, keep_gaps=bool(fill))
+    frame, variable = Frame(variable.shape, reading.transpose, variable.metadata), as_matrix(variable)
+    if variable.variables_in_rows and options.center and not reading.transpose:
         watcher.warn(f"The rows of {source} are genes. For a PCA of the cells, add --transpose.")
-    return frame, dataset
+    return frame, variable
 
 
 def decompose(
     source: Path,
     frame: Frame,
-    dataset: Dataset,
+    variable: Variable,
     kind: str,
     reading: ReadOptions,
     options: Options,
@@ -95,22 +95,22 @@ def decompose(
 ) -> FactorFile:
     """The result, which has no path yet. The matrix may be overwritten."""
     with watcher.working("factoring"), with_filename(source):
-        form, filled = _factorize(dataset, FORMS[kind], options, watcher, fill)
+        form, filled = _factorize(variable, FORMS[kind], options, watcher, fill)
     if (constant := form.arrays().get("constant_columns")) is not None:
-        names = frame.names(1, dataset.labels)
+        names = frame.names(1, variable.labels)
         outcome = "have no weight" if options.center else "are not scaled"
         watcher.note(
             f"Constant columns {outcome} ({len(constant):,} of {len(names):,}): "
             f"{listing([names[j] for j in constant])}."
         )
-    meta = _meta(form, options, reading, dataset) | frame.figures
+    meta = _meta(form, options, reading, variable) | frame.figures
     if kind == "svd":
         meta |= {"scale": options.scale, "fill": fill, "filled": filled}
-    return FactorFile(Path(), form, meta, dataset.labels, frame)
+    return FactorFile(Path(), form, meta, variable.labels, frame)
 
 
 def _factorize(
-    dataset: Dataset, form: type[Form], options: Options, watcher: Watcher, fill: str | None
+    variable: Variable, form: type[Form], options: Options, watcher: Watcher, fill: str | None
 ) -> tuple[Form, int]:
     """Gaps are looked for only once the engine has met one, since a streamed matrix pays a pass for it."""
 
@@ -119,13 +119,13 @@ def _factorize(
             return cur.cur(matrix, options, watcher)
         return driver.factorize(matrix, form, options, watcher, overwrite_a=True)
 
-    matrix, count = dataset.values, 0
+    matrix, count = variable.values, 0
     try:
         return run(matrix), count
     except MissingEntry as error:
-        if dataset.nonzeros is not None and not fill:
+        if variable.nonzeros is not None and not fill:
             raise fillable(error) from None
-        if dataset.streamed and not matrix.rereadable:
+        if variable.streamed and not matrix.rereadable:
             raise InputError(
                 f"{error} Wholly missing rows and columns can be left out only in a second pass: "
                 "name a file, or drop --power 0."
@@ -137,7 +137,7 @@ def _factorize(
     if gaps:
         counts = [
             f"{len(each):,} of {side:,} {name}"
-            for each, side, name in zip(gaps, dataset.shape, gaps._fields, strict=True)
+            for each, side, name in zip(gaps, variable.shape, gaps._fields, strict=True)
             if len(each)
         ]
         watcher.note(
@@ -158,7 +158,7 @@ def _checked_output(source: Path, kind: str, destination: Destination, partial: 
     return checked_result(path, source, destination, folder=folder, partial=partial)
 
 
-def _meta(form: Form, options: Options, reading: ReadOptions, dataset: Dataset) -> dict[str, Any]:
+def _meta(form: Form, options: Options, reading: ReadOptions, variable: Variable) -> dict[str, Any]:
     """The settings and figures of the run. Nothing here varies from one run to the next."""
     method = METHODS.get(form.method, Method("a CUR's own"))
     meta = {
@@ -180,13 +180,13 @@ def _meta(form: Form, options: Options, reading: ReadOptions, dataset: Dataset) 
         "drop": reading.drop,
         "triplets": reading.triplets,
         "raw": reading.raw,
-        "streamed": dataset.streamed,
+        "streamed": variable.streamed,
         "rank": form.rank,
         "error": form.error,
         "converged": form.converged,
         "passes": form.passes,
     }
-    return meta | ({"picture": dataset.picture} if dataset.picture else {})
+    return meta | ({"picture": variable.picture} if variable.picture else {})
 
 
 def _warnings(json: dict[str, Any]) -> list[str]:

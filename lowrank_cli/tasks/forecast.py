@@ -9,11 +9,10 @@ import numpy as np
 from lowrank_cli.engine import cost, precision, tuning
 from lowrank_cli.engine.kernels import with_precision
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.threads import limit_threads, thread_count
-from lowrank_cli.engine.watcher import Relay, Watcher
-from lowrank_cli.formats.dataset import Dataset
-from lowrank_cli.sizes import format_size
-from lowrank_cli.wording import duration
+from lowrank_cli.formats.variable import Variable
+from lowrank_cli.runtime.threads import limit_threads, thread_count
+from lowrank_cli.runtime.watcher import Relay, Watcher
+from lowrank_cli.runtime.wording import duration, format_size
 
 WORTH_A_WARNING = 100e6  # bytes of factors; smaller ones are done before it could be acted on
 SETTLING_SECONDS = 0.5  # the forecast sharpens quickly at first
@@ -27,10 +26,10 @@ _MOST_SLOWING = 4  # a forecast beyond this multiple of the rank at the present 
 class RankForecast(Relay):
     """Extrapolates the error's decay. Since the decay only slows, this underestimates the final rank."""
 
-    def __init__(self, watcher: Watcher, dataset: Dataset, options: Options, kind: str) -> None:
+    def __init__(self, watcher: Watcher, variable: Variable, options: Options, kind: str) -> None:
         """`kind` is that of the factors, or "pca"."""
         super().__init__(watcher)
-        self._dataset, self._options, self._kind = dataset, options, kind
+        self._variable, self._options, self._kind = variable, options, kind
         self._squared_errors: dict[int, float] = {}  # by rank
         self._forecasts = deque[int](maxlen=5)  # each alone is erratic
         self._alarming_rank: int | None = None
@@ -61,9 +60,9 @@ class RankForecast(Relay):
         median = sorted(self._forecasts)[len(self._forecasts) // 2]
         likely = 2 * least if self._kind == "cur" else max(least, median)
         likely = int(min(likely, _MOST_SLOWING * least, self._most_rank))
-        given = self._dataset.log.input_bytes
+        given = self._variable.log.input_bytes
         # Even CUR works on dense factors.
-        large = least * sum(self._dataset.shape) * self._entry_bytes > WORTH_A_WARNING
+        large = least * sum(self._variable.shape) * self._entry_bytes > WORTH_A_WARNING
         larger = self._bytes(least) > given and self._bytes(likely) > max(_MARGIN * given, WORTH_A_WARNING)
         return likely if large and larger else None
 
@@ -74,7 +73,7 @@ class RankForecast(Relay):
 
     @property
     def _most_rank(self) -> int:
-        return min(*self._dataset.shape, self._options.max_rank or max(self._dataset.shape))
+        return min(*self._variable.shape, self._options.max_rank or max(self._variable.shape))
 
     def _extrapolated_rank(self, rank: int, tol: float) -> float:
         """At the best recent block's gain per column. Lanczos has poor blocks too, which are trimmed."""
@@ -89,31 +88,31 @@ class RankForecast(Relay):
 
     @property
     def _entry_bytes(self) -> int:
-        stored = self._dataset.values.dtype
+        stored = self._variable.values.dtype
         return with_precision(stored, precision.result_precision(stored, self._options)).itemsize
 
     def _bytes(self, rank: float) -> float:
-        m, n = self._dataset.shape
+        m, n = self._variable.shape
         entries = rank * (m + n)
         if self._kind == "cur":
-            entries = entries * (self._dataset.nonzeros or m * n) / (m * n) + rank**2
+            entries = entries * (self._variable.nonzeros or m * n) / (m * n) + rank**2
         return entries * self._entry_bytes
 
     def _seconds(self, rank: int) -> float:
         """Four products for each column, keeping the columns orthogonal, and one eigenproblem."""
-        m, n = self._dataset.shape
-        products = 4 * rank * cost.product((m, n), self._dataset.nonzeros)
+        m, n = self._variable.shape
+        products = 4 * rank * cost.product((m, n), self._variable.nonzeros)
         flops = products + 6 * rank**2 * (m + n) + tuning.EIGENPROBLEM * rank**3
         return (_CUR_WORK if self._kind == "cur" else 1) * flops / _flops_a_second()
 
     def _warning(self, rank: int) -> str:
-        size, given = format_size(self._bytes(rank)), format_size(self._dataset.log.input_bytes)
+        size, given = format_size(self._bytes(rank)), format_size(self._variable.log.input_bytes)
         if self._kind == "pca":
             target, ways = "This --variance", "Give --rank for the leading components, or a lower --variance."
         else:
             target = f"--tol {self._options.tol:g}"
             ways = "For a small file, use `lowrank compress`; "
-            if self._dataset.nonzeros is not None and self._kind != "cur":
+            if self._variable.nonzeros is not None and self._kind != "cur":
                 ways += "for sparse factors, `lowrank cur`; "
             ways += "or give a looser --tol, or --rank."
         rounded = min(round(rank, 2 - len(str(rank))), self._most_rank)

@@ -8,9 +8,9 @@ import numpy as np
 from lowrank_cli.codec.array.measure import centre, measure
 from lowrank_cli.codec.bounds import root
 from lowrank_cli.engine.criteria import SMALLEST_TOL
-from lowrank_cli.engine.types import Array
-from lowrank_cli.formats.dataset import EXACT_INTEGERS, Dataset
 from lowrank_cli.formats.io.rows import TiledRows
+from lowrank_cli.formats.variable import EXACT_INTEGERS, Variable
+from lowrank_cli.runtime.types import Array
 
 _SAMPLE = 1 << 16
 _TILES, _TILE = 8, (16, 512)
@@ -18,11 +18,11 @@ _SHARE = 1 / 3  # of the spread in the norm, and of the error in the spread, whe
 _WIDEST = 2**64  # a larger number was hardly an integer
 
 
-def offset_warnings(dataset: Dataset, tol: float | None, remedy: str = "") -> list[str]:
+def offset_warnings(variable: Variable, tol: float | None, remedy: str = "") -> list[str]:
     """For a tolerance that an offset makes coarse, as it does for a field in kelvin."""
-    if tol is None or dataset.nonzeros is not None:
+    if tol is None or variable.nonzeros is not None:
         return []
-    values = _sample(dataset.values)
+    values = _sample(variable.values)
     values = values[np.isfinite(values)]
     mean = centre(values)
     around = measure(values, np.broadcast_to(mean, values.shape), None)
@@ -32,23 +32,23 @@ def offset_warnings(dataset: Dataset, tol: float | None, remedy: str = "") -> li
     better = 10.0 ** math.floor(math.log10(around.relative / 10))
     better = max(better * math.floor(around.relative / 10 / better), SMALLEST_TOL)
     return [
-        f"Much of the detail in {dataset.context.name} may be lost: its entries vary by about {spread:.3g} "
+        f"Much of the detail in {variable.context.name} may be lost: its entries vary by about {spread:.3g} "
         f"around {mean.item():.4g}, and --tol {tol:g} allows an error of {tol * size:.3g}. "
         f"To keep it, use --tol {better:.1g}{remedy}."
     ]
 
 
-def rounding_warnings(dataset: Dataset, largest_error: float) -> list[str]:
+def rounding_warnings(variable: Variable, largest_error: float) -> list[str]:
     """For integers that lost more in being read as doubles than in being compressed, as ids and times do."""
-    if dataset.values.dtype != float or dataset.format.family != "table":
+    if variable.values.dtype != float or variable.format.family != "table":
         return []
-    held_sparse = dataset.nonzeros is not None and not dataset.streamed
-    sizes = np.abs(_sample(dataset.values.data if held_sparse else dataset.values))
+    held_sparse = variable.nonzeros is not None and not variable.streamed
+    sizes = np.abs(_sample(variable.values.data if held_sparse else variable.values))
     wide = sizes[(sizes >= EXACT_INTEGERS) & (sizes <= _WIDEST)]
     if not len(wide) or largest_error >= (step := np.spacing(wide.max())):
         return []
     return [
-        f"The numbers in {dataset.context.name} are read as doubles, which round integers as large as its "
+        f"The numbers in {variable.context.name} are read as doubles, which round integers as large as its "
         f"{wide.max():.3g} by up to {step / 2:.0f}. To keep them exactly, save them as integers in a .npy."
     ]
 

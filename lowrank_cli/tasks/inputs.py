@@ -7,9 +7,9 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, OutputError, UsageError
-from lowrank_cli.wording import first_few
+from lowrank_cli.runtime.watcher import Watcher
+from lowrank_cli.runtime.wording import first_few
 
 
 @dataclass(frozen=True)

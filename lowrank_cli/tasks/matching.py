@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.choose import listing
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.results.frame import Frame
-from lowrank_cli.wording import dimensions
+from lowrank_cli.runtime.types import Array
+from lowrank_cli.runtime.wording import dimensions
 
 
 def match_labels(wanted: Sequence[str], found: Sequence[str], context: ReadContext) -> Array:

@@ -8,16 +8,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lowrank_cli.codec.fields import holds_array
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, LowrankError, OutputError, import_extra
 from lowrank_cli.formats import manifest
 from lowrank_cli.formats.io.atomic import NO_FOLDER_REMEDY, is_device, link_target, translate_write_errors
 from lowrank_cli.formats.suffixes import check_suffix
-from lowrank_cli.interruption import uninterrupted
 from lowrank_cli.plots.figure import PLOT_SUFFIXES
 from lowrank_cli.results.base import is_lrk
 from lowrank_cli.results.open import written_by_lowrank
 from lowrank_cli.results.single_file import factors_meta
+from lowrank_cli.runtime.interruption import uninterrupted
+from lowrank_cli.runtime.watcher import Watcher
 from lowrank_cli.tasks.destination import Destination, partial_name
 
 if TYPE_CHECKING:

@@ -11,17 +11,17 @@ import numpy as np
 from lowrank_cli.engine.cost import exact_if_small
 from lowrank_cli.engine.forms import SVD
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.types import Array
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import UsageError, import_extra, reworded
-from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.guard import note_guarded
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.formats.suffixes import check_suffix
+from lowrank_cli.formats.variable import Variable
 from lowrank_cli.formats.writers.anndata import can_extend
 from lowrank_cli.plots import pca as plots
 from lowrank_cli.results.pca import Analysis
 from lowrank_cli.results.records import Analysed
+from lowrank_cli.runtime.types import Array
+from lowrank_cli.runtime.watcher import Watcher
 from lowrank_cli.tasks.destination import Destination, default_output
 from lowrank_cli.tasks.factor import decompose, read_matrix
 from lowrank_cli.tasks.forecast import RankForecast
@@ -45,16 +45,16 @@ def pca(
     output = _checked_output(source, destination)
     if plot:
         check_plot(plot, inputs=[source])
-    frame, dataset = read_matrix(source, reading, options, watcher, fill)
-    _check_format(source, output, dataset, reading)
-    options = options if dataset.streamed else exact_if_small(options, dataset.shape)
+    frame, variable = read_matrix(source, reading, options, watcher, fill)
+    _check_format(source, output, variable, reading)
+    options = options if variable.streamed else exact_if_small(options, variable.shape)
     with reworded(lambda message: message.replace("raise --tol", "lower --variance")):
-        forecast = RankForecast(watcher, dataset, options, "pca")
-        model = decompose(source, frame, dataset, "svd", reading, options, forecast, fill)
+        forecast = RankForecast(watcher, variable, options, "pca")
+        model = decompose(source, frame, variable, "svd", reading, options, forecast, fill)
     svd = model.form
     assert isinstance(svd, SVD)
     if not svd.s.any():
-        raise dataset.context.error(
+        raise variable.context.error(
             "no column varies, so there are no components. A PCA needs two or more rows that differ."
         )
     if not svd.converged:
@@ -68,12 +68,12 @@ def pca(
                 "One component is enough, so the plot has only its scores. --rank 2 would add the second."
             )
         with watcher.working("drawing"):
-            _plot(analysis, plot, Path(dataset.context.name).name)
+            _plot(analysis, plot, Path(variable.context.name).name)
     if svd.converged:
         remove_partial(output, [source], missed_factors, watcher)
     json = {"input": str(source), "output": str(output), **analysis.model.meta, **svd.components()}
     json |= {"plot": plot and str(plot), "seconds": time.perf_counter() - start}
-    json |= {"input_bytes": dataset.log.input_bytes, "output_bytes": size}
+    json |= {"input_bytes": variable.log.input_bytes, "output_bytes": size}
     heaviest = [
         [(analysis.names[1][j], weights[j].item()) for j in _largest(np.abs(weights))]
         for weights in analysis.loadings.T[:_SHOWN]
@@ -84,7 +84,7 @@ def pca(
         f"Ask for less. The best result is in {output}."
     )
     warnings = _units_warnings(*heaviest[0][0], svd) if n > 1 and svd.scale is None else []
-    if dataset.streamed and svd.error > 0.01:
+    if variable.streamed and svd.error > 0.01:
         warnings.append(
             "The input was streamed in few passes, so the later components are rough. For sharper ones raise "
             "--memory, or use `lowrank svd --center --power 4` and `lowrank project`."
@@ -100,16 +100,16 @@ def _checked_output(source: Path, destination: Destination, partial: bool = Fals
     return checked_result(path, source, destination, folder=suffix not in _FILES, partial=partial, pca=True)
 
 
-def _check_format(source: Path, output: Path, dataset: Dataset, reading: ReadOptions) -> None:
+def _check_format(source: Path, output: Path, variable: Variable, reading: ReadOptions) -> None:
     instead = "For tables, give -o a folder."
-    if output.suffix.lower() == ".nc" and dataset.values.dtype.kind == "c":
+    if output.suffix.lower() == ".nc" and variable.values.dtype.kind == "c":
         raise UsageError(f"NetCDF has no complex numbers. {instead}")
     if output.suffix.lower() != ".h5ad":
         return
-    if not (dataset.format.family == "AnnData" and can_extend(source)):
+    if not (variable.format.family == "AnnData" and can_extend(source)):
         raise UsageError(
             f"-o {output} writes a copy of the input, which must be a plain .h5ad file of anndata 0.7 or "
-            f"later, and {dataset.context.name} is not. Save it with anndata's write_h5ad. {instead}"
+            f"later, and {variable.context.name} is not. Save it with anndata's write_h5ad. {instead}"
         )
     if reading.transpose or not re.fullmatch(r"/?(X|layers[/.].+)/?", reading.key or "X"):
         raise UsageError(

@@ -13,12 +13,8 @@ import numpy as np
 from lowrank_cli.engine.forms import SVD
 from lowrank_cli.engine.kernels import with_precision
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.threads import limit_threads
-from lowrank_cli.engine.types import Array, Block
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, LowrankError, MissingEntry, OutputError, UsageError
 from lowrank_cli.formats.choose import listing
-from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.fill import fill
 from lowrank_cli.formats.gaps import blocks_of
 from lowrank_cli.formats.load import load_for_engine
@@ -27,6 +23,7 @@ from lowrank_cli.formats.metadata import Axis, Metadata
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.formats.origin import with_filename
 from lowrank_cli.formats.suffixes import check_suffix
+from lowrank_cli.formats.variable import Variable
 from lowrank_cli.formats.writers.arrays import BlockArray
 from lowrank_cli.formats.writers.export import WRITERS, write_variable
 from lowrank_cli.results.base import is_lrk
@@ -34,6 +31,9 @@ from lowrank_cli.results.factors import FactorFile
 from lowrank_cli.results.frame import Frame
 from lowrank_cli.results.pca import component_names
 from lowrank_cli.results.records import Projected
+from lowrank_cli.runtime.threads import limit_threads
+from lowrank_cli.runtime.types import Array, Block
+from lowrank_cli.runtime.watcher import Watcher
 from lowrank_cli.tasks.destination import Destination, default_output
 from lowrank_cli.tasks.matching import check_grid, match_labels
 from lowrank_cli.tasks.outputs import check_output
@@ -54,18 +54,18 @@ def project(
         raise InputError(f"{file} holds no components. Give a result of `lowrank pca` or `lowrank svd`.")
     if fills and svd.mean is None:
         raise UsageError(f"--fill mean needs the model's means, and {file} was not centred. Drop --fill.")
-    frame, dataset = _read(source, model, reading, options, watcher)
-    places = _places(model, frame, dataset, fills)
+    frame, variable = _read(source, model, reading, options, watcher)
+    places = _places(model, frame, variable, fills)
     projection = _Projection(svd, places, svd.mean is not None and (fills or bool(model.meta.get("fill"))))
-    shape = (dataset.shape[0], svd.rank)
-    dtype = np.result_type(svd.dtype, with_precision(dataset.values.dtype, float))
+    shape = (variable.shape[0], svd.rank)
+    dtype = np.result_type(svd.dtype, with_precision(variable.values.dtype, float))
     axes = (
-        Axis("observation", list(frame.names(0, dataset.labels))),
+        Axis("observation", list(frame.names(0, variable.labels))),
         Axis("component", component_names(svd.rank)),
     )
     with watcher.working("projecting"), with_filename(source), limit_threads(options.threads):
-        scores = BlockArray(shape, dtype, projection.scores(dataset))
-        size = write_variable(output, Dataset(scores, metadata=Metadata(axes, "scores")), watcher)
+        scores = BlockArray(shape, dtype, projection.scores(variable))
+        size = write_variable(output, Variable(scores, metadata=Metadata(axes, "scores")), watcher)
     if projection.filled:
         watcher.note(f"Filled {projection.filled:,} missing entries with the model's means.")
     if projection.empty:
@@ -74,7 +74,7 @@ def project(
     json = {"input": str(source), "model": str(file), "output": str(output), "shape": shape, "rank": svd.rank}
     json |= {"explained": min(1.0, projection.kept / projection.whole) if projection.whole else None}
     json |= {"explained_in_model": None if error is None else 1 - error**2, "filled": projection.filled}
-    json |= {"seconds": time.perf_counter() - start, "input_bytes": dataset.log.input_bytes}
+    json |= {"seconds": time.perf_counter() - start, "input_bytes": variable.log.input_bytes}
     return Projected(json | {"output_bytes": size})
 
 
@@ -89,12 +89,12 @@ def _checked_output(file: Path, source: Path, destination: Destination) -> Path:
 
 def _read(
     source: Path, model: FactorFile, given: ReadOptions, options: Options, watcher: Watcher
-) -> tuple[Frame, Dataset]:
+) -> tuple[Frame, Variable]:
     """As the model's own input was read, as far as that suits this one."""
     meta = model.meta | {"raw": None}
     reading = given.defaulting_to(meta, Watcher())
     try:
-        dataset = load_for_engine(source, reading, options, watcher, keep_gaps=True)
+        variable = load_for_engine(source, reading, options, watcher, keep_gaps=True)
     except LowrankError:
         if (
             not source.exists()
@@ -103,35 +103,35 @@ def _read(
         ):
             raise
         reading = replace(reading, drop=given.drop, triplets=given.triplets)
-        dataset = load_for_engine(source, reading, options, watcher, keep_gaps=True)
-    if reading.transpose and not given.transpose and _has_variables_as_columns(model, dataset):
+        variable = load_for_engine(source, reading, options, watcher, keep_gaps=True)
+    if reading.transpose and not given.transpose and _has_variables_as_columns(model, variable):
         reading = replace(reading, transpose=False)
     given.defaulting_to(vars(reading), watcher)  # says which flags were taken over
-    dataset = replace(dataset, context=replace(dataset.context, options=reading))
-    return Frame(dataset.shape, reading.transpose, dataset.metadata), as_matrix(dataset, to_factor=False)
+    variable = replace(variable, context=replace(variable.context, options=reading))
+    return Frame(variable.shape, reading.transpose, variable.metadata), as_matrix(variable, to_factor=False)
 
 
-def _has_variables_as_columns(model: FactorFile, dataset: Dataset) -> bool:
+def _has_variables_as_columns(model: FactorFile, variable: Variable) -> bool:
     if wanted := set(model.labels.get("column_labels", ())):
         down, across = (
-            len(wanted.intersection(each or ())) for each in (dataset.row_labels, dataset.column_labels)
+            len(wanted.intersection(each or ())) for each in (variable.row_labels, variable.column_labels)
         )
         if down or across:
             return across > down
-    return dataset.shape[0] != model.form.shape[1] == math.prod(dataset.shape[1:])
+    return variable.shape[0] != model.form.shape[1] == math.prod(variable.shape[1:])
 
 
-def _places(model: FactorFile, frame: Frame, dataset: Dataset, fills: bool) -> Array:
+def _places(model: FactorFile, frame: Frame, variable: Variable, fills: bool) -> Array:
     """For each variable of the model, its column of the new matrix, or −1."""
-    context, count = dataset.context, model.form.shape[1]
-    wanted, found = model.labels.get("column_labels"), dataset.column_labels
+    context, count = variable.context, model.form.shape[1]
+    wanted, found = model.labels.get("column_labels"), variable.column_labels
     turn = " If its rows are the variables, add --transpose."
     if wanted is None or found is None:
         check_grid(model.frame, frame, context)
-        if dataset.shape[1] != count:
+        if variable.shape[1] != count:
             raise context.error(
-                f"it has {dataset.shape[1]:,} columns, and the model {count:,}. Give it the same ones, "
-                f"or label them in both.{turn if dataset.shape[0] == count else ''}"
+                f"it has {variable.shape[1]:,} columns, and the model {count:,}. Give it the same ones, "
+                f"or label them in both.{turn if variable.shape[0] == count else ''}"
             )
         if wanted or found:
             context.note(
@@ -152,7 +152,7 @@ def _places(model: FactorFile, frame: Frame, dataset: Dataset, fills: bool) -> A
             f"it lacks {len(missing):,} of the model's {count:,} columns: {listing(missing)}. "
             + (f"The model does not know its {listing(extra)}. " if extra else "")
             + remedy
-            + (turn if set(wanted) & set(dataset.row_labels or ()) else "")
+            + (turn if set(wanted) & set(variable.row_labels or ()) else "")
         )
     if missing:
         (context.note if context.options.triplets else context.warn)(
@@ -175,14 +175,14 @@ class _Projection:
     kept: float = 0.0  # squared norms of the scores, and of the rows that they are of
     whole: float = 0.0
 
-    def scores(self, dataset: Dataset) -> Iterator[Array]:
+    def scores(self, variable: Variable) -> Iterator[Array]:
         svd, start = self.svd, 0
         means = np.zeros(svd.shape[1]) if svd.mean is None else svd.mean
         used = np.ones(svd.shape[1], bool)
         used[svd.gaps.columns if svd.gaps else []] = False
         absent = np.flatnonzero(self.places < 0)
-        stand_ins = means[absent] * (not dataset.context.options.triplets)
-        for stored in blocks_of(dataset.values):
+        stand_ins = means[absent] * (not variable.context.options.triplets)
+        for stored in blocks_of(variable.values):
             block = self._arranged(stored, absent, stand_ins)
             dense = isinstance(block, np.ndarray)
             values, relevant = (block, used) if dense else (block.data, used[block.indices])
@@ -190,7 +190,7 @@ class _Projection:
             if dense and (empty := np.isnan(block[:, used & (self.places >= 0)]).all(axis=1)).any():
                 faults[empty], self.empty = False, self.empty + int(empty.sum())
             if (refused := faults & np.isinf(values) if self.fills else faults).any():
-                raise self._refusal(block, refused, start, dataset)
+                raise self._refusal(block, refused, start, variable)
             self.filled += int(faults.sum())
             scores, kept, whole = svd.project(fill(block, means))
             self.kept, self.whole, start = self.kept + kept, self.whole + whole, start + block.shape[0]
@@ -212,13 +212,13 @@ class _Projection:
         more = sparse.csr_array(np.ones((block.shape[0], 1))) @ sparse.csr_array(stand_ins[None])
         return sparse.hstack([block, more], "csr", dtype)[:, places]
 
-    def _refusal(self, block: Block, refused: Array, start: int, dataset: Dataset) -> InputError:
+    def _refusal(self, block: Block, refused: Array, start: int, variable: Variable) -> InputError:
         index: Any = np.unravel_index(refused.argmax(), refused.shape)
         infinite = np.isinf(block[index] if refused.ndim == 2 else block.data[index])
         if refused.ndim == 1:
             index = np.searchsorted(block.indptr, index[0], side="right") - 1, block.indices[index[0]]
         row, column = start + int(index[0]), int(self.places[index[1]])
-        name = f" ({dataset.column_labels[column]})" if dataset.column_labels else ""
+        name = f" ({variable.column_labels[column]})" if variable.column_labels else ""
         fault = "infinite" if infinite else "missing"
         fillable = not infinite and self.svd.mean is not None
         return MissingEntry(

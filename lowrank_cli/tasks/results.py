@@ -9,8 +9,6 @@ from pathlib import Path
 
 from lowrank_cli.codec.fields import holds_array
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.threads import limit_threads
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.io.atomic import temporary_folder, translate_write_errors
 from lowrank_cli.formats.io.source import open_source, peek
@@ -21,6 +19,8 @@ from lowrank_cli.results.base import Check as Check
 from lowrank_cli.results.base import is_lrk
 from lowrank_cli.results.open import open_result, written_by_lowrank
 from lowrank_cli.results.records import DatasetDescribed, Record
+from lowrank_cli.runtime.threads import limit_threads
+from lowrank_cli.runtime.watcher import Watcher
 from lowrank_cli.tasks.destination import Destination, default_output
 from lowrank_cli.tasks.inputs import Inputs
 from lowrank_cli.tasks.outputs import Outputs, check_not_original, check_plot
@@ -107,10 +107,10 @@ def describe(file: Path, reading: ReadOptions, options: Options, watcher: Watche
     """A result, or else the input that `file` is. With --key, one factor of a result is such an input."""
     if is_lrk(file) if reading.key else written_by_lowrank(file):
         return open_result(file, options.memory).describe()
-    dataset = load_for_engine(file, reading, options, watcher)
-    dataset = as_matrix(dataset) if reading.transpose else dataset
-    json = {"input": str(file), "kind": "matrix", "format": dataset.format.name, "shape": dataset.shape}
-    json |= {"dtype": dataset.values.dtype.name}
+    variable = load_for_engine(file, reading, options, watcher)
+    variable = as_matrix(variable) if reading.transpose else variable
+    json = {"input": str(file), "kind": "matrix", "format": variable.format.name, "shape": variable.shape}
+    json |= {"dtype": variable.values.dtype.name}
     return DatasetDescribed(
-        {**json, "nonzeros": dataset.nonzeros, "input_bytes": dataset.log.input_bytes}, dataset
+        {**json, "nonzeros": variable.nonzeros, "input_bytes": variable.log.input_bytes}, variable
     )

@@ -16,9 +16,9 @@ from lowrank_cli.codec.image import lrk
 from lowrank_cli.codec.image.blocks import stream
 from lowrank_cli.codec.image.compress import compress
 from lowrank_cli.codec.image.target import DEFAULT, Target
-from lowrank_cli.engine.threads import limit_threads
 from lowrank_cli.formats.picture.reader import read_picture
 from lowrank_cli.formats.picture.samples import Picture, sample_type
+from lowrank_cli.runtime.threads import limit_threads
 
 HILLS = Picture(landscape(96, 140))
 both_layouts = pytest.mark.parametrize("layout", ["patches", "whole"])

@@ -12,9 +12,9 @@ from lowrank_cli.codec.image.planes.contexts import coefficient_statistics
 from lowrank_cli.codec.image.planes.transform import SIZES, WINDOW_ONE, analyse, cosine_basis, synthesise
 from lowrank_cli.codec.image.quality import measure, singular_value_errors, ssim
 from lowrank_cli.codec.search import LARGEST_STEP, Guess, search
-from lowrank_cli.engine.chunks import in_pieces
-from lowrank_cli.engine.threads import limit_threads
 from lowrank_cli.formats.picture.samples import Picture, sample_type
+from lowrank_cli.runtime.chunks import in_pieces
+from lowrank_cli.runtime.threads import limit_threads
 
 
 @settings(max_examples=40)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from lowrank_cli.codec import range_coder
-from lowrank_cli.codec.entropy import Damaged
+from lowrank_cli.codec.damage import Damaged
 from lowrank_cli.codec.range_coder import TOTAL
 
 

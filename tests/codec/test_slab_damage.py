@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from lowrank_cli.codec.entropy import Damaged
+from lowrank_cli.codec.damage import Damaged
 from lowrank_cli.codec.slab.decode import decode
 from lowrank_cli.codec.slab.header import FREE_BASES, LARGEST_CODE, CoreAxis, SlabHeader, real_shape
 from tests.codec.slabs import KINDS, encode

@@ -16,8 +16,8 @@ from lowrank_cli.codec.image.blocks.network import ABOVE, GROUP_INPUTS, HEADS, H
 from lowrank_cli.codec.image.blocks.stream import code_stream
 from lowrank_cli.codec.image.blocks.tiles import within_every_tile
 from lowrank_cli.codec.image.blocks.uniform import UniformBlocks
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.formats.picture.reader import read_picture
+from lowrank_cli.runtime.watcher import Watcher
 
 STEPS = (2.0, 7, 16, 36)  # in levels of 8 bits
 MOST_A_FILE = 30_000  # examples for each network, so that small files count as much as large ones

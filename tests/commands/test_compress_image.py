@@ -13,8 +13,8 @@ from PIL.PngImagePlugin import PngInfo
 
 from lowrank_cli.__main__ import run
 from lowrank_cli.bench.matrices import landscape
-from lowrank_cli.engine.threads import thread_count
 from lowrank_cli.formats.picture.reader import read_picture
+from lowrank_cli.runtime.threads import thread_count
 
 HILLS = landscape(72, 100)
 

@@ -10,7 +10,7 @@ from scipy import linalg, sparse
 from lowrank_cli import cur, load_matrix
 from lowrank_cli.engine.evaluation import evaluate_factors
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.watcher import Watcher
+from lowrank_cli.runtime.watcher import Watcher
 from tests.support import planted
 
 A = sparse.random_array((60, 45), density=0.15, rng=0, format="csr") * 0.9 ** np.arange(45)

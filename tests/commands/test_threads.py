@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 from scipy import io, sparse
 
-from lowrank_cli.engine.threads import limit_threads, read_ahead
 from lowrank_cli.formats.text import plain
+from lowrank_cli.runtime.threads import limit_threads, read_ahead
 
 # Prints what the libraries say of themselves while the command is writing its result.
 SPY = """
@@ -74,7 +74,7 @@ def test_scipys_blas_is_bound_though_it_is_loaded_in_mid_run_and_is_set_free_aft
     script = f"""
 import json, os, numpy
 from threadpoolctl import threadpool_info
-from lowrank_cli.engine.threads import limit_threads
+from lowrank_cli.runtime.threads import limit_threads
 before, usual = dict(os.environ), {BLAS}
 with limit_threads(1):
     import scipy.linalg

@@ -12,12 +12,13 @@ from scipy import sparse
 
 from lowrank_cli import cur, qb, svd
 from lowrank_cli.bench.measure import LOWRANK
-from lowrank_cli.engine import basis, chunks, machine, memory, scratch
+from lowrank_cli.engine import basis
 from lowrank_cli.engine.cost import exact_if_small
 from lowrank_cli.engine.operators.build import as_operator
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import LowrankError, OutputError
+from lowrank_cli.runtime import chunks, machine, memory, scratch
+from lowrank_cli.runtime.watcher import Watcher
 from tests.support import Rows
 
 MB = 10**6

@@ -7,7 +7,7 @@ from lowrank_cli.engine import tuning
 from lowrank_cli.engine.evaluation import evaluate_factors
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.watcher import Watcher
+from lowrank_cli.runtime.watcher import Watcher
 from tests.support import planted, spy, true_error
 
 A = sparse.csr_array(planted(0.7 ** np.arange(60), (80, 60)))

@@ -3,10 +3,10 @@ import pytest
 from scipy import linalg
 
 from lowrank_cli import svd
-from lowrank_cli.engine import machine
 from lowrank_cli.engine.basis import Columns
 from lowrank_cli.engine.kernels import squared_norm
 from lowrank_cli.engine.orthogonal import orthonormalise
+from lowrank_cli.runtime import machine
 from tests.support import assert_meets, planted
 
 

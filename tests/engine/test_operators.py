@@ -6,13 +6,14 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from lowrank_cli import qb, svd
-from lowrank_cli.engine import chunks, tuning
+from lowrank_cli.engine import tuning
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.operators.build import as_operator
 from lowrank_cli.engine.operators.sparse import Sparse
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.threads import limit_threads
-from lowrank_cli.engine.watcher import Watcher
+from lowrank_cli.runtime import chunks
+from lowrank_cli.runtime.threads import limit_threads
+from lowrank_cli.runtime.watcher import Watcher
 from tests.support import Rows, assert_meets, planted, spy
 
 

@@ -13,13 +13,13 @@ from scipy.sparse.linalg import aslinearoperator
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from lowrank_cli import qb
-from lowrank_cli.engine import machine
 from lowrank_cli.engine.driver import factorize
 from lowrank_cli.engine.forms import QB
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.threads import serial_blas, thread_count
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import LowrankError, OutputError
+from lowrank_cli.runtime import machine
+from lowrank_cli.runtime.threads import serial_blas, thread_count
+from lowrank_cli.runtime.watcher import Watcher
 from tests.support import Rows, planted
 
 
@@ -33,7 +33,7 @@ def test_the_thread_count_follows_a_callers_limit_from_the_first_call_on():
 import numpy
 from scipy.sparse.linalg import aslinearoperator
 from threadpoolctl import threadpool_limits
-from lowrank_cli.engine.threads import thread_count
+from lowrank_cli.runtime.threads import thread_count
 for limit in (1, 2, 1):
     with threadpool_limits(limit):
         print(thread_count())

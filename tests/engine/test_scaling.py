@@ -9,8 +9,8 @@ from scipy import sparse
 from lowrank_cli import svd
 from lowrank_cli.engine.evaluation import evaluate_factors
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import MissingEntry
+from lowrank_cli.runtime.watcher import Watcher
 from tests.engine.test_contract import DECAY, STORAGES, methods_on
 from tests.support import Rows, assert_meets, planted, true_error
 

@@ -19,9 +19,9 @@ from lowrank_cli.engine.operators import connection
 from lowrank_cli.engine.operators.base import Context
 from lowrank_cli.engine.operators.streamed import Streamed
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, LowrankError
 from lowrank_cli.formats.load import load
+from lowrank_cli.runtime.watcher import Watcher
 from tests.support import Rows, assert_meets, planted, spy
 
 A = planted(0.9 ** np.arange(300), (900, 300))

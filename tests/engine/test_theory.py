@@ -12,7 +12,7 @@ from lowrank_cli.engine.driver import factorize
 from lowrank_cli.engine.forms import QB
 from lowrank_cli.engine.indicator import forecast
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.watcher import Watcher
+from lowrank_cli.runtime.watcher import Watcher
 from tests.support import Rows, assert_meets, optimal_rank, planted, spy
 
 J = np.arange(1.0, 601)

@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 from lowrank_cli import qb, svd
-from lowrank_cli.engine import kernels, threads, tuning, vector
+from lowrank_cli.engine import kernels, tuning, vector
 from lowrank_cli.engine.driver import factorize
 from lowrank_cli.engine.forms import QB, SVD
 from lowrank_cli.engine.methods.table import METHODS
@@ -20,9 +20,10 @@ from lowrank_cli.engine.operators.moments import Moments
 from lowrank_cli.engine.operators.sparse import Sparse
 from lowrank_cli.engine.operators.views import Single
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.vector import dense, llvm
+from lowrank_cli.engine.vector import dense
 from lowrank_cli.engine.vector import sparse as sparse_kernels
-from lowrank_cli.engine.watcher import Watcher
+from lowrank_cli.runtime import llvm, threads
+from lowrank_cli.runtime.watcher import Watcher
 from tests.support import Rows, assert_meets, extended_error, optimal_rank, planted, spy
 
 STORED = ["f4", "f8", "u1", "i2", "u4", "i8", "?"]

@@ -10,7 +10,7 @@ from lowrank_cli.engine.methods import fp
 from lowrank_cli.engine.operators.dense import Dense
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.run import Run
-from lowrank_cli.engine.watcher import Watcher
+from lowrank_cli.runtime.watcher import Watcher
 from tests.support import planted, true_error
 
 SPECTRUM = 0.7 ** np.arange(30)

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from lowrank_cli.engine.types import RowSource
 from lowrank_cli.formats import budget as budgets
 from lowrank_cli.formats.load import load
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.formats.text.market import entries
 from lowrank_cli.formats.text.table import parser
+from lowrank_cli.runtime.types import RowSource
 
 
 def _dense(matrix, max_bytes=200):

@@ -54,9 +54,9 @@ FILES = {
 
 @pytest.mark.parametrize("content", FILES.values(), ids=FILES)
 def test_an_array_keeps_its_shape_and_unfolds_along_its_first_axis(read_both_ways, dense, content):
-    dataset = read_both_ways(content)
-    assert (dataset.shape, dataset.log.warnings) == (CUBE.shape, [])
-    np.testing.assert_array_equal(dense(dataset.matrix), CUBE.reshape(5, -1), strict=True)
+    variable = read_both_ways(content)
+    assert (variable.shape, variable.log.warnings) == (CUBE.shape, [])
+    np.testing.assert_array_equal(dense(variable.matrix), CUBE.reshape(5, -1), strict=True)
 
 
 @pytest.mark.parametrize("compressed", [False, True])
@@ -70,9 +70,9 @@ def test_matlabs_array_keeps_its_axes(read, compressed):
 @pytest.mark.parametrize("wrap", [bytes, gzip.compress])
 def test_raw_numbers_are_little_endian_with_the_last_axis_fastest(read_both_ways, dense, kind, wrap):
     values = np.abs(100 * CUBE).astype(np.dtype(kind).newbyteorder("<"))
-    dataset = read_both_ways(wrap(values.tobytes()), raw=f"{kind}:5x4x3x6")
-    assert dataset.shape == CUBE.shape
-    np.testing.assert_array_equal(dense(dataset.matrix), values.reshape(5, -1), strict=True)
+    variable = read_both_ways(wrap(values.tobytes()), raw=f"{kind}:5x4x3x6")
+    assert variable.shape == CUBE.shape
+    np.testing.assert_array_equal(dense(variable.matrix), values.reshape(5, -1), strict=True)
 
 
 def test_raw_numbers_that_begin_like_an_archive_are_numbers(read):
@@ -129,8 +129,8 @@ def test_pillows_pages_are_a_stack(read):
 def test_a_geotiffs_nodata_becomes_gaps(read_both_ways, dense, dtype, nodata):
     values = np.arange(12).reshape(3, 4).astype(dtype)
     values[:, 2] = float(nodata)
-    dataset = read_both_ways(grey_tiff(values, extratags=[(42113, "s", 0, nodata, True)]))
-    np.testing.assert_array_equal(dense(dataset.matrix), np.where(np.arange(4) == 2, np.nan, values))
+    variable = read_both_ways(grey_tiff(values, extratags=[(42113, "s", 0, nodata, True)]))
+    np.testing.assert_array_equal(dense(variable.matrix), np.where(np.arange(4) == 2, np.nan, values))
 
 
 @pytest.mark.parametrize("nodata", ["-3.40282e+38", "-3.4028231e+38", "-1.7976931348623157e+308"])
@@ -206,9 +206,9 @@ def test_a_key_chooses_among_series_of_one_shape(read):
 def test_a_photograph_stays_a_picture_with_or_without_tifffile(read, monkeypatch, has_tifffile):
     monkeypatch.setattr(tiff, "find_spec", lambda name: has_tifffile)
     pixels = np.arange(60, dtype=np.uint8).reshape(4, 5, 3)
-    dataset = read(saved(Image.fromarray(pixels).save, "tiff", compression="tiff_lzw"))
-    assert dataset.picture["channels"] == 3
-    np.testing.assert_array_equal(dataset.values, np.vstack(pixels.transpose(2, 0, 1)))
+    variable = read(saved(Image.fromarray(pixels).save, "tiff", compression="tiff_lzw"))
+    assert variable.picture["channels"] == 3
+    np.testing.assert_array_equal(variable.values, np.vstack(pixels.transpose(2, 0, 1)))
 
 
 def test_a_stack_without_tifffile_names_the_extra(read, monkeypatch):

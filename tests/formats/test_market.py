@@ -8,10 +8,10 @@ import scipy.io
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lowrank_cli.engine.types import RowSource
 from lowrank_cli.errors import InputError
 from lowrank_cli.formats.load import load
 from lowrank_cli.formats.text.plain import plain_entries, plain_lines, plain_table, tidied
+from lowrank_cli.runtime.types import RowSource
 
 MATRIX = [[2.5, 0, -1], [0, 0.125, 0]]
 CLEAN = "%%MatrixMarket matrix coordinate real general\n2 3 3\n1 1 2.5\n2 2 0.125\n1 3 -1\n"

@@ -15,10 +15,10 @@ import scipy.io
 import scipy.sparse
 import zarr
 
-from lowrank_cli.engine.types import RowSource
 from lowrank_cli.errors import InputError
 from lowrank_cli.formats import budget as budgets
 from lowrank_cli.formats.load import load
+from lowrank_cli.runtime.types import RowSource
 
 A = np.random.default_rng(0).standard_normal((37, 11))
 

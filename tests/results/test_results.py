@@ -10,13 +10,11 @@ import pytest
 import scipy.io
 
 from lowrank_cli.engine.forms import QB, SVD
-from lowrank_cli.engine.memory import on_disk
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, OutputError, UsageError
-from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.load import load
 from lowrank_cli.formats.metadata import Axis, Metadata
 from lowrank_cli.formats.options import ReadOptions
+from lowrank_cli.formats.variable import Variable
 from lowrank_cli.formats.writers.arrays import BlockArray
 from lowrank_cli.formats.writers.export import write_variable
 from lowrank_cli.results import contents as limits
@@ -24,6 +22,8 @@ from lowrank_cli.results import folder as result_folder
 from lowrank_cli.results.factors import FactorFile
 from lowrank_cli.results.frame import Frame
 from lowrank_cli.results.open import open_result, written_by_lowrank
+from lowrank_cli.runtime.scratch import on_disk
+from lowrank_cli.runtime.watcher import Watcher
 from lowrank_cli.tasks.outputs import check_output
 
 FORMATS = ["npz", "mat", "mtx", "npy", "csv"]
@@ -48,7 +48,7 @@ def factors_of(form, meta, *labels):
 def write_matrix(path, shape, dtype, blocks, *labels):
     metadata = Metadata(tuple(Axis(labels=each) for each in labels))
     return write_variable(
-        path, Dataset(BlockArray(shape, np.dtype(dtype), blocks), metadata=metadata), Watcher()
+        path, Variable(BlockArray(shape, np.dtype(dtype), blocks), metadata=metadata), Watcher()
     )
 
 

@@ -26,12 +26,12 @@ from lowrank_cli.codec.array.encode import to_bytes
 from lowrank_cli.codec.array.inputs import as_variable
 from lowrank_cli.codec.bounds import Bound, MaxError, Tolerance
 from lowrank_cli.engine.criteria import check_tolerance
-from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import InputError
 from lowrank_cli.formats.io.source import peek
 from lowrank_cli.formats.load import load
 from lowrank_cli.formats.options import ReadOptions
-from lowrank_cli.wording import dimensions
+from lowrank_cli.runtime.types import Array
+from lowrank_cli.runtime.wording import dimensions
 
 _TOL = 0.01
 _PEAKS = 3  # the bound on each entry, in multiples of the root mean square error that a tolerance allows

@@ -9,7 +9,7 @@ from lowrank_cli.bench.contest import contest, ours
 from lowrank_cli.bench.matrices import with_spectrum
 from lowrank_cli.bench.measure import BenchPlan, Row
 from lowrank_cli.engine.kernels import squared_norm
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 THEOREM_3_FLOOR = 2.1e-7**2
 CHARTS = [Chart("squared_error", x="rank", also=("indicator", "orthogonality"), floor=THEOREM_3_FLOOR)]

@@ -22,13 +22,13 @@ from lowrank_cli.bench.measure import LOWRANK, BenchPlan, Row, Timing, race, run
 from lowrank_cli.engine.driver import factorize
 from lowrank_cli.engine.forms import QB
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.types import Array
-from lowrank_cli.engine.watcher import Watcher
-from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.io.atomic import check_room
 from lowrank_cli.formats.load import load
+from lowrank_cli.formats.variable import Variable
 from lowrank_cli.formats.writers.arrays import BlockArray
 from lowrank_cli.formats.writers.export import write_variable
+from lowrank_cli.runtime.types import Array
+from lowrank_cli.runtime.watcher import Watcher
 
 TOL = 0.01
 _NO_DASK = "dask is not installed; it comes with the 'cluster' extra"
@@ -93,7 +93,7 @@ def _matrix_file(plan: BenchPlan) -> Iterator[tuple[str, Path, Array]]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "A.npy")
         check_room(path, 8 * shape[0] * shape[1])
-        write_variable(path, Dataset(BlockArray(shape, np.dtype(float), _rows(*shape))), Watcher())
+        write_variable(path, Variable(BlockArray(shape, np.dtype(float), _rows(*shape))), Watcher())
         yield f"{shape[0]}×{shape[1]} .npy at {TOL:g}", path, np.load(path)
 
 

@@ -15,7 +15,7 @@ import scipy.sparse
 
 from lowrank_cli.bench.measure import BenchPlan, Row, race, run_process
 from lowrank_cli.formats.load import load
-from lowrank_cli.sizes import format_size
+from lowrank_cli.runtime.wording import format_size
 
 _ORDER = 1_000_000
 _SAMPLE = 10_000  # entries by which to judge their length

@@ -10,8 +10,8 @@ from lowrank_cli.bench.cases import Case, paper_case
 from lowrank_cli.bench.charts import Chart
 from lowrank_cli.bench.contest import Contender, contest, optimum, ours
 from lowrank_cli.bench.measure import BenchPlan, Row
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.io.rows import PipedRows
+from lowrank_cli.runtime.types import Array
 
 CHARTS = [Chart("error", x="rank", only=", error"), Chart("singular_values", only="singular values")]
 _LEADING, _OVERSAMPLING = 50, 10

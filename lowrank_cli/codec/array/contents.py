@@ -9,7 +9,7 @@ import numpy as np
 from lowrank_cli.codec.array.file import FileReader
 from lowrank_cli.codec.array.parts import BandParts, Parts, folded
 from lowrank_cli.codec.array.tiling import Shape, boxes, shape_of
-from lowrank_cli.codec.entropy import refusing_damage
+from lowrank_cli.codec.damage import refusing_damage
 from lowrank_cli.codec.slab.decode import describe
 
 

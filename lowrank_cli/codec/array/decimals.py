@@ -3,8 +3,8 @@
 import numpy as np
 
 from lowrank_cli.codec.array.sampling import scattered
-from lowrank_cli.codec.entropy import Damaged
-from lowrank_cli.engine.types import Array
+from lowrank_cli.codec.damage import Damaged
+from lowrank_cli.runtime.types import Array
 
 OTHER = 127  # in place of a power, for an entry that is kept as it is
 _MOST_POWER = 22  # higher powers of ten are not doubles

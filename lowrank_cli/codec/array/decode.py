@@ -15,15 +15,16 @@ from lowrank_cli.codec.array.measure import measure, present
 from lowrank_cli.codec.array.parts import BandParts
 from lowrank_cli.codec.array.tiling import DECODING_BYTES, SPARSE_COST, Box, Workspace, boxes, shape_of
 from lowrank_cli.codec.bounds import Distance
-from lowrank_cli.codec.entropy import refusing_damage
-from lowrank_cli.engine.memory import on_disk, row_chunks
-from lowrank_cli.engine.threads import in_order
-from lowrank_cli.engine.types import Array
-from lowrank_cli.engine.watcher import Watcher
+from lowrank_cli.codec.damage import refusing_damage
 from lowrank_cli.formats.budget import Budget
-from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.formats.variable import Variable
 from lowrank_cli.formats.writers.arrays import BlockArray
 from lowrank_cli.formats.writers.sparse import SparseBands
+from lowrank_cli.runtime.chunks import row_chunks
+from lowrank_cli.runtime.scratch import on_disk
+from lowrank_cli.runtime.threads import in_order
+from lowrank_cli.runtime.types import Array
+from lowrank_cli.runtime.watcher import Watcher
 
 _BAND_SHARE = 8  # a band of slabs may take this part of the workspace; a larger one is put together on disk
 
@@ -58,11 +59,11 @@ class Decoder:
             array[box] = values
         return array
 
-    def variable(self) -> Dataset:
+    def variable(self) -> Variable:
         """For a writer, which can take its blocks once."""
         if self._tile is None:
-            return Dataset(SparseBands(self.shape, self.dtype, self.bands()), metadata=self._metadata)
-        return Dataset(BlockArray(self.shape, self.dtype, self.blocks()), metadata=self._metadata)
+            return Variable(SparseBands(self.shape, self.dtype, self.bands()), metadata=self._metadata)
+        return Variable(BlockArray(self.shape, self.dtype, self.blocks()), metadata=self._metadata)
 
     def blocks(self) -> Iterator[Array]:
         """Of a dense array, along its first axis."""
@@ -88,7 +89,7 @@ class Decoder:
             lambda data: decode_band(data, self.shape[1], self.dtype), self._reader.slabs(), largest
         )
 
-    def error_against(self, source: Dataset) -> Distance:
+    def error_against(self, source: Variable) -> Distance:
         error, start = Distance(), 0
         if self._tile is None:
             from lowrank_cli.codec.array.sparse import measure_band
@@ -100,7 +101,7 @@ class Decoder:
             slab = Slab.of(source.read(box), source.fill)
             error += measure(slab.values, values, slab.gaps)
             # The copy has gaps wherever it holds its own fill value, which need not be the original's.
-            if (fill := Dataset(values, metadata=self._metadata).fill) is not None:
+            if (fill := Variable(values, metadata=self._metadata).fill) is not None:
                 error += Distance(same_gaps=not (present(values, slab.gaps) == fill).any())
         return error
 

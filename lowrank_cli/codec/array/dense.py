@@ -17,8 +17,8 @@ from lowrank_cli.codec.array.tiling import Shape
 from lowrank_cli.codec.bounds import EXACT, Bound, Distance, Size
 from lowrank_cli.codec.slab.decode import decode
 from lowrank_cli.codec.slab.encode import candidates
-from lowrank_cli.engine.threads import serial_blas
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.threads import serial_blas
+from lowrank_cli.runtime.types import Array
 
 _THREADED_ENTRIES = 1 << 22  # below this, BLAS's threads gain nothing, and lose much on a busy machine
 _TRIES = 4  # to fit a size, where patches take an unforeseen part of it

@@ -15,12 +15,12 @@ from lowrank_cli.codec.array.measure import moments, present
 from lowrank_cli.codec.array.tiling import SPARSE_COST, Box, Workspace, boxes, choose_tile
 from lowrank_cli.codec.bounds import Bound, Distance, Moments, Size
 from lowrank_cli.codec.fields import numbers
-from lowrank_cli.engine.threads import in_order
-from lowrank_cli.engine.types import Array
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import ToleranceNotMet
-from lowrank_cli.formats.dataset import Dataset
-from lowrank_cli.wording import dimensions
+from lowrank_cli.formats.variable import Variable
+from lowrank_cli.runtime.threads import in_order
+from lowrank_cli.runtime.types import Array
+from lowrank_cli.runtime.watcher import Watcher
+from lowrank_cli.runtime.wording import dimensions
 
 T = TypeVar("T")
 _EMPTY_BAND = 9  # bytes
@@ -40,7 +40,7 @@ class Written:
 
 def write_array(
     file: BinaryIO,
-    source: Dataset,
+    source: Variable,
     target: Bound,
     provenance: Provenance,
     memory: int | None,
@@ -69,7 +69,7 @@ def write_array(
     return Written(reader.header, reader.size, error, coded)
 
 
-def to_bytes(source: Dataset, target: Bound, kept: Array | None = None) -> bytes:
+def to_bytes(source: Variable, target: Bound, kept: Array | None = None) -> bytes:
     written = write_array(file := io.BytesIO(), source, target, Provenance(), None, Watcher(), kept)
     if not written.met:
         raise ToleranceNotMet(f"The array {why_missed(written)}", file.getvalue())
@@ -85,7 +85,7 @@ def why_missed(written: Written) -> str:
 class _Encoder:
     header_bytes = 0
 
-    def __init__(self, source: Dataset, kept: Array | None, workspace: Workspace, watcher: Watcher) -> None:
+    def __init__(self, source: Variable, kept: Array | None, workspace: Workspace, watcher: Watcher) -> None:
         self.source, self.watcher, self._kept = source, watcher, kept
         self._count = (
             math.prod(source.shape) if source.nonzeros is None else source.nonzeros + source.shape[0]

@@ -7,7 +7,7 @@ from typing import BinaryIO
 
 from lowrank_cli.codec.array.header import VERSION, Header
 from lowrank_cli.codec.array.tiling import MOST_ENTRIES, slab_count
-from lowrank_cli.codec.entropy import Damaged, refusing_damage
+from lowrank_cli.codec.damage import Damaged, refusing_damage
 from lowrank_cli.codec.fields import Fields, check_version, holds_array, numbers
 from lowrank_cli.errors import InputError
 from lowrank_cli.formats.budget import Budget

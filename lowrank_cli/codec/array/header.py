@@ -11,7 +11,7 @@ import numpy as np
 from lowrank_cli.codec.array.lossless import squeeze
 from lowrank_cli.codec.array.tiling import MOST_ENTRIES, Shape, takes_runs
 from lowrank_cli.codec.bounds import BOUNDS, Bound
-from lowrank_cli.codec.entropy import Damaged
+from lowrank_cli.codec.damage import Damaged
 from lowrank_cli.codec.fields import FIRST_ARRAY_VERSION, Fields, numbers, string, unzigzag, zigzag
 from lowrank_cli.errors import UsageError
 from lowrank_cli.formats.budget import Budget

@@ -9,11 +9,11 @@ import numpy as np
 
 from lowrank_cli.codec.array.header import DTYPES, MOST_AXES
 from lowrank_cli.codec.array.tiling import MOST_ENTRIES, Box, Shape
-from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import InputError
-from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.io.rows import cuts
 from lowrank_cli.formats.metadata import Metadata
+from lowrank_cli.formats.variable import Variable
+from lowrank_cli.runtime.types import Array
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Slab:
         return replace(self, values=self.values.reshape(shape), gaps=gaps)
 
 
-def as_variable(array: Any) -> Dataset:
+def as_variable(array: Any) -> Variable:
     """What a program hands over: anything that NumPy makes an array of, or a SciPy sparse matrix."""
     if hasattr(array, "tocsr"):
         from scipy.sparse import csr_array
@@ -45,15 +45,15 @@ def as_variable(array: Any) -> Dataset:
         matrix = csr_array(array)
         if not matrix.has_canonical_format:
             (matrix := matrix.copy()).sum_duplicates()
-        return Dataset(matrix)
+        return Variable(matrix)
     fill = None
     if isinstance(array, np.ma.MaskedArray) and np.ma.is_masked(array):
         fill = np.nan if array.dtype.kind in "fc" else array.filled()[array.mask][0]
         array = array.filled(fill)
-    return Dataset(np.asarray(array), metadata=Metadata(fill_value=fill))
+    return Variable(np.asarray(array), metadata=Metadata(fill_value=fill))
 
 
-def check_codable(variable: Dataset) -> None:
+def check_codable(variable: Variable) -> None:
     if variable.dtype not in DTYPES:
         raise InputError(
             f"The array holds {variable.dtype}, which is not compressed. Convert it to integers, "
@@ -63,7 +63,7 @@ def check_codable(variable: Dataset) -> None:
         raise InputError(f"The array has {axes} axes, and the limit is {MOST_AXES}. Reshape it.")
 
 
-def bands(matrix: Dataset, entries: int) -> Iterator[Box]:
+def bands(matrix: Variable, entries: int) -> Iterator[Box]:
     """Rows of a sparse matrix that have about so many entries, with each row counted as one more."""
     start = 0
     for block in matrix.values.blocks(16 * entries) if matrix.streamed else [matrix.values]:

@@ -11,10 +11,10 @@ import numpy as np
 
 from lowrank_cli.codec.array import decimals, palette
 from lowrank_cli.codec.array.sampling import scattered
-from lowrank_cli.codec.entropy import Damaged
+from lowrank_cli.codec.damage import Damaged
 from lowrank_cli.codec.fields import Fields, numbers
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.inflate import LZMA_WINDOW, inflate
+from lowrank_cli.runtime.types import Array
 
 _CONSTANT, _PLANES, _DECIMAL, _BY_COLUMNS, _STORED, _PALETTE = 1, 2, 4, 8, 16, 32  # the bits of a layout
 _BEST_RATIO = 7500  # LZMA does no better on anything

@@ -8,8 +8,8 @@ from lowrank_cli.codec import range_coder
 from lowrank_cli.codec.array.tiling import Shape
 from lowrank_cli.codec.fields import Fields, numbers
 from lowrank_cli.codec.range_coder import TOTAL, code_bit
-from lowrank_cli.compiled import compiled
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.compiling import compiled
+from lowrank_cli.runtime.types import Array
 
 _CONTEXTS = 1 << 10
 

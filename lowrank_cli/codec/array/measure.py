@@ -8,7 +8,7 @@ from fractions import Fraction
 import numpy as np
 
 from lowrank_cli.codec.bounds import Distance, Moments
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 _PIECE = 1 << 16  # entries, which stay in the cache
 _ABOVE_SPREAD = Fraction(11, 10)  # what it takes to code a slab as little more than its mean

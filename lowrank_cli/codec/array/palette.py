@@ -5,7 +5,7 @@ import zlib
 import numpy as np
 
 from lowrank_cli.codec.array.sampling import scattered
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 _RUNS, _RUN = 32, 256  # of a sample, and the entries of each
 _MOST_DISTINCT = 0.9  # of a sample; that admits about 40,000 equally likely values

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 _GOLDEN = (5**0.5 - 1) / 2
 

@@ -17,9 +17,9 @@ from lowrank_cli.codec.array.inputs import Slab
 from lowrank_cli.codec.array.measure import measure, squares
 from lowrank_cli.codec.array.parts import BandParts
 from lowrank_cli.codec.bounds import EXACT, SHARE_MARGIN, Bound, Distance, MaxError, Norm, Size, root
-from lowrank_cli.codec.entropy import Damaged
+from lowrank_cli.codec.damage import Damaged
 from lowrank_cli.codec.fields import Fields, numbers, string, unzigzag, zigzag
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 _SPARSEST_BLOCK = 4  # places for each entry; in an emptier block, the gaps hide any low rank
 # The squared error of an entry that is kept, as a share of the square of the largest that is dropped.

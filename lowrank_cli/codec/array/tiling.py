@@ -8,9 +8,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from lowrank_cli.engine.memory import LEAST_CODEC_BUDGET, codec_memory
-from lowrank_cli.engine.threads import thread_count
 from lowrank_cli.formats.io.rows import Box as Box
+from lowrank_cli.runtime.memory import LEAST_CODEC_BUDGET, codec_memory
+from lowrank_cli.runtime.threads import thread_count
 
 Shape: TypeAlias = tuple[int, ...]
 

@@ -14,10 +14,10 @@ from lowrank_cli.codec.array.decode import Decoder
 from lowrank_cli.codec.array.encode import to_bytes
 from lowrank_cli.codec.array.file import FileReader
 from lowrank_cli.codec.bounds import DEFAULT, Bound, chosen
-from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import InputError, UsageError
-from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.metadata import Metadata
+from lowrank_cli.formats.variable import Variable
+from lowrank_cli.runtime.types import Array
 
 
 class _Decoded(cpu.NDBuffer):
@@ -71,10 +71,10 @@ class LowrankCodec(ArrayBytesCodec):
         values, fill = chunk_array.as_numpy_array(), chunk_spec.fill_value
         before = chunk_array.before if isinstance(chunk_array, _Decoded) else None
         # The fill value pads the chunks at the edges, and must neither count in the norm nor be blurred.
-        dataset = Dataset(values, metadata=Metadata(fill_value=fill))
+        variable = Variable(values, metadata=Metadata(fill_value=fill))
         kept = None if before is None else np.asarray(values == before)
         return chunk_spec.prototype.buffer.from_bytes(
-            await asyncio.to_thread(to_bytes, dataset, self._target, kept)
+            await asyncio.to_thread(to_bytes, variable, self._target, kept)
         )
 
     async def _decode_single(self, chunk_bytes: Buffer, chunk_spec: ArraySpec) -> NDBuffer:

@@ -14,10 +14,10 @@ from lowrank_cli.codec.image.quality import energy, tile_samples, tile_squares
 from lowrank_cli.codec.image.target import Distortion, Target
 from lowrank_cli.codec.search import search
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.threads import serial_blas
-from lowrank_cli.engine.types import Array
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.formats.picture.samples import Picture, stacked_shape
+from lowrank_cli.runtime.threads import serial_blas
+from lowrank_cli.runtime.types import Array
+from lowrank_cli.runtime.watcher import Watcher
 
 if TYPE_CHECKING:
     from lowrank_cli.codec.image.planes.whole import UnquantisedWhole

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 LAP_ONE = 1 << 11
 # Below 1, this makes the windows fade to nothing at their ends, so that patch edges do not show.

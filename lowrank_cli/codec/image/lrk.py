@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 
-from lowrank_cli.codec.entropy import Damaged, refusing_damage
+from lowrank_cli.codec.damage import Damaged, refusing_damage
 from lowrank_cli.codec.fields import Fields, check_version, numbers, string
 from lowrank_cli.codec.image.blocks.pyramid import Blocks
 from lowrank_cli.codec.image.blocks.stream import read_blocks, write_blocks
 from lowrank_cli.codec.image.target import Kind, Target
-from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import InputError, UsageError
 from lowrank_cli.formats.inflate import inflate
 from lowrank_cli.formats.picture.samples import LARGEST_METADATA, MAX_PIXELS, Metadata, Picture, sample_type
 from lowrank_cli.formats.signatures import LRK_MAGIC
+from lowrank_cli.runtime.types import Array
 
 if TYPE_CHECKING:  # the planes are loaded only for a file that has them
     from lowrank_cli.codec.image.planes.stream import Patches

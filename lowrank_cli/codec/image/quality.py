@@ -3,9 +3,9 @@
 import numpy as np
 
 from lowrank_cli.codec.image.target import TILE, Distortion
-from lowrank_cli.engine.chunks import in_pieces
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.picture.samples import Picture
+from lowrank_cli.runtime.chunks import in_pieces
+from lowrank_cli.runtime.types import Array
 
 _SSIM_WINDOW = 7
 _GRID_SIDE = 400

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from lowrank_cli.codec.slab import neighbours
-from lowrank_cli.codec.slab.lanes import Lanes, bit_length, load, store, total, where, widen
 from lowrank_cli.codec.slab.neighbours import IN_ROW, MARGIN, TAPS, BandContext
 from lowrank_cli.codec.slab.predictor import LARGEST_WEIGHT, SEGMENT, WEIGHT_BITS, learn, weighted_sum
 from lowrank_cli.codec.slab.symbols import SATURATION, code_flag, code_magnitude, flag_table, magnitude_table
 from lowrank_cli.codec.slab.trellis import AFTER_ZEROS, NEXT, point
-from lowrank_cli.compiled import compiled, inlined
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.compiling import compiled, inlined
+from lowrank_cli.runtime.lanes import Lanes, bit_length, load, store, total, where, widen
+from lowrank_cli.runtime.types import Array
 
 _PLACES = np.arange(SEGMENT, dtype=np.int32)
 _SIGN_CONTEXTS = 16

@@ -16,7 +16,7 @@ from lowrank_cli.codec.slab.header import FREE_BASES, Axes, Basis, CoreAxis, Fre
 from lowrank_cli.codec.slab.products import mode_product
 from lowrank_cli.codec.slab.singular import Vectors
 from lowrank_cli.codec.slab.vectors import analyse_axis
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 _UNTRANSFORMED = 0.99  # of the estimate, which misses what the coder predicts from neighbours
 

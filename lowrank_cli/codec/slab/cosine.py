@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lowrank_cli.codec.slab.products import Multiply, mode_product, product
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 # Format constants.
 _LONGEST = 256  # a block is transformed by a dense matrix

@@ -6,7 +6,7 @@ import numpy as np
 
 from lowrank_cli.codec.slab.header import Shape, step_of, unpack
 from lowrank_cli.codec.slab.units import from_units
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 
 def describe(data: bytes, shape: Shape, dtype: np.dtype[Any]) -> tuple[tuple[str, ...], Shape]:

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from lowrank_cli.codec.bounds import MAX_AIM, NORM_AIM, Bound, Norm, Size
-from lowrank_cli.codec.slab.budget import within_norm, within_size
 from lowrank_cli.codec.slab.pointwise import within_max
+from lowrank_cli.codec.slab.rate_control import within_norm, within_size
 from lowrank_cli.codec.slab.slab import Slab, squared_share
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 
 def candidates(values: Array, bound: Bound, gaps: Array | None = None) -> Iterator[bytes]:

@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from lowrank_cli.compiled import compiled
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.compiling import compiled
+from lowrank_cli.runtime.types import Array
 
 # The step that meets a bound, from a histogram of the coefficients and the energy that is truncated.
 StepRule = Callable[[Array, float], float]

@@ -7,8 +7,8 @@ import numpy as np
 from lowrank_cli.codec.slab import estimate, tucker
 from lowrank_cli.codec.slab.estimate import StepRule
 from lowrank_cli.codec.slab.header import Axes
-from lowrank_cli.compiled import compiled
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.compiling import compiled
+from lowrank_cli.runtime.types import Array
 
 # Tuning constants. The threshold falls by a constant factor each round.
 _FIRST, _ROUGH = 5, 0.2  # thresholds, in spreads of the values

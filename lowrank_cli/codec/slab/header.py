@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from lowrank_cli.codec.entropy import Damaged
+from lowrank_cli.codec.damage import Damaged
 from lowrank_cli.codec.fields import Fields, numbers, unzigzag, zigzag
 
 FreeBasis: TypeAlias = Literal["none", "wavelet", "cosine"]

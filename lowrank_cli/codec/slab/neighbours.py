@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lowrank_cli.codec.slab.lanes import Lanes, bit_length, load, store, where
 from lowrank_cli.codec.slab.predictor import SEGMENT
-from lowrank_cli.compiled import inlined
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.compiling import inlined
+from lowrank_cli.runtime.lanes import Lanes, bit_length, load, store, where
+from lowrank_cli.runtime.types import Array
 
 IN_ROW = 3  # the first taps and features come from the segment's own row, so they are known one by one
 MARGIN = 3  # zeros before each row

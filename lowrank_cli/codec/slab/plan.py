@@ -12,7 +12,7 @@ from lowrank_cli.codec.slab.header import SlabHeader, code_of, step_of
 from lowrank_cli.codec.slab.slab import Slab
 from lowrank_cli.codec.slab.stream import Stream
 from lowrank_cli.codec.slab.viterbi import quantise
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 _MOST_STEPS = 2.0**52  # in a coefficient, so that a float holds its level exactly
 

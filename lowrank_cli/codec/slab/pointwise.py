@@ -15,7 +15,7 @@ from lowrank_cli.codec.slab.header import code_of, step_of
 from lowrank_cli.codec.slab.plan import SlabPlan, make_plan
 from lowrank_cli.codec.slab.slab import Slab
 from lowrank_cli.codec.slab.stream import Stream
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 # Tuning constants. A larger step leaves more to correct.
 _FIRST_STEP = 1.35  # times the bound

@@ -6,9 +6,9 @@
 
 import numpy as np
 
-from lowrank_cli.codec.slab.lanes import Lanes, bit_length, load, total, where, widen
-from lowrank_cli.compiled import inlined
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.compiling import inlined
+from lowrank_cli.runtime.lanes import Lanes, bit_length, load, total, where, widen
+from lowrank_cli.runtime.types import Array
 
 SEGMENT = 16
 WEIGHT_BITS = 20

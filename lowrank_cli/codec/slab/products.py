@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lowrank_cli.codec.slab.lanes import load, store
-from lowrank_cli.compiled import compiled
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.compiling import compiled
+from lowrank_cli.runtime.lanes import load, store
+from lowrank_cli.runtime.types import Array
 
 Multiply = Callable[[Array, Array], Array]  # `product`, or NumPy's, which is quicker
 

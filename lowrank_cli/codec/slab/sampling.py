@@ -7,7 +7,7 @@ import numpy as np
 from lowrank_cli.codec.slab import estimate, wavelet
 from lowrank_cli.codec.slab.header import FreeBasis
 from lowrank_cli.codec.slab.vectors import analyse_axis
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 _ENTRIES = 1 << 16
 _FEWEST_FIBRES = 48

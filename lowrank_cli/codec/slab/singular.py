@@ -13,7 +13,7 @@ from lowrank_cli.codec.slab.vectors import directions
 from lowrank_cli.engine.driver import factorize
 from lowrank_cli.engine.forms import SVD
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 _WEIGHT = 0.85  # the core makes up for some of the error in the vectors
 _SHORT = 256  # a longer axis gets a randomized SVD, of a rank that grows while it pays

@@ -8,7 +8,7 @@ import numpy as np
 from lowrank_cli.codec.slab import units
 from lowrank_cli.codec.slab.estimate import StepRule
 from lowrank_cli.codec.slab.gaps import fill_roughly
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 
 class Slab:

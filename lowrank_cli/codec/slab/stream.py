@@ -8,7 +8,7 @@ from lowrank_cli.codec import range_coder
 from lowrank_cli.codec.slab import tucker, wavelet
 from lowrank_cli.codec.slab.band_coder import Mode, code_band, first_models
 from lowrank_cli.codec.slab.header import Axes, CoreAxis, Shape
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 _TRIAL = 1 << 14  # entries, which are coded with and without prediction
 _SPARE_BITS = 16  # for each entry beyond those of the largest: far more than the models ever waste

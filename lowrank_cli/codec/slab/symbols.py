@@ -7,9 +7,9 @@ value. One walk over the data therefore defines both directions.
 import numpy as np
 
 from lowrank_cli.codec.range_coder import PRECISION, TOTAL, code_bit, code_uniform, peek, put, take
-from lowrank_cli.codec.slab.lanes import as_bits, bit_length, load, store, where
-from lowrank_cli.compiled import inlined
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.compiling import inlined
+from lowrank_cli.runtime.lanes import as_bits, bit_length, load, store, where
+from lowrank_cli.runtime.types import Array
 
 _SYMBOLS = 16  # a row of a table has 17 cumulative frequencies, without the floors, and then a count
 _ORDER = np.arange(_SYMBOLS, dtype=np.int32)

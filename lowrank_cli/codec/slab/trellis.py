@@ -6,7 +6,7 @@ Its *index* is half its magnitude, rounded up, with its sign. The parity of the 
 
 import numpy as np
 
-from lowrank_cli.compiled import inlined
+from lowrank_cli.runtime.compiling import inlined
 
 STATES = 64
 _FEEDBACK, _INPUT = 0o103, 0o024  # the parity-check polynomials of Ungerboeck's code

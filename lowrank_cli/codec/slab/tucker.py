@@ -5,7 +5,7 @@ import numpy as np
 from lowrank_cli.codec.slab import cosine, wavelet
 from lowrank_cli.codec.slab.header import Axes, CoreAxis, Shape
 from lowrank_cli.codec.slab.products import Multiply, mode_product, product
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 _LONG = 64  # a format constant
 Factors = dict[int, Array]  # the singular vectors of each axis that has them, as columns

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from lowrank_cli.codec.slab.header import CoreAxis, Shape, SlabHeader, integer_range, real_shape
-from lowrank_cli.engine.chunks import slices_of
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.chunks import slices_of
+from lowrank_cli.runtime.types import Array
 
 _PIECE = 1 << 15  # entries at a time, which stay in the cache
 _FAR = 8  # spreads from zero. A nearer mean stays, since taking it out can raise the rank.

@@ -8,8 +8,8 @@ import numpy as np
 
 from lowrank_cli.codec.slab import cosine, wavelet
 from lowrank_cli.codec.slab.header import CoreAxis, FreeBasis
-from lowrank_cli.compiled import compiled, inlined
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.compiling import compiled, inlined
+from lowrank_cli.runtime.types import Array
 
 
 def directions(U: Array, basis: FreeBasis) -> Array:

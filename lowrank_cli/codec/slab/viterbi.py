@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lowrank_cli.codec.slab.lanes import as_bits, load, permutation, store, where
 from lowrank_cli.codec.slab.trellis import AFTER_ZEROS, FIRST_POINTS, NEXT, PERIOD, STATES, point
-from lowrank_cli.compiled import compiled, inlined
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.compiling import compiled, inlined
+from lowrank_cli.runtime.lanes import as_bits, load, permutation, store, where
+from lowrank_cli.runtime.types import Array
 
 # Tuning constants. Sizes are in steps.
 _PRICE = 0.3  # of a bit, in squared steps

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lowrank_cli.codec.slab.header import Shape
-from lowrank_cli.codec.slab.lanes import load, store
-from lowrank_cli.compiled import compiled, inlined
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.compiling import compiled, inlined
+from lowrank_cli.runtime.lanes import load, store
+from lowrank_cli.runtime.types import Array
 
 # Format constants. With this gain the transform is nearly orthonormal.
 _LIFTS = np.array([-1.586134342059924, -0.052980118572961, 0.882911075530934, 0.443506852043971])

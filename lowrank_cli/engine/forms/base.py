@@ -9,8 +9,9 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 import numpy as np
 
 from lowrank_cli.engine.kernels import row_energies
-from lowrank_cli.engine.memory import on_disk, release, row_chunks
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.chunks import row_chunks
+from lowrank_cli.runtime.scratch import on_disk, release
+from lowrank_cli.runtime.types import Array
 
 # Positions along an axis, where each is to go, and the new length. Any other position is zero.
 Move: TypeAlias = tuple[Array, Array, int]

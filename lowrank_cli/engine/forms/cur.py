@@ -8,7 +8,7 @@ import numpy as np
 from lowrank_cli.engine.forms.base import Form, array
 from lowrank_cli.engine.kernels import adjoint, as_double
 from lowrank_cli.engine.orthogonal import qr
-from lowrank_cli.engine.types import Array, Block
+from lowrank_cli.runtime.types import Array, Block
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

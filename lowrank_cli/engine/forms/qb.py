@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from lowrank_cli.engine.forms.base import Form, array
 from lowrank_cli.engine.kernels import as_double
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -9,11 +9,11 @@ import numpy as np
 
 from lowrank_cli.engine.forms.base import Form, array
 from lowrank_cli.engine.kernels import adjoint, as_double, squared_norm
-from lowrank_cli.engine.memory import row_chunks
 from lowrank_cli.engine.operators.entries import check_form, in_double, largest_entry
 from lowrank_cli.engine.operators.moments import column_counts
-from lowrank_cli.engine.types import Array, Block
 from lowrank_cli.errors import InputError
+from lowrank_cli.runtime.chunks import row_chunks
+from lowrank_cli.runtime.types import Array, Block
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

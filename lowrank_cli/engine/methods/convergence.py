@@ -8,7 +8,7 @@ import numpy as np
 from lowrank_cli.engine import tuning
 from lowrank_cli.engine.indicator import squared_errors
 from lowrank_cli.engine.run import State
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 
 class _Cluster(NamedTuple):

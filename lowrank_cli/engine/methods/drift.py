@@ -10,7 +10,7 @@ import numpy as np
 
 from lowrank_cli.engine import kernels
 from lowrank_cli.engine.orthogonal import orthonormalise
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 
 class Drift:

@@ -8,8 +8,8 @@ from lowrank_cli.engine import bounds, kernels, precision
 from lowrank_cli.engine.methods.subspace import from_singular_vectors, leading_pairs, vectors_needed
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.run import Run, State, Steps
-from lowrank_cli.engine.threads import threaded_lapack
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.threads import threaded_lapack
+from lowrank_cli.runtime.types import Array
 
 
 def exact(run: Run) -> Steps:

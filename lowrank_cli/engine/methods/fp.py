@@ -18,7 +18,7 @@ from lowrank_cli.engine.methods.fp_errors import SketchErrors
 from lowrank_cli.engine.methods.residual import Residual
 from lowrank_cli.engine.orthogonal import orth, orthonormalise
 from lowrank_cli.engine.run import Run, Step, Steps
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 
 def fp(run: Run) -> Steps:

@@ -9,7 +9,7 @@ import numpy as np
 from lowrank_cli.engine import bounds, kernels
 from lowrank_cli.engine.kernels import as_double, eps, inner, row_energies
 from lowrank_cli.engine.run import Run
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 _ONE_DIGIT = 0.1  # of a row must be right, for a first-order bound to hold
 _FINAL_SHARE = 0.1  # of the final error, that the errors of the rows may take

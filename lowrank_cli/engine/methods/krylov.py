@@ -26,7 +26,7 @@ from lowrank_cli.engine.methods.subspace import from_singular_vectors
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.operators.views import Single
 from lowrank_cli.engine.run import Choice, Run, State, Step, Steps
-from lowrank_cli.engine.types import Array, Pair
+from lowrank_cli.runtime.types import Array, Pair
 
 Adviser: TypeAlias = Callable[[State], Choice | None]
 

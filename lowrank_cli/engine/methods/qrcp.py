@@ -9,8 +9,8 @@ from lowrank_cli.engine import footprint
 from lowrank_cli.engine.kernels import adjoint, gaussian, inner
 from lowrank_cli.engine.orthogonal import orth
 from lowrank_cli.engine.run import Run, Step, Steps
-from lowrank_cli.engine.threads import limit_threads
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.threads import limit_threads
+from lowrank_cli.runtime.types import Array
 
 
 def qrcp(run: Run) -> Steps:

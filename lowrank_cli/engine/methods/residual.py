@@ -4,7 +4,7 @@ from lowrank_cli.engine import precision
 from lowrank_cli.engine.kernels import adjoint, inner, subtract
 from lowrank_cli.engine.orthogonal import orth
 from lowrank_cli.engine.run import Run
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 
 class Residual:

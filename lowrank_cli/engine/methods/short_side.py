@@ -15,7 +15,7 @@ from lowrank_cli.engine.methods.subspace import leading_pairs
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.operators.views import Transposed
 from lowrank_cli.engine.run import Run, State, Step
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 
 class ShortSide(State):

@@ -7,11 +7,11 @@ import numpy as np
 from lowrank_cli.engine import kernels, precision, tuning
 from lowrank_cli.engine.indicator import squared_errors
 from lowrank_cli.engine.kernels import adjoint
-from lowrank_cli.engine.memory import spans
 from lowrank_cli.engine.methods.ei import ei
 from lowrank_cli.engine.orthogonal import orth, singular_vectors
 from lowrank_cli.engine.run import Run, State, Step, Steps
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.chunks import chunk_slices
+from lowrank_cli.runtime.types import Array
 
 
 def vectors_needed(state: State, E: float, spectrum: Array) -> int:
@@ -50,7 +50,7 @@ def from_singular_vectors(run: Run, W: Array) -> Steps:
             return
     else:
         least = min(128 if A.nonzeros is not None else 512, run.widest_block)
-        for block in spans(W.shape[1], max(A.shape), least):
+        for block in chunk_slices(W.shape[1], max(A.shape), least):
             Q_i = orth(A @ W[:, block] if tall else W[:, block], run.Q)
             yield Step(Q_i, A.project(Q_i), singular=True)
     if run.rank < (run.options.rank_cap or A.shape[0]):

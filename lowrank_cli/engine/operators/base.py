@@ -12,8 +12,9 @@ import numpy as np
 
 from lowrank_cli.engine import bounds
 from lowrank_cli.engine.kernels import adjoint, as_double, gram, product, squared_norm, subtract
-from lowrank_cli.engine.memory import release, spans, tall_array
-from lowrank_cli.engine.types import Array, Pair
+from lowrank_cli.runtime.chunks import chunk_slices
+from lowrank_cli.runtime.scratch import release, tall_array
+from lowrank_cli.runtime.types import Array, Pair
 
 ALL = slice(None)
 
@@ -95,14 +96,14 @@ class Operator(ABC):
         """Parts of modest size that cover A: rows, unless columns take fewer products."""
         m, n = self.shape
         if self.matrix_free and m >= n:
-            return ((ALL, columns) for columns in spans(n, m))
-        return ((rows, ALL) for rows in spans(m, n))
+            return ((ALL, columns) for columns in chunk_slices(n, m))
+        return ((rows, ALL) for rows in chunk_slices(m, n))
 
     def slabs(self) -> Iterator[Array]:
         """Blocks of rows of A if it is tall, else of Aᴴ, in double precision."""
         self._count_pass()
         m, n = self.shape
-        for span in [ALL] if self.matrix_free else spans(max(m, n), min(m, n), least=min(m, n, 2048)):
+        for span in [ALL] if self.matrix_free else chunk_slices(max(m, n), min(m, n), least=min(m, n, 2048)):
             yield as_double(self.part(span, ALL) if m > n else adjoint(self.part(ALL, span)))
 
     def gram(self, single: bool = False) -> Array:

@@ -7,7 +7,6 @@ import numpy as np
 
 from lowrank_cli.engine import cost, footprint, precision, vector
 from lowrank_cli.engine.kernels import squared_norm, with_precision
-from lowrank_cli.engine.memory import library_bytes, working_memory
 from lowrank_cli.engine.operators import centred, scaled
 from lowrank_cli.engine.operators.base import Context, Operator
 from lowrank_cli.engine.operators.entries import (
@@ -23,9 +22,10 @@ from lowrank_cli.engine.operators.implicit import Implicit
 from lowrank_cli.engine.operators.moments import Moments
 from lowrank_cli.engine.operators.streamed import Streamed
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.types import Block, RowSource
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, UsageError, import_extra
+from lowrank_cli.runtime.memory import library_bytes, working_memory
+from lowrank_cli.runtime.types import Block, RowSource
+from lowrank_cli.runtime.watcher import Watcher
 
 _SHORT_SIDES = 100_000  # which fit the least workspace
 _LARGEST_MEAN = 1e15  # a constant column has no weight, but its products must not overflow

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from lowrank_cli.engine.kernels import as_double, squared_norm, subtract, with_precision
-from lowrank_cli.engine.memory import row_chunks
 from lowrank_cli.engine.operators.base import ALL, Context, Operator
 from lowrank_cli.engine.operators.dense import Dense
 from lowrank_cli.engine.operators.moments import centred_squared_norm, column_counts
 from lowrank_cli.engine.operators.sparse import Sparse
-from lowrank_cli.engine.types import Array, Block
+from lowrank_cli.runtime.chunks import row_chunks
+from lowrank_cli.runtime.types import Array, Block
 
 
 class Centred(Operator):

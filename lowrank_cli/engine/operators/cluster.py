@@ -22,9 +22,9 @@ from lowrank_cli.engine.operators import connection
 from lowrank_cli.engine.operators.base import Context
 from lowrank_cli.engine.operators.reader import BlockReader, BlockStep, Tally
 from lowrank_cli.engine.operators.streamed import Streamed
-from lowrank_cli.engine.types import Array, RowSource
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, LowrankError, import_extra
+from lowrank_cli.runtime.types import Array, RowSource
+from lowrank_cli.runtime.watcher import Watcher
 
 _PATIENCE_SECONDS = 60  # for a cluster that has lost every worker
 _TASK_BYTES = 256 << 20

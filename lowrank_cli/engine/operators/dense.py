@@ -8,8 +8,8 @@ import numpy as np
 
 from lowrank_cli.engine import kernels, vector
 from lowrank_cli.engine.operators.base import Context, Operator
-from lowrank_cli.engine.threads import in_parallel, shares_of
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.threads import in_parallel, shares_of
+from lowrank_cli.runtime.types import Array
 
 _SLAB_ROWS = 2048  # enough for BLAS to reach its full rate
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from lowrank_cli.engine import vector
 from lowrank_cli.engine.kernels import with_precision
-from lowrank_cli.engine.memory import row_chunks
-from lowrank_cli.engine.types import Array, Block
 from lowrank_cli.errors import InputError, MissingEntry
+from lowrank_cli.runtime.chunks import row_chunks
+from lowrank_cli.runtime.types import Array, Block
 
 _SAFE = 2.0**100
 

@@ -8,8 +8,8 @@ from lowrank_cli.engine import kernels
 from lowrank_cli.engine.kernels import adjoint
 from lowrank_cli.engine.operators.base import Context, Operator
 from lowrank_cli.engine.operators.entries import largest_entry, rescaling_for
-from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import InputError
+from lowrank_cli.runtime.types import Array
 
 
 class Implicit(Operator):

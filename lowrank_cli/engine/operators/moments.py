@@ -8,11 +8,11 @@ import numpy as np
 
 from lowrank_cli.engine import vector
 from lowrank_cli.engine.kernels import with_precision
-from lowrank_cli.engine.memory import row_chunks
 from lowrank_cli.engine.operators.base import ALL
 from lowrank_cli.engine.operators.entries import largest_entry
-from lowrank_cli.engine.threads import in_parallel, shares_of
-from lowrank_cli.engine.types import Array, Block
+from lowrank_cli.runtime.chunks import row_chunks
+from lowrank_cli.runtime.threads import in_parallel, shares_of
+from lowrank_cli.runtime.types import Array, Block
 
 _RUN = 256  # rows summed one after another, as `bounds.dense_sum` allows
 _FIRST_ROWS = 256  # whose means stand in for the true ones

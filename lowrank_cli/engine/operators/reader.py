@@ -12,7 +12,7 @@ from lowrank_cli.engine.operators.centred import assemble, subtract_means
 from lowrank_cli.engine.operators.entries import in_double, is_safe, largest_entry, rescaling_for
 from lowrank_cli.engine.operators.moments import Moments, column_means
 from lowrank_cli.engine.operators.scaled import Scaling
-from lowrank_cli.engine.types import Array, Block, RowSource
+from lowrank_cli.runtime.types import Array, Block, RowSource
 
 # Given a block and the same rows of a tall array: rows to stack, and a term to sum. Either may be absent.
 BlockStep: TypeAlias = Callable[[Operator, Any], tuple[Any, Any]]

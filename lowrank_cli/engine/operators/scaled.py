@@ -12,8 +12,8 @@ from lowrank_cli.engine.operators.base import ALL, Context, Operator
 from lowrank_cli.engine.operators.dense import Dense
 from lowrank_cli.engine.operators.entries import rescaling_for
 from lowrank_cli.engine.operators.moments import Moments
-from lowrank_cli.engine.types import Array, Block
 from lowrank_cli.errors import InputError
+from lowrank_cli.runtime.types import Array, Block
 
 # How far the provisional weights may be off, one column against another, before a sketch is taken again.
 _WEIGHT_RATIO, _ONE_PASS_WEIGHT_RATIO = 100, 1e8

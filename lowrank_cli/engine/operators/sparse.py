@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from lowrank_cli.engine import kernels, tuning, vector
-from lowrank_cli.engine.memory import CHUNK_BYTES, row_chunks
 from lowrank_cli.engine.operators.base import Context, Operator
 from lowrank_cli.engine.operators.moments import column_counts
 from lowrank_cli.engine.orthogonal import triangle
-from lowrank_cli.engine.threads import in_parallel, thread_count
-from lowrank_cli.engine.types import Array, Block
+from lowrank_cli.runtime.chunks import CHUNK_BYTES, row_chunks
+from lowrank_cli.runtime.threads import in_parallel, thread_count
+from lowrank_cli.runtime.types import Array, Block
 
 
 class Sparse(Operator):

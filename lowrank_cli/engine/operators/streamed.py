@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from lowrank_cli.engine import bounds, kernels, tuning, vector
-from lowrank_cli.engine.memory import release, stack_on_disk
 from lowrank_cli.engine.operators.base import Context, Operator
 from lowrank_cli.engine.operators.centred import centre_sketch
 from lowrank_cli.engine.operators.entries import check_form, is_safe, rescaling_for
 from lowrank_cli.engine.operators.reader import BlockReader, BlockStep, Tally
 from lowrank_cli.engine.operators.scaled import Scaling, correct_sketch
-from lowrank_cli.engine.threads import read_ahead
-from lowrank_cli.engine.types import Array, Pair, RowSource
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, UsageError
+from lowrank_cli.runtime.scratch import release, stack_on_disk
+from lowrank_cli.runtime.threads import read_ahead
+from lowrank_cli.runtime.types import Array, Pair, RowSource
+from lowrank_cli.runtime.watcher import Watcher
 
 
 class Streamed(Operator):

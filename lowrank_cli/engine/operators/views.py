@@ -6,7 +6,7 @@ import numpy as np
 
 from lowrank_cli.engine.kernels import with_precision
 from lowrank_cli.engine.operators.base import Operator
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 
 class Single(Operator):

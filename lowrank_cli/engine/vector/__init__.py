@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from lowrank_cli.engine.memory import LLVM_BYTES
+from lowrank_cli.runtime.memory import LLVM_BYTES
 
 RUN = 64  # terms of a dense product that are summed in registers
 CHUNK = 4096  # and by one call, whose rows of the block stay in the L2 cache
@@ -29,7 +29,7 @@ def switch_on() -> bool:
     """For the rest of the job, if it allows them and the system lets a process make machine code."""
     if _on.get() is False:
         try:
-            from lowrank_cli.engine.vector.llvm import processor
+            from lowrank_cli.runtime.llvm import processor
 
             _on.set(bool(processor()))
         except (ImportError, OSError):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 LINE = 64  # bytes
 

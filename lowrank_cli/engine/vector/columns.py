@@ -5,8 +5,8 @@ from operator import add
 
 import numpy as np
 
-from lowrank_cli.engine.types import Array, Block
-from lowrank_cli.engine.vector.llvm import Pointer, Value, kernel, loop
+from lowrank_cli.runtime.llvm import Pointer, Value, kernel, loop
+from lowrank_cli.runtime.types import Array, Block
 
 _LANES = 8
 

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from lowrank_cli.engine.types import Array
 from lowrank_cli.engine.vector import CHUNK, RUN, blocks
-from lowrank_cli.engine.vector.llvm import Pointer, Sum, Value, kernel, loop, processor
+from lowrank_cli.runtime.llvm import Pointer, Sum, Value, kernel, loop, processor
+from lowrank_cli.runtime.types import Array
 
 _PANEL = 256  # bytes of a row of the block; a wider one falls out of the cache
 _STAGE = 8  # entries of a row that are converted together

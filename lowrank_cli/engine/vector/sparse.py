@@ -3,9 +3,9 @@
 Each entry costs a single multiply-add on a whole row of a panel of the block.
 """
 
-from lowrank_cli.engine.types import Array, Block
 from lowrank_cli.engine.vector import CHUNK, blocks
-from lowrank_cli.engine.vector.llvm import Pointer, Sum, Value, kernel, loop
+from lowrank_cli.runtime.llvm import Pointer, Sum, Value, kernel, loop
+from lowrank_cli.runtime.types import Array, Block
 
 PANEL = 128  # bytes; a wider panel falls out of the cache, and saves little
 

@@ -11,18 +11,18 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from lowrank_cli.engine.memory import row_chunks
-from lowrank_cli.engine.types import Array, RowSource
 from lowrank_cli.formats.budget import unfolded
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.dataset import Dataset, Format
 from lowrank_cli.formats.io.archives import decompressed
-from lowrank_cli.formats.io.rows import FlatRows, PipedRows, block_height, native, spans
+from lowrank_cli.formats.io.rows import FlatRows, PipedRows, block_height, native
 from lowrank_cli.formats.io.source import Source, unreachable
 from lowrank_cli.formats.io.spool import Spool, read_exactly
 from lowrank_cli.formats.options import parse_raw
 from lowrank_cli.formats.origin import Origin
-from lowrank_cli.sizes import format_size
+from lowrank_cli.formats.variable import Format, Variable
+from lowrank_cli.runtime.chunks import row_chunks, spans
+from lowrank_cli.runtime.types import Array, RowSource
+from lowrank_cli.runtime.wording import format_size
 
 
 @dataclass(frozen=True)
@@ -37,11 +37,11 @@ class Header:
         return math.prod(self.shape) * self.dtype.itemsize
 
 
-def read_flat(source: Source, header: Header, context: ReadContext, kind: Format) -> Dataset:
-    return Dataset(_values(source, header, context), kind, stored_shape=header.shape)
+def read_flat(source: Source, header: Header, context: ReadContext, kind: Format) -> Variable:
+    return Variable(_values(source, header, context), kind, stored_shape=header.shape)
 
 
-def read_raw(source: Source, context: ReadContext) -> Dataset:
+def read_raw(source: Source, context: ReadContext) -> Variable:
     """Headerless binary, whose type and shape the user gives."""
     kind, shape = parse_raw(context.options.raw or "")
     header = Header(shape, False, np.dtype(kind).newbyteorder("<"), "--raw")

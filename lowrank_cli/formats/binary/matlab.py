@@ -13,15 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine.memory import row_chunks
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.binary import sparse
 from lowrank_cli.formats.binary.flat import Allocate
 from lowrank_cli.formats.choose import choose_array
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.dataset import Dataset, Format
 from lowrank_cli.formats.io.source import Source, translate_errors
 from lowrank_cli.formats.io.spool import read_exactly
+from lowrank_cli.formats.variable import Format, Variable
+from lowrank_cli.runtime.chunks import row_chunks
+from lowrank_cli.runtime.types import Array
 
 # The codes of "MAT-File Format": how data is stored, and the class that an array has in MATLAB.
 STORED = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
@@ -34,14 +34,14 @@ _DEEPEST_STRUCT = 8
 _STEP_BYTES = 1 << 20
 
 
-def read_mat(source: Source, context: ReadContext) -> Dataset:
+def read_mat(source: Source, context: ReadContext) -> Variable:
     source = source.with_random_access()
     name = choose_array(
         {each.name: each.shape if each.numeric else None for each in variables(source)}, context
     )
     # Reading on after the variable reaches the checksum of its compressed element.
     *_, values = (_read_matrix(each, context) for each in variables(source) if each.name == name)
-    return Dataset(values, Format("MATLAB .mat", ".mat"))
+    return Variable(values, Format("MATLAB .mat", ".mat"))
 
 
 def _read_matrix(variable: "Element", context: ReadContext) -> Any:

@@ -6,11 +6,11 @@ import warnings
 from lowrank_cli.formats.binary import sparse
 from lowrank_cli.formats.choose import choose_array
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.dataset import Dataset, Format
 from lowrank_cli.formats.io.source import Source, translate_errors
+from lowrank_cli.formats.variable import Format, Variable
 
 
-def read_mat4(source: Source, context: ReadContext) -> Dataset:
+def read_mat4(source: Source, context: ReadContext) -> Variable:
     from scipy.io import loadmat, whosmat
 
     source = source.with_random_access()
@@ -26,6 +26,6 @@ def read_mat4(source: Source, context: ReadContext) -> Dataset:
     if hasattr(matrix, "coords"):
         parts = {"data": matrix.data, "row": matrix.row, "col": matrix.col}
         matrix = sparse.build_csr("coo", matrix.shape, parts, context)
-    return Dataset(
+    return Variable(
         matrix.astype(matrix.dtype.newbyteorder("="), copy=False), Format("MATLAB v4 .mat", ".mat")
     )

@@ -8,14 +8,14 @@ import numpy as np
 
 from lowrank_cli.formats.binary.flat import Header, read_flat
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.dataset import Dataset, Format
 from lowrank_cli.formats.io.source import Source, translate_errors
+from lowrank_cli.formats.variable import Format, Variable
 
 NUMERIC_KINDS = "biufc"
 _NPY = Format("NumPy .npy")
 
 
-def read_npy(source: Source, context: ReadContext, kind: Format = _NPY) -> Dataset:
+def read_npy(source: Source, context: ReadContext, kind: Format = _NPY) -> Variable:
     header = read_header(source, context)
     require_numbers(header.dtype, context)
     return read_flat(source, header, context, kind)

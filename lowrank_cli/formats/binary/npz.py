@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.binary import flat, npy, sparse
 from lowrank_cli.formats.choose import choose_array
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.dataset import Dataset, Format
 from lowrank_cli.formats.io.archives import Zip
+from lowrank_cli.formats.variable import Format, Variable
+from lowrank_cli.runtime.types import Array
 
 
 class Npz:
@@ -31,10 +31,10 @@ class Npz:
         return flat.read_values(source, header, self._context, allocate)
 
 
-def read_npz(archive: Zip, context: ReadContext) -> Dataset:
+def read_npz(archive: Zip, context: ReadContext) -> Variable:
     arrays = Npz(archive)
     if {"format", "shape", "data"} <= set(arrays.headers):
-        return Dataset(_read_sparse(arrays, context), Format("SciPy sparse .npz", ".npz"))
+        return Variable(_read_sparse(arrays, context), Format("SciPy sparse .npz", ".npz"))
     shapes = {
         name: header.shape if header.dtype.kind in npy.NUMERIC_KINDS or len(arrays.headers) == 1 else None
         for name, header in arrays.headers.items()

@@ -5,21 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import import_extra
 from lowrank_cli.formats.choose import choose_array
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.dataset import Dataset, Format
 from lowrank_cli.formats.io.rows import TiledRows
 from lowrank_cli.formats.io.source import Source, translate_errors
 from lowrank_cli.formats.origin import Origin
+from lowrank_cli.formats.variable import Format, Variable
+from lowrank_cli.runtime.types import Array
 
 _TYPES = {"BF16": "f4", "BOOL": "?", "C64": "c8"} | {
     f"{kind}{8 * size}": f"{kind.lower()}{size}" for kind in "FIU" for size in (1, 2, 4, 8)
 }
 
 
-def read_safetensors(source: Source, context: ReadContext) -> Dataset:
+def read_safetensors(source: Source, context: ReadContext) -> Variable:
     source = source.with_random_access()
     with translate_errors(context, Exception), _open(source, context) as file:
         tensors = {name: file.get_slice(name) for name in file.keys()}  # noqa: SIM118 (it is no mapping)
@@ -32,7 +32,7 @@ def read_safetensors(source: Source, context: ReadContext) -> Dataset:
     context.budget.require_shape(shape)
     rows = _TensorRows(source, name, shape, np.dtype(_TYPES[kind]), context)
     values = rows.whole().reshape(shape) if context.budget.fits_dense(shape, rows.dtype) else rows
-    return Dataset(values, Format("safetensors"), stored_shape=shape)
+    return Variable(values, Format("safetensors"), stored_shape=shape)
 
 
 def _open(source: Source, origin: Origin) -> Any:

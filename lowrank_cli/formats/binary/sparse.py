@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.binary.npy import require_numbers
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.io.source import translate_errors
+from lowrank_cli.runtime.types import Array
 
 
 def require_room(stored_bytes: int, shape: tuple[int, ...], context: ReadContext) -> None:

@@ -11,17 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine.memory import CHUNK_BYTES
-from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import how_to_install
 from lowrank_cli.formats.choose import choose_array
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.dataset import Dataset, Format
 from lowrank_cli.formats.io.rows import FlatRows
 from lowrank_cli.formats.io.source import Source, translate_errors
 from lowrank_cli.formats.io.spool import Spool
 from lowrank_cli.formats.metadata import Metadata
 from lowrank_cli.formats.picture.samples import Picture
+from lowrank_cli.formats.variable import Format, Variable
+from lowrank_cli.runtime.chunks import CHUNK_BYTES
+from lowrank_cli.runtime.types import Array
 
 _GDAL_METADATA, GDAL_NODATA, _ORIENTATION, _DNG_VERSION = 42112, 42113, 274, 50706
 # Newer versions of tifffile only warn of these, and fall back on the pages that they can find.
@@ -30,7 +30,7 @@ _PALETTE = 3
 _GREYS = (0, 1)  # of the tag for the photometric interpretation
 
 
-def read_tiff(source: Source, context: ReadContext) -> Dataset:
+def read_tiff(source: Source, context: ReadContext) -> Variable:
     """Without tifffile, Pillow reads what is a picture and refuses the rest."""
     source = source.with_random_access()
     if find_spec("tifffile"):
@@ -114,7 +114,7 @@ def _is_picture(parts: list[Any]) -> bool:
     return bool(alone and not bands and (samples or turned) and GDAL_NODATA not in page.tags)
 
 
-def _read_array(parts: list[Any], context: ReadContext) -> Dataset:
+def _read_array(parts: list[Any], context: ReadContext) -> Variable:
     first, budget = parts[0], context.budget
     shape = first.shape if len(parts) == 1 else (len(parts), *first.shape)
     budget.require_shape(shape)
@@ -132,12 +132,12 @@ def _read_array(parts: list[Any], context: ReadContext) -> Dataset:
     if budget.fits_dense(shape, dtype):
         stored = first.asarray() if len(parts) == 1 else np.stack([part.asarray() for part in parts])
         values = _with_gaps(stored, nodata, dtype)
-        return Dataset(values, Format("TIFF", ".tif"), metadata, picture=_as_picture(values))
+        return Variable(values, Format("TIFF", ".tif"), metadata, picture=_as_picture(values))
     budget.require_disk(math.prod(shape) * dtype.itemsize)
     spool = Spool(dtype, context)
     for stored in (piece for part in parts for piece in _pieces(part, context)):
         spool.append(_with_gaps(stored, nodata, dtype))
-    return Dataset(FlatRows(spool, shape, context), Format("TIFF", ".tif"), metadata, shape)
+    return Variable(FlatRows(spool, shape, context), Format("TIFF", ".tif"), metadata, shape)
 
 
 def _check_decodable(page: Any, context: ReadContext) -> None:

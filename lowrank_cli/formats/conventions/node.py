@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.dataset import Format
 from lowrank_cli.formats.metadata import Attributes
+from lowrank_cli.formats.variable import Format
+from lowrank_cli.runtime.types import Array
 
 
 class Node:

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.conventions.node import Node, number_type, numbers
 from lowrank_cli.formats.metadata import Attributes
+from lowrank_cli.runtime.types import Array
 
 # Marks a variable in which the default fill value is a value. NetCDF has no way of its own to say so.
 NO_DEFAULT_FILL = "default_fill_is_data"

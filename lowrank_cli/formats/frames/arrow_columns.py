@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import types
 
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.text.table.cells import as_text
+from lowrank_cli.runtime.types import Array
 
 _DTYPES = {pa.from_numpy_dtype(np.dtype(code)).id: np.dtype(code) for code in "bhiqBHIQefd"}
 

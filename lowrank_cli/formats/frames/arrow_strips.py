@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.io.rows import spans
 from lowrank_cli.formats.io.spool import Spool
 from lowrank_cli.formats.text.table.store import require_room
+from lowrank_cli.runtime.chunks import spans
 
 SMALLER = "Save it in smaller row groups or batches, or as .npy."
 

@@ -12,10 +12,8 @@ from typing import Any
 import numpy as np
 from pyarrow import BaseExtensionType, total_allocated_bytes, types
 
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.choose import listing
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.dataset import Dataset, Format
 from lowrank_cli.formats.frames import arrow_columns as arrow
 from lowrank_cli.formats.metadata import Axis, Metadata
 from lowrank_cli.formats.text import numbers
@@ -25,11 +23,15 @@ from lowrank_cli.formats.text.table.layout import find_columns
 from lowrank_cli.formats.text.table.parser import warn_of_totals
 from lowrank_cli.formats.text.table.store import LABEL_BYTES, SLACK, require_room, store
 from lowrank_cli.formats.text.triplets.matrix import Part, choose_columns, listed_matrix
+from lowrank_cli.formats.variable import Format, Variable
+from lowrank_cli.runtime.types import Array
 
 _UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 
-def read_batches(batches: Iterator[Any], rows: int | None, format_name: str, context: ReadContext) -> Dataset:
+def read_batches(
+    batches: Iterator[Any], rows: int | None, format_name: str, context: ReadContext
+) -> Variable:
     if (first := next(batches, None)) is None or not first.num_columns:
         raise context.error("the table is empty. Check the program that wrote it.")
     frame = _Frame(first, batches, context)
@@ -62,7 +64,7 @@ class _Frame:
         self._batches = itertools.chain(head, rest)
         self.rows = 0
 
-    def table(self, promised: int | None, format_name: str) -> Dataset:
+    def table(self, promised: int | None, format_name: str) -> Variable:
         context = self.context
         values, label = find_columns(self.body, self.names, range(len(self.names)), context)
         self._require_numbers(values)
@@ -106,9 +108,9 @@ class _Frame:
             matrix = store(blocks(None), count, dtype, None if promised else beside, context)
         rows = Axis(labels=self._range_labels() if label is None else labels)
         columns = Axis(labels=None if width else [self.names[index] for index in values])
-        return Dataset(matrix, Format(format_name, family="table"), Metadata((rows, columns)))
+        return Variable(matrix, Format(format_name, family="table"), Metadata((rows, columns)))
 
-    def entries(self, format_name: str) -> Dataset:
+    def entries(self, format_name: str) -> Variable:
         chosen = choose_columns(self.body, self.names, range(len(self.names)), self.context)
         self._require_numbers(chosen[2:])
         for index in chosen:

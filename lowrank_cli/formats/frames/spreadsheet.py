@@ -6,9 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.io.source import Source
 from lowrank_cli.formats.text.table.cells import SAMPLE_ROWS, Row, as_text, sample_height
 from lowrank_cli.formats.text.table.grid import COMMENT_MARKS
@@ -16,13 +14,15 @@ from lowrank_cli.formats.text.table.layout import find_layout
 from lowrank_cli.formats.text.table.parser import Parser
 from lowrank_cli.formats.text.triplets.matrix import listed_matrix
 from lowrank_cli.formats.text.triplets.parser import ListParser
+from lowrank_cli.formats.variable import Variable
+from lowrank_cli.runtime.types import Array
 
 Line: TypeAlias = tuple[int, list[Any]]  # a row's number in the sheet, and its cells
 _FORMAT = "spreadsheet"
 _BLOCK_CELLS = 1 << 13
 
 
-def read_spreadsheet(source: Source, context: ReadContext) -> Dataset:
+def read_spreadsheet(source: Source, context: ReadContext) -> Variable:
     from lowrank_cli.formats.frames.workbook import sheet_rows
 
     lines = _without_blank_runs(sheet_rows(source, context))
@@ -37,7 +37,7 @@ def read_spreadsheet(source: Source, context: ReadContext) -> Dataset:
         return listed_matrix(parts, entries.edges, entries.dtype, _FORMAT, context)
     parser = Parser(find_layout(sample, "\t", context), context)
     batches = _batches(itertools.chain(head, lines), parser.layout.first_line, width)
-    return parser.dataset((_block(batch, parser) for batch in batches), _FORMAT)
+    return parser.variable((_block(batch, parser) for batch in batches), _FORMAT)
 
 
 def _without_blank_runs(lines: Iterator[Line]) -> Iterator[Line]:

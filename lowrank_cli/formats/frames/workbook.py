@@ -11,13 +11,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
-from lowrank_cli.engine.memory import available_memory
 from lowrank_cli.errors import import_extra
 from lowrank_cli.formats.choose import listing
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.io.source import Source, translate_errors
 from lowrank_cli.formats.text.table.store import SLACK
-from lowrank_cli.sizes import format_size
+from lowrank_cli.runtime.machine import available_memory
+from lowrank_cli.runtime.wording import format_size
 
 _BATCH_CELLS = 1 << 14
 # Cells take at most so many times their bytes in the file. A sheet that needs more is nearly all gaps.

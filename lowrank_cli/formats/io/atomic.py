@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import BinaryIO
 
 from lowrank_cli.errors import OutputError
-from lowrank_cli.interruption import if_interrupted, uninterrupted
-from lowrank_cli.sizes import format_size
+from lowrank_cli.runtime.interruption import if_interrupted, uninterrupted
+from lowrank_cli.runtime.wording import format_size
 
 NO_FOLDER_REMEDY = "Create its folder first, or choose another place with -o."
 _MOST_LINKS = 40

@@ -7,12 +7,11 @@ from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
-from lowrank_cli.engine.chunks import CHUNK_BYTES
-from lowrank_cli.engine.chunks import spans as spans
-from lowrank_cli.engine.types import Array, RowSource
 from lowrank_cli.formats.budget import unfolded
 from lowrank_cli.formats.io.spool import Spool
 from lowrank_cli.formats.origin import Origin
+from lowrank_cli.runtime.chunks import CHUNK_BYTES, spans
+from lowrank_cli.runtime.types import Array, RowSource
 
 Box: TypeAlias = tuple[slice, ...]  # a slice of each axis, with its start and its stop
 SHORTEST_RUN = 512  # numbers; below this, the cost of a read is the call and not the bytes

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
-from lowrank_cli.engine.chunks import spans
-from lowrank_cli.engine.types import Array, RowSource
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.io.rows import cuts
 from lowrank_cli.formats.io.spool import Spool
+from lowrank_cli.runtime.chunks import spans
+from lowrank_cli.runtime.types import Array, RowSource
 
 _MOST_BINS = 1 << 16
 

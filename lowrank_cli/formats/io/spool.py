@@ -11,8 +11,8 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.origin import Origin
+from lowrank_cli.runtime.types import Array
 
 
 class Spool:

@@ -11,17 +11,17 @@ from typing import Any, BinaryIO
 import numpy as np
 from PIL import ExifTags, Image, UnidentifiedImageError
 
-from lowrank_cli.engine.types import Array
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import InputError, LowrankError
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.dataset import Dataset, Format
 from lowrank_cli.formats.io.source import Source
 from lowrank_cli.formats.picture import tiff
 from lowrank_cli.formats.picture.metadata import exif_of_tiff, read_metadata
 from lowrank_cli.formats.picture.samples import MAX_PIXELS, Admit, Picture, sample_type
 from lowrank_cli.formats.picture.shared_state import lenient_pillow
 from lowrank_cli.formats.signatures import LRK_MAGIC, is_tiff
+from lowrank_cli.formats.variable import Format, Variable
+from lowrank_cli.runtime.types import Array
+from lowrank_cli.runtime.watcher import Watcher
 
 _FORMATS = ("PNG", "JPEG", "GIF", "BMP", "PPM", "TIFF", "WEBP", "AVIF")
 _UPRIGHT = {
@@ -52,7 +52,7 @@ def load_picture(source: Path, watcher: Watcher) -> tuple[Picture, int]:
     return picture, size
 
 
-def read_stacked(source: Source, context: ReadContext) -> Dataset:
+def read_stacked(source: Source, context: ReadContext) -> Variable:
     """An image file as the paper's matrix."""
 
     def admit(count: int, dtype: Any) -> None:
@@ -63,7 +63,7 @@ def read_stacked(source: Source, context: ReadContext) -> Dataset:
         context.warn(warning)
     matrix = picture.stacked()
     admit(matrix.size, matrix.dtype)  # the header does not show all 16-bit colour
-    return Dataset(matrix, Format("image", family="image"), picture=picture.layout())
+    return Variable(matrix, Format("image", family="image"), picture=picture.layout())
 
 
 def read_picture(source: Path | BinaryIO, name: str, admit: Admit | None = None) -> Picture:

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import InputError
 from lowrank_cli.formats.signatures import is_tiff
+from lowrank_cli.runtime.types import Array
 
 MAX_PIXELS = 1 << 28
 LARGEST_METADATA = 1 << 26  # bytes of a profile, of EXIF, or of XMP

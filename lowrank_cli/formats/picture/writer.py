@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from PIL import Image, PngImagePlugin
 
-from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import OutputError
 from lowrank_cli.formats.picture.metadata import EXIF_PREFIX, tiff_tags
 from lowrank_cli.formats.picture.reader import read_picture
 from lowrank_cli.formats.picture.samples import SUFFIXES, Metadata, Picture
 from lowrank_cli.formats.picture.shared_state import lenient_pillow
+from lowrank_cli.runtime.types import Array
 
 _XMP_TEXT = b"XML:com.adobe.xmp\0\0\0\0\0"  # how the PNG chunk begins
 _SETTINGS: dict[str, dict[str, Any]] = {

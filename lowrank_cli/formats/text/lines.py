@@ -9,7 +9,7 @@ import numpy as np
 
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.io.source import Source
-from lowrank_cli.sizes import format_size
+from lowrank_cli.runtime.wording import format_size
 
 LONGEST_LINE = 256_000_000
 _MARKS = {  # UTF-32 comes first, since its little-endian mark begins with that of UTF-16

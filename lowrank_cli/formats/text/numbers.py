@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import DTypeLike
 
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 _UNSIGNED = r"(?:\d+(?:[.,]\d+|\.)?|[.,]\d+)(?:[ed][-+−]?\d+)?"
 _REAL = re.compile(rf"[-+−]?{_UNSIGNED}", re.ASCII | re.IGNORECASE)

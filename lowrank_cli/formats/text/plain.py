@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine.threads import thread_limit
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.threads import thread_limit
+from lowrank_cli.runtime.types import Array
 
 _CACHE_BYTES = 1 << 19
 _LINE_FEED = ord("\n")

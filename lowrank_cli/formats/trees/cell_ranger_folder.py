@@ -9,10 +9,10 @@ from pathlib import Path
 from lowrank_cli.formats.choose import listing
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.conventions.cell_ranger import describe_counts
-from lowrank_cli.formats.dataset import Dataset, Format
 from lowrank_cli.formats.io.archives import Members, decompressed, named_by_key
 from lowrank_cli.formats.io.source import Source, open_source
 from lowrank_cli.formats.text.market.read import read_market
+from lowrank_cli.formats.variable import Format, Variable
 
 # GEO puts the sample's name before that of each file.
 _MATRIX = re.compile(r"((?:.*/)?(?:[^./][^/]*)?)matrix\.mtx(\.gz)?")
@@ -29,18 +29,18 @@ def is_cell_ranger_archive(names: Collection[str], context: ReadContext) -> bool
     return any(whole) and not named_by_key(names, context)
 
 
-def read_cell_ranger_folder(folder: Path, context: ReadContext) -> Dataset:
+def read_cell_ranger_folder(folder: Path, context: ReadContext) -> Variable:
     def opened(path: Path) -> Source:
         sizes.append(path.stat().st_size)
         return open_source(path, replace(context, name=str(path)))
 
     sizes: list[int] = []
-    dataset = read_cell_ranger({path.name: partial(opened, path) for path in folder.iterdir()}, context)
+    variable = read_cell_ranger({path.name: partial(opened, path) for path in folder.iterdir()}, context)
     context.log.input_bytes = sum(sizes)
-    return dataset
+    return variable
 
 
-def read_cell_ranger(files: Members, context: ReadContext) -> Dataset:
+def read_cell_ranger(files: Members, context: ReadContext) -> Variable:
     from scipy.sparse import csr_array  # slow to import
 
     from lowrank_cli.formats.io.sparse_rows import transposed
@@ -66,7 +66,7 @@ def read_cell_ranger(files: Members, context: ReadContext) -> Dataset:
     # A feature's line has its id, its name and, since version 3, its type.
     names, types = [fields[:2][-1] for fields in features], [fields[2] for fields in features if fields[2:]]
     metadata = describe_counts([fields[0] for fields in barcodes], names, types, context)
-    return Dataset(values, Format("Cell Ranger folder"), metadata)
+    return Variable(values, Format("Cell Ranger folder"), metadata)
 
 
 def _prefixes(names: Collection[str]) -> list[str]:

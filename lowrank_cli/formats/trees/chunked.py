@@ -7,12 +7,13 @@ from typing import TypeAlias
 
 import numpy as np
 
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.conventions.packing import Coding
 from lowrank_cli.formats.conventions.tree import Candidate
-from lowrank_cli.formats.io.rows import SHORTEST_RUN, TiledRows, block_height, spans
+from lowrank_cli.formats.io.rows import SHORTEST_RUN, TiledRows, block_height
 from lowrank_cli.formats.io.spool import Spool
 from lowrank_cli.formats.trees.container import Container
+from lowrank_cli.runtime.chunks import spans
+from lowrank_cli.runtime.types import Array
 
 Box: TypeAlias = tuple[range, ...]  # a range of each axis
 

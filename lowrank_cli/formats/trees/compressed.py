@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from lowrank_cli.engine.types import Array, RowSource
 from lowrank_cli.formats.binary.npy import require_numbers
 from lowrank_cli.formats.binary.sparse import build_csr
 from lowrank_cli.formats.context import ReadContext, ReadLog
 from lowrank_cli.formats.conventions.node import number_type, numbers
 from lowrank_cli.formats.conventions.tree import Candidate, Sparse
-from lowrank_cli.formats.io.rows import cuts, spans
+from lowrank_cli.formats.io.rows import cuts
 from lowrank_cli.formats.io.sparse_rows import transposed
 from lowrank_cli.formats.trees.container import Container
+from lowrank_cli.runtime.chunks import spans
+from lowrank_cli.runtime.types import Array, RowSource
 
 
 def read_sparse(container: Container, variable: Candidate, sparse: Sparse, context: ReadContext) -> Any:

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.conventions.node import Node, Unreadable, plain_attributes
 from lowrank_cli.formats.conventions.packing import default_fill
-from lowrank_cli.formats.dataset import Dataset, Format
 from lowrank_cli.formats.io.source import Source
 from lowrank_cli.formats.metadata import Attributes
 from lowrank_cli.formats.origin import Origin
 from lowrank_cli.formats.trees import hdf5_storage as storage
 from lowrank_cli.formats.trees.container import Container, Place, place_of
 from lowrank_cli.formats.trees.read import read_tree
+from lowrank_cli.formats.variable import Format, Variable
+from lowrank_cli.runtime.types import Array
 
 _NETCDF_MARKS = ("_NCProperties", "_nc3_strict", "_Netcdf4Dimid", "_Netcdf4Coordinates")
 # What HDF5 and NetCDF write to tie arrays to their axes.
@@ -27,7 +27,7 @@ _BARE_DIMENSION = b"This is a netCDF dimension but not a netCDF variable"
 _RENAMED = "_nc4_non_coord_"  # a variable that has the name of a dimension, and is not its coordinate
 
 
-def read_hdf5(source: Source, context: ReadContext) -> Dataset:
+def read_hdf5(source: Source, context: ReadContext) -> Variable:
     dataset = read_tree(Container(_open, place_of(source), context), context)
     return (
         replace(dataset, format=Format("MATLAB v7.3 .mat", ".mat"))

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import how_to_install, import_extra
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.conventions.node import Unreadable
 from lowrank_cli.formats.io.source import Source
 from lowrank_cli.formats.origin import Origin
 from lowrank_cli.formats.trees.container import Place
+from lowrank_cli.runtime.types import Array
 
 _OWN_FILTERS = {*range(7), 32000}  # HDF5's, and h5py's LZF
 _MOST_LINKS = 16  # in a row, as in HDF5

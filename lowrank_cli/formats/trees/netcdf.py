@@ -10,23 +10,23 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import import_extra
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.conventions.node import Node, plain_attributes
-from lowrank_cli.formats.dataset import Dataset, Format
 from lowrank_cli.formats.io.source import Source
 from lowrank_cli.formats.metadata import Attributes
 from lowrank_cli.formats.origin import Origin
 from lowrank_cli.formats.trees.container import Container, Place, place_of
 from lowrank_cli.formats.trees.netcdf_length import checked_length
 from lowrank_cli.formats.trees.read import read_tree
+from lowrank_cli.formats.variable import Format, Variable
+from lowrank_cli.runtime.types import Array
 
 # The library must not be entered by two threads at once, and a cluster's worker has several.
 LIBRARY_LOCK = threading.RLock()
 
 
-def read_netcdf(source: Source, context: ReadContext) -> Dataset:
+def read_netcdf(source: Source, context: ReadContext) -> Variable:
     return read_tree(Container(_open, place_of(source), context), context)
 
 

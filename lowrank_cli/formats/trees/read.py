@@ -12,16 +12,16 @@ from lowrank_cli.formats.conventions.node import Node, Unreadable
 from lowrank_cli.formats.conventions.packing import Coding, coding_of
 from lowrank_cli.formats.conventions.table import CONVENTIONS
 from lowrank_cli.formats.conventions.tree import Candidate, Tree
-from lowrank_cli.formats.dataset import Dataset, Format
 from lowrank_cli.formats.trees.chunked import ChunkedRows
 from lowrank_cli.formats.trees.container import Container
-from lowrank_cli.sizes import format_size
+from lowrank_cli.formats.variable import Format, Variable
+from lowrank_cli.runtime.wording import format_size
 
 # Entries in all, and for each stored byte: more than any compressor gives.
 _HUGE, _HOLLOW = 10**9, 10**5
 
 
-def read_tree(container: Container, context: ReadContext) -> Dataset:
+def read_tree(container: Container, context: ReadContext) -> Variable:
     with container.reading(), warnings.catch_warnings(action="ignore"), ExitStack() as stack:
         stack.callback(container.close)
         tree = Tree(root := container.node())
@@ -47,7 +47,7 @@ def read_tree(container: Container, context: ReadContext) -> Dataset:
                 integer_type=coding.integer_type(values.dtype),
             )
         name = f"{variable.convention} {root.format.name}".lstrip()
-        dataset = Dataset(
+        dataset = Variable(
             values,
             Format(name, root.format.suffix, "AnnData" if variable.convention == "AnnData" else "array"),
             metadata,

@@ -12,16 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine.types import Array
 from lowrank_cli.errors import import_extra
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.conventions.node import Node, Unreadable, plain_attributes
-from lowrank_cli.formats.dataset import Dataset, Format
 from lowrank_cli.formats.io.archives import ZARR_MARKS
 from lowrank_cli.formats.metadata import Attributes
 from lowrank_cli.formats.origin import Origin
 from lowrank_cli.formats.trees.container import Container
 from lowrank_cli.formats.trees.read import read_tree
+from lowrank_cli.formats.variable import Format, Variable
+from lowrank_cli.runtime.types import Array
 
 _DIMENSIONS = "_ARRAY_DIMENSIONS"  # where xarray names the axes in version 2
 
@@ -30,7 +30,7 @@ def is_zarr(folder: Path) -> bool:
     return any((folder / name).is_file() for name in ZARR_MARKS)
 
 
-def read_zarr(folder: Path, context: ReadContext) -> Dataset:
+def read_zarr(folder: Path, context: ReadContext) -> Variable:
     if context.budget.is_tight:  # Zarr would hold ten chunks at once, each twice. It reads this on import.
         os.environ.setdefault("ZARR_ASYNC__CONCURRENCY", "2")
     return read_tree(Container(_open, folder.resolve(), context), context)

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine.memory import row_chunks
 from lowrank_cli.errors import import_extra
 from lowrank_cli.formats.io.atomic import atomic_file, check_room
+from lowrank_cli.runtime.chunks import row_chunks
 
 
 def can_extend(source: Path) -> bool:

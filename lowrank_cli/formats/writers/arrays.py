@@ -10,8 +10,6 @@ from typing import IO, Any
 
 import numpy as np
 
-from lowrank_cli.engine.memory import CHUNK_BYTES, row_chunks
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.budget import unfolded
 from lowrank_cli.formats.guard import guarded
 from lowrank_cli.formats.io.rows import FlatRows
@@ -19,6 +17,8 @@ from lowrank_cli.formats.io.spool import Spool
 from lowrank_cli.formats.origin import Origin
 from lowrank_cli.formats.text.plain import scipy_io
 from lowrank_cli.formats.writers.decimals import decimal_rows
+from lowrank_cli.runtime.chunks import CHUNK_BYTES, row_chunks
+from lowrank_cli.runtime.types import Array
 
 _TEXT_BYTES = 1 << 17  # of numbers at a time, since their text takes many times as much
 

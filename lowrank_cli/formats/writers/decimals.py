@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 
 def decimal_rows(block: Array, separator: str) -> list[bytes] | None:

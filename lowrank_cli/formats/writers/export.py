@@ -9,19 +9,19 @@ from typing import IO, Any, TypeAlias
 
 import numpy as np
 
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.errors import OutputError, import_extra
 from lowrank_cli.formats.binary.tiff import GDAL_NODATA
-from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.guard import note_guarded
 from lowrank_cli.formats.io.atomic import atomic_file, check_room
 from lowrank_cli.formats.metadata import Metadata
 from lowrank_cli.formats.suffixes import check_suffix
+from lowrank_cli.formats.variable import Variable
 from lowrank_cli.formats.writers import arrays, matlab
 from lowrank_cli.formats.writers.arrays import BlockArray
 from lowrank_cli.formats.writers.hdf5 import write_hdf5
 from lowrank_cli.formats.writers.netcdf import write_netcdf
 from lowrank_cli.formats.writers.sparse import SPARSE_WRITERS, SparseBands
+from lowrank_cli.runtime.watcher import Watcher
 
 Writer: TypeAlias = Callable[[IO[bytes], BlockArray, Metadata], None]
 
@@ -99,7 +99,7 @@ def _holds(suffix: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> bool:
     return bool(shape) or suffix not in (".mat", *_MATRICES_ONLY)
 
 
-def write_variable(path: Path, variable: Dataset, watcher: Watcher) -> int:
+def write_variable(path: Path, variable: Variable, watcher: Watcher) -> int:
     """Its values are a BlockArray or SparseBands. Returns the bytes written.
 
     A format that has names but no metadata calls it A. One without sparse matrices gets all the zeros.

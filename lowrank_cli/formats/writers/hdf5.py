@@ -41,11 +41,11 @@ def write_hdf5(file: IO[bytes], array: BlockArray, metadata: Metadata) -> None:
     file.seek(0, os.SEEK_END)
 
 
-def _name_axes(dataset: Any, dimensions: tuple[str, ...], scales: set[str]) -> None:
-    for axis, name in zip(dataset.dims, dimensions, strict=True):
+def _name_axes(variable: Any, dimensions: tuple[str, ...], scales: set[str]) -> None:
+    for axis, name in zip(variable.dims, dimensions, strict=True):
         axis.label = name
         if name in scales:
-            axis.attach_scale(dataset.file[name])
+            axis.attach_scale(variable.file[name])
 
 
 def _set_attributes(target: Any, attributes: Attributes) -> None:

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.conventions.cf import ACCOMPANYING, PLACING, named_in
 from lowrank_cli.formats.conventions.packing import without_coding
 from lowrank_cli.formats.metadata import Attributes, Axis, Coordinate, Metadata
 from lowrank_cli.formats.trees.hdf5 import BOOKKEEPING
 from lowrank_cli.formats.writers.arrays import BlockArray
+from lowrank_cli.runtime.types import Array
 
 _LONGEST_NAME = 240  # bytes; NetCDF allows 256
 

@@ -8,11 +8,11 @@ from typing import IO, Any
 
 import numpy as np
 
-from lowrank_cli.engine.memory import CHUNK_BYTES
 from lowrank_cli.errors import OutputError
 from lowrank_cli.formats.binary import matlab
 from lowrank_cli.formats.writers.arrays import BlockArray
-from lowrank_cli.sizes import format_size
+from lowrank_cli.runtime.chunks import CHUNK_BYTES
+from lowrank_cli.runtime.wording import format_size
 
 LARGEST_VARIABLE = 2**31 - 256  # MATLAB's limit, less the variable's header
 _HEADER = b"MATLAB 5.0 MAT-file, written by lowrank".ljust(116) + bytes(8) + b"\x00\x01IM"

@@ -7,13 +7,13 @@ from typing import IO, Any
 
 import numpy as np
 
-from lowrank_cli.engine.memory import CHUNK_BYTES
-from lowrank_cli.formats.io.rows import FlatRows, block_height, spans
+from lowrank_cli.formats.io.rows import FlatRows, block_height
 from lowrank_cli.formats.io.spool import Spool
 from lowrank_cli.formats.metadata import Metadata
 from lowrank_cli.formats.origin import Origin
 from lowrank_cli.formats.writers import arrays, matlab
 from lowrank_cli.formats.writers.arrays import BlockArray
+from lowrank_cli.runtime.chunks import CHUNK_BYTES, spans
 
 _TEXT_ENTRIES = 1 << 18
 

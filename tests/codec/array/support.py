@@ -11,7 +11,7 @@ from lowrank_cli.codec.array.file import FileReader
 from lowrank_cli.codec.array.header import Header, Provenance
 from lowrank_cli.codec.array.tiling import Workspace
 from lowrank_cli.codec.fields import numbers
-from lowrank_cli.engine.watcher import Watcher
+from lowrank_cli.runtime.watcher import Watcher
 
 
 def field(shape, dtype=float, noise=0.01, seed=0):
@@ -51,9 +51,9 @@ def in_slabs(monkeypatch, entries):
     monkeypatch.setattr(Workspace, "slab_entries", lambda *_: entries)
 
 
-def written(dataset, target):
-    provenance = Provenance(metadata=dataset.metadata)
-    encode.write_array(file := io.BytesIO(), dataset, target, provenance, None, Watcher())
+def written(variable, target):
+    provenance = Provenance(metadata=variable.metadata)
+    encode.write_array(file := io.BytesIO(), variable, target, provenance, None, Watcher())
     return file.getvalue()
 
 

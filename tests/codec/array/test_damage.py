@@ -17,18 +17,18 @@ from scipy import sparse
 from lowrank_cli import compress, decompress
 from lowrank_cli.codec.array import lossless
 from lowrank_cli.codec.bounds import Tolerance
-from lowrank_cli.codec.entropy import Damaged
+from lowrank_cli.codec.damage import Damaged
 from lowrank_cli.codec.fields import string
 from lowrank_cli.errors import InputError
-from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.metadata import Axis, Metadata
+from lowrank_cli.formats.variable import Variable
 from tests.codec.array.support import field, in_slabs, put_together, taken_apart, written
 
 
 def examples():
     gappy = field((6, 9, 11), np.float32)
     gappy[:, 2:4, 3:8], gappy[0, 0, 0] = np.nan, np.inf
-    labelled = Dataset(field((3, 40)), metadata=Metadata((Axis("a", ["x", "y", "z"]), Axis("b"))))
+    labelled = Variable(field((3, 40)), metadata=Metadata((Axis("a", ["x", "y", "z"]), Axis("b"))))
     thin = sparse.csr_array(field((30, 30)) * (field((30, 30), noise=9) > 0.7))
     return [
         compress(gappy, 0.02),

@@ -11,8 +11,8 @@ from scipy import sparse
 
 from lowrank_cli import compress, decompress
 from lowrank_cli.codec.bounds import MaxError
-from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.metadata import Axis, Coordinate, Metadata
+from lowrank_cli.formats.variable import Variable
 from tests.codec.array.support import field, in_slabs, taken_apart, written
 
 GOLDEN = Path(__file__).parent / "golden"
@@ -46,7 +46,7 @@ def write_golden_files():
     thin = sparse.csr_array(field((30, 30)) * (field((30, 30), noise=9) > 0.7))
     files = {
         "gaps": compress(gaps, 0.01),
-        "filled": written(Dataset(np.where(depths, depths, np.nan), metadata=metadata), MaxError(2.5)),
+        "filled": written(Variable(np.where(depths, depths, np.nan), metadata=metadata), MaxError(2.5)),
         "complex": compress(field((20, 24), np.complex64), size=300),
         "decimals": compress(np.round(field((20, 30), noise=1), 2), max_error=0),
         "palette": compress(np.sqrt(np.rint(9 * field((40, 50), noise=1)) % 23), max_error=0),

@@ -14,9 +14,9 @@ from lowrank_cli.codec.array import lossless
 from lowrank_cli.codec.array.header import DTYPES
 from lowrank_cli.codec.array.tiling import boxes, choose_tile, takes_runs
 from lowrank_cli.codec.bounds import MaxError, Size, Tolerance
-from lowrank_cli.codec.entropy import Damaged
-from lowrank_cli.formats.dataset import Dataset
+from lowrank_cli.codec.damage import Damaged
 from lowrank_cli.formats.metadata import Metadata
+from lowrank_cli.formats.variable import Variable
 from tests.codec.array.support import exact_squares, field, in_slabs, relative_error, taken_apart, written
 
 RNG = np.random.default_rng(0)
@@ -165,7 +165,7 @@ def test_integers_come_back_with_their_fill_value_and_none_else_becomes_it(targe
     A = np.rint(40 * field((60, 70), noise=0.2))
     A[A == 0] = 1
     A[:9, :9] = np.nan
-    B = decompress(written(Dataset(A, metadata=Metadata(fill_value=0.0, integer_type="int16")), target))
+    B = decompress(written(Variable(A, metadata=Metadata(fill_value=0.0, integer_type="int16")), target))
     assert B.dtype == np.int16
     assert np.array_equal(B == 0, np.isnan(A))
     assert 0 < relative_error(np.nan_to_num(A), B) < 0.3

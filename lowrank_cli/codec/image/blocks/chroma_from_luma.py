@@ -7,9 +7,9 @@ import numpy as np
 from lowrank_cli.codec.image.blocks.partition import GAIN
 from lowrank_cli.codec.image.blocks.tier import AREA, CFL, Tier, integer
 from lowrank_cli.codec.image.blocks.weights import CFL_ONE, Weights, fill_scales
-from lowrank_cli.codec.slab.lanes import as_bits, load, magnitude
-from lowrank_cli.compiled import compiled, inlined
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.compiling import compiled, inlined
+from lowrank_cli.runtime.lanes import as_bits, load, magnitude
+from lowrank_cli.runtime.types import Array
 
 _SAME_BITS, _NEW_BITS = 1.2, 4.0  # what a gain costs if it is that on the left, and if not
 _LARGEST = 4.0

@@ -20,10 +20,10 @@ from lowrank_cli.codec.image.blocks.tier import (
     span,
 )
 from lowrank_cli.codec.range_coder import TOTAL
-from lowrank_cli.codec.slab.lanes import bit_length
 from lowrank_cli.codec.slab.symbols import code_flag, code_magnitude, flag_table, magnitude_table
-from lowrank_cli.compiled import compiled, inlined
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.compiling import compiled, inlined
+from lowrank_cli.runtime.lanes import bit_length
+from lowrank_cli.runtime.types import Array
 
 _CONTROL_FLAGS, _SIGN_FLAGS, _FLAGS = 210, 258, 267  # the flags of the kinds come first
 

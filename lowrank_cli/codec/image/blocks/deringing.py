@@ -6,9 +6,9 @@ Ringing is smaller than that and edges are larger. The encoder fits the weights 
 import numpy as np
 
 from lowrank_cli.codec.image.blocks.tier import SIDE
-from lowrank_cli.codec.slab.lanes import Lanes, load, store, where
-from lowrank_cli.compiled import compiled, inlined
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.compiling import compiled, inlined
+from lowrank_cli.runtime.lanes import Lanes, load, store, where
+from lowrank_cli.runtime.types import Array
 
 _NEIGHBOURS = np.array([(0, 1), (1, 0), (1, 1), (1, -1), (0, 2), (2, 0)])  # and those opposite
 _CLIPS = np.array([0.375, 1.5], np.float32)  # in steps

@@ -28,9 +28,9 @@ from lowrank_cli.codec.image.blocks.transform import analyse
 from lowrank_cli.codec.image.blocks.weights import Weighting
 from lowrank_cli.codec.image.quality import tile_squares
 from lowrank_cli.codec.image.target import TILE
-from lowrank_cli.engine.threads import on_each
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.picture.samples import Picture
+from lowrank_cli.runtime.threads import on_each
+from lowrank_cli.runtime.types import Array
 
 _MOSTLY_SMOOTH = 0.7  # the share of the largest blocks from which long laps pay
 _WINDOWS, _WINDOW_ROWS, _OBSERVATIONS = 6, 3, 6000  # what the deringing filter is fitted to

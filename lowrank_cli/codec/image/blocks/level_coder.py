@@ -20,11 +20,11 @@ from lowrank_cli.codec.image.blocks.network import (
 )
 from lowrank_cli.codec.image.blocks.tier import AREA, CELLS, GROUPS, SIDE, WITHIN_GROUP, integer
 from lowrank_cli.codec.range_coder import code_uniform
-from lowrank_cli.codec.slab.lanes import as_bits, load, store
 from lowrank_cli.codec.slab.symbols import code_magnitude
 from lowrank_cli.codec.slab.trellis import AFTER_ZEROS, NEXT, PERIOD
-from lowrank_cli.compiled import inlined
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.compiling import inlined
+from lowrank_cli.runtime.lanes import as_bits, load, store
+from lowrank_cli.runtime.types import Array
 
 _CAP = 255  # on the magnitudes that the networks see
 _LARGEST = 1 << 30

@@ -12,9 +12,9 @@ import numpy as np
 
 from lowrank_cli.codec.image.blocks.tier import integer
 from lowrank_cli.codec.range_coder import TOTAL, code_bit
-from lowrank_cli.codec.slab.lanes import Lanes, load, permutation, store, where
-from lowrank_cli.compiled import inlined
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.compiling import inlined
+from lowrank_cli.runtime.lanes import Lanes, load, permutation, store, where
+from lowrank_cli.runtime.types import Array
 
 HIDDEN = 32
 GROUP_INPUTS, LEVEL_INPUTS = 28, 28

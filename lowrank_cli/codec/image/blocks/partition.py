@@ -12,9 +12,9 @@ import numpy as np
 from lowrank_cli.codec.image.blocks.tier import AREA, CELL, CELLS, KINDS, OUTSIDE, SIDE, SIDES, integer, span
 from lowrank_cli.codec.image.blocks.transform import NEXT, ROW, matrices, multiply
 from lowrank_cli.codec.image.blocks.weights import Weights
-from lowrank_cli.codec.slab.lanes import load, store, where
-from lowrank_cli.compiled import compiled, inlined
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.compiling import compiled, inlined
+from lowrank_cli.runtime.lanes import load, store, where
+from lowrank_cli.runtime.types import Array
 
 # Tuning constants. A coefficient of x steps is taken to cost ½ log₂(1 + gain · x²) bits.
 GAIN = 9.6

@@ -6,8 +6,8 @@ import numpy as np
 
 from lowrank_cli.codec.image.blocks.tier import CELLS, COLOUR_ONE, SIDE, grid
 from lowrank_cli.codec.image.blocks.weights import STEP_BITS, Weighting
-from lowrank_cli.engine.chunks import in_pieces
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.chunks import in_pieces
+from lowrank_cli.runtime.types import Array
 
 _LUMINANCE = np.array([0.27, 0.65, 0.08], np.float32)
 # Grey, red against green, and blue against yellow. A grey pixel has nothing in the last two planes, and an

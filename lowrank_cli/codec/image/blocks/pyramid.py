@@ -19,9 +19,9 @@ from lowrank_cli.codec.image.blocks.tier import (
     with_margins,
 )
 from lowrank_cli.codec.image.blocks.weights import Weighting, Weights
-from lowrank_cli.engine.threads import on_each
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.picture.samples import sample_type
+from lowrank_cli.runtime.threads import on_each
+from lowrank_cli.runtime.types import Array
 
 
 @dataclass

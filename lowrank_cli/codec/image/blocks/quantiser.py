@@ -7,10 +7,10 @@ import numpy as np
 from lowrank_cli.codec.image.blocks.tier import AREA, GROUPS, SIDE, WITHIN_GROUP, Tier, block_at, integer
 from lowrank_cli.codec.image.blocks.weights import Weights, fill_scales
 from lowrank_cli.codec.slab import viterbi
-from lowrank_cli.codec.slab.lanes import as_bits, load, magnitude, root, store, where
 from lowrank_cli.codec.slab.viterbi import CLASSES, STRETCH, Survivors
-from lowrank_cli.compiled import compiled, inlined
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.compiling import compiled, inlined
+from lowrank_cli.runtime.lanes import as_bits, load, magnitude, root, store, where
+from lowrank_cli.runtime.types import Array
 
 # Tuning constants. Sizes are in steps.
 _PRICES = viterbi.laplace_prices(0.2 + 2.3 * (np.arange(CLASSES) / 8) ** 2, 0.2)

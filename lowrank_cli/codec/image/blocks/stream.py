@@ -12,8 +12,8 @@ from lowrank_cli.codec.image.blocks.pyramid import Blocks
 from lowrank_cli.codec.image.blocks.tier import empty_tier, shapes
 from lowrank_cli.codec.image.blocks.weights import KNOTS, Weighting
 from lowrank_cli.codec.search import LARGEST_STEP
-from lowrank_cli.engine.threads import on_each
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.threads import on_each
+from lowrank_cli.runtime.types import Array
 
 _LONG_LAPS, _CURVES, _TAPS = 1, 2, 4  # the last for the first plane, and its doubles for the others
 # Streams are coded in parallel, but each adapts its models from the start.

@@ -7,10 +7,10 @@ import numpy as np
 from lowrank_cli.codec.image.blocks.tier import AREA, SIDE, Tier, block_at, integer
 from lowrank_cli.codec.image.blocks.transform import BACKWARD, lap, matrices, merge_means, transform_block
 from lowrank_cli.codec.image.blocks.weights import Weights
-from lowrank_cli.codec.slab.lanes import as_bits, bit_length, load, store
 from lowrank_cli.codec.slab.trellis import point
-from lowrank_cli.compiled import compiled, inlined
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.compiling import compiled, inlined
+from lowrank_cli.runtime.lanes import as_bits, bit_length, load, store
+from lowrank_cli.runtime.types import Array
 
 
 class _State(NamedTuple):

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
-from lowrank_cli.compiled import inlined
-from lowrank_cli.engine.chunks import slices_of
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.chunks import slices_of
+from lowrank_cli.runtime.compiling import inlined
+from lowrank_cli.runtime.types import Array
 
 # Numba compiles a function anew for each plain constant, and each narrower type, that it is called with.
 integer = cast(Callable[[Any], int], np.int64)

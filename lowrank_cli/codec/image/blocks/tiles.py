@@ -11,9 +11,9 @@ from lowrank_cli.codec.image.blocks.tier import FLOOR, LARGEST_CONTROL, SIDE, gr
 from lowrank_cli.codec.image.blocks.weights import OCTAVE, STEP_BITS
 from lowrank_cli.codec.image.quality import tile_samples
 from lowrank_cli.codec.image.target import TILE
-from lowrank_cli.engine.types import Array
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.formats.picture.samples import Picture
+from lowrank_cli.runtime.types import Array
+from lowrank_cli.runtime.watcher import Watcher
 
 _SPAN = TILE // SIDE
 _NOISE = 0.3  # the squared error of a busy tile, in squared steps

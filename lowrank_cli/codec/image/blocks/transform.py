@@ -20,9 +20,9 @@ from lowrank_cli.codec.image.blocks.tier import (
     span,
 )
 from lowrank_cli.codec.image.lapping import LAP_ONE, cosines, edge_filter
-from lowrank_cli.codec.slab.lanes import load, store
-from lowrank_cli.compiled import compiled, inlined
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.compiling import compiled, inlined
+from lowrank_cli.runtime.lanes import load, store
+from lowrank_cli.runtime.types import Array
 
 FORWARD, BACKWARD = map(integer, (1, 0))
 FIRST, NEXT, ROW, _CELL = map(integer, (0, 1, SIDE, CELL))

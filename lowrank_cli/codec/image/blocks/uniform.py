@@ -13,8 +13,8 @@ from lowrank_cli.codec.image.blocks.tier import COLOUR_ONE
 from lowrank_cli.codec.image.blocks.weights import STEP_BITS, Weighting
 from lowrank_cli.codec.image.lapping import cosines
 from lowrank_cli.codec.search import Guess
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.picture.samples import Picture
+from lowrank_cli.runtime.types import Array
 
 _SIDE, _PATCHES = 16, 20  # the sample is a grid of patches
 # A rough model of the quantiser and the coder, in steps, which only has to start the search well.

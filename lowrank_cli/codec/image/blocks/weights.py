@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lowrank_cli.codec.image.blocks.tier import AREA, CFL, FLOOR, KINDS, MASKING, SIDE, SIDES, block_at
-from lowrank_cli.codec.slab.lanes import load, root, store
-from lowrank_cli.compiled import inlined
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.compiling import inlined
+from lowrank_cli.runtime.lanes import load, root, store
+from lowrank_cli.runtime.types import Array
 
 OCTAVE = 16  # weights are given by their logarithms, with so many units to a doubling
 KNOTS = 8  # of a curve, an octave of frequency apart

@@ -7,8 +7,8 @@ import numpy as np
 
 from lowrank_cli.codec import range_coder
 from lowrank_cli.codec.range_coder import TOTAL, code_uniform
-from lowrank_cli.compiled import compiled
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.compiling import compiled
+from lowrank_cli.runtime.types import Array
 
 OCTAVES = 23
 COUNT = 256  # what one occurrence adds, so that a prior can hold fractions of one

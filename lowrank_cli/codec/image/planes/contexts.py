@@ -10,7 +10,7 @@ Every number in this file is part of the format, and must never change.
 import numpy as np
 
 from lowrank_cli.codec.image.planes.channel import COUNT, OCTAVES, Magnitudes, Statistics
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 _CAP = 127  # on the magnitudes that count, which keeps every sum within int16
 _GRADES = 29

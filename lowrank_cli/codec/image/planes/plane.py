@@ -13,7 +13,7 @@ import numpy as np
 
 from lowrank_cli.codec.image.planes.quantiser import quantise
 from lowrank_cli.codec.image.planes.transform import LappedBasis, analyse, cosine_basis, synthesise
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 Shape: TypeAlias = tuple[int, int]
 Bases: TypeAlias = tuple[LappedBasis, LappedBasis]  # down, across

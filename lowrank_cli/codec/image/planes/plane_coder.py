@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lowrank_cli.codec.entropy import Damaged
+from lowrank_cli.codec.damage import Damaged
 from lowrank_cli.codec.image.planes.channel import COUNT, OCTAVES, Channel, Magnitudes, Statistics
 from lowrank_cli.codec.image.planes.contexts import (
     Neighbourhood,
@@ -11,7 +11,7 @@ from lowrank_cli.codec.image.planes.contexts import (
 )
 from lowrank_cli.codec.image.planes.plane import LARGEST, Plane, Shape, TierGeometry, tiers
 from lowrank_cli.codec.image.planes.transform import MAX_REFLECTOR_ENTRY, LappedBasis
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 _MEAN, _LEAD, _TAIL = range(3)  # contexts: the top tier, and a reflector's first and later entries
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from lowrank_cli.engine.chunks import in_pieces
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.chunks import in_pieces
+from lowrank_cli.runtime.types import Array
 
 _ROUND_UP_FROM = 0.56
 _LONE_EXCESS = 14  # in 32nds of a step

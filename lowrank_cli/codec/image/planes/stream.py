@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from lowrank_cli.codec.entropy import Damaged
+from lowrank_cli.codec.damage import Damaged
 from lowrank_cli.codec.fields import Fields, numbers
 from lowrank_cli.codec.image.planes.channel import Channel
 from lowrank_cli.codec.image.planes.plane import LARGEST, SAMPLE_BITS, Plane, Shape, tiers
@@ -13,9 +13,9 @@ from lowrank_cli.codec.image.planes.plane_coder import PlaneCoder
 from lowrank_cli.codec.image.planes.transform import SIZES
 from lowrank_cli.codec.image.planes.whole import Whole
 from lowrank_cli.codec.search import LARGEST_STEP
-from lowrank_cli.engine.chunks import in_pieces
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.picture.samples import sample_type, stacked_shape, to_samples
+from lowrank_cli.runtime.chunks import in_pieces
+from lowrank_cli.runtime.types import Array
 
 COLOUR_ONE = 64
 

@@ -10,8 +10,8 @@ from functools import cache, cached_property
 import numpy as np
 
 from lowrank_cli.codec.image.lapping import LAP_ONE, cosines, edge_filter
-from lowrank_cli.engine.chunks import in_pieces
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.chunks import in_pieces
+from lowrank_cli.runtime.types import Array
 
 SIZES = (1, 2, 4, 8, 16, 32)
 MAX_REFLECTOR_ENTRY = 255

@@ -14,14 +14,14 @@ from lowrank_cli.codec.image.planes.transform import cosine_basis
 from lowrank_cli.codec.image.probe import BITS_EACH
 from lowrank_cli.codec.image.quality import tile_squares
 from lowrank_cli.codec.search import Guess
-from lowrank_cli.engine.chunks import in_pieces
 from lowrank_cli.engine.criteria import SMALLEST_TOL
 from lowrank_cli.engine.driver import factorize
 from lowrank_cli.engine.forms import SVD
 from lowrank_cli.engine.options import Options
-from lowrank_cli.engine.types import Array
-from lowrank_cli.engine.watcher import Watcher
 from lowrank_cli.formats.picture.samples import Picture, sample_type, stacked_shape, to_samples, unstack
+from lowrank_cli.runtime.chunks import in_pieces
+from lowrank_cli.runtime.types import Array
+from lowrank_cli.runtime.watcher import Watcher
 
 _UNIT = 1 << 16
 _SEGMENT = 32

@@ -4,13 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lowrank_cli.engine.types import Array, RowSource
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.io.rows import SHORTEST_RUN, FlatRows, TiledRows, spans
+from lowrank_cli.formats.io.rows import SHORTEST_RUN, FlatRows, TiledRows
 from lowrank_cli.formats.io.spool import Spool
 from lowrank_cli.formats.text.lines import Chunk
 from lowrank_cli.formats.text.market.entries import read_entries
 from lowrank_cli.formats.text.market.header import Header
+from lowrank_cli.runtime.chunks import spans
+from lowrank_cli.runtime.types import Array, RowSource
 
 
 def read_array(chunks: Iterator[Chunk], header: Header, context: ReadContext) -> Array | RowSource:

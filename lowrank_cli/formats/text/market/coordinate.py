@@ -6,12 +6,12 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.sparse import csr_array
 
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.binary.sparse import warn_of_repeats
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.io.sparse_rows import Buckets, SparseRows
 from lowrank_cli.formats.text.market.entries import Entries
 from lowrank_cli.formats.text.market.header import Header
+from lowrank_cli.runtime.types import Array
 
 Triplets: TypeAlias = tuple[Array, Array, Array]  # rows, columns, values
 FindLine: TypeAlias = Callable[[int, int], int | None]

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lowrank_cli.engine.threads import pipelined, thread_limit
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.text import numbers
 from lowrank_cli.formats.text.lines import Chunk, decode
 from lowrank_cli.formats.text.market.header import Header
 from lowrank_cli.formats.text.plain import pieces, plain_entries, plain_lines, plain_table, tidied
+from lowrank_cli.runtime.threads import pipelined, thread_limit
+from lowrank_cli.runtime.types import Array
 
 _SMALLEST_FAST_CHUNK = 32 << 10
 _SLOW_PATH_BYTES = 128 << 10  # few enough that the strings of their lines stay in the cache

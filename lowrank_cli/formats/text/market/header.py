@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.text.lines import Chunk, decode
+from lowrank_cli.runtime.types import Array
 
 _BANNER = re.compile(r'^[\s"]*(%%matrixmarket|%+\s*matrix ?market\W+(matrix|vector)\b)', re.I | re.M)
 _VALUES = {"pattern": 0, "complex": 2} | dict.fromkeys(

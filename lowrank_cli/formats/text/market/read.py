@@ -5,24 +5,24 @@ from functools import partial
 import numpy as np
 
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.dataset import Dataset, Format
 from lowrank_cli.formats.io.source import Source
 from lowrank_cli.formats.text import lines
 from lowrank_cli.formats.text.market.array import read_array
 from lowrank_cli.formats.text.market.entries import read_entries
 from lowrank_cli.formats.text.market.header import read_header
+from lowrank_cli.formats.variable import Format, Variable
 
 _FORMAT = Format("Matrix Market", ".mtx", "table")
 
 
-def read_market(source: Source, context: ReadContext) -> Dataset:
+def read_market(source: Source, context: ReadContext) -> Variable:
     header, body = read_header(lines.read_chunks(source, context), context)
     if not header.indices:
-        return Dataset(read_array(body, header, context), _FORMAT)
+        return Variable(read_array(body, header, context), _FORMAT)
     from lowrank_cli.formats.text.market.coordinate import read_coordinates  # SciPy is slow to import
 
     entries, find_line = read_entries(body, header, context), partial(_find_line, source, context)
-    return Dataset(read_coordinates(entries, header, context, find_line), _FORMAT)
+    return Variable(read_coordinates(entries, header, context, find_line), _FORMAT)
 
 
 def _find_line(source: Source, context: ReadContext, row: int, column: int) -> int | None:

@@ -8,10 +8,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.gaps import fillable
 from lowrank_cli.formats.text import numbers
+from lowrank_cli.runtime.types import Array
 
 Refusal: TypeAlias = Callable[[int, int], Exception]  # of the cell at this row and column of a block
 _HIDDEN = re.compile(r"#+|\*\*+")  # a number too wide for a spreadsheet's cell or a Fortran field

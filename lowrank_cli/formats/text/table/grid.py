@@ -7,9 +7,9 @@ from typing import Self
 
 import numpy as np
 
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.text.lines import decode
 from lowrank_cli.formats.text.table.cells import WHITE_SPACE, unquote
+from lowrank_cli.runtime.types import Array
 
 COMMENT_MARKS = "#%/`"
 _LINE_FEED = ord("\n")

@@ -5,9 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.dataset import Dataset, Format
 from lowrank_cli.formats.guard import unguarded
 from lowrank_cli.formats.metadata import Axis, Metadata
 from lowrank_cli.formats.text import numbers
@@ -18,6 +16,8 @@ from lowrank_cli.formats.text.table.gaps import Gaps, gap_value
 from lowrank_cli.formats.text.table.grid import Grid
 from lowrank_cli.formats.text.table.layout import Layout
 from lowrank_cli.formats.text.table.store import LABEL_BYTES, store
+from lowrank_cli.formats.variable import Format, Variable
+from lowrank_cli.runtime.types import Array
 
 # SciPy's parser is several times as fast as NumPy's, but this much text is read while it is imported.
 _WORTH_IMPORTING = 8 << 20
@@ -38,7 +38,7 @@ class Parser:
         label = rf'"(?:[^"\n]|"")*"|[^"#%`/\n{mark}][^"\n{mark}]*'
         self._labelled_line = re.compile(rf"^({label}){mark}(.*\n)", re.MULTILINE)
 
-    def dataset(self, blocks: Iterator[Array], name: str, suffix: str = ".npy") -> Dataset:
+    def variable(self, blocks: Iterator[Array], name: str, suffix: str = ".npy") -> Variable:
         """The table whose rows this parser yields as `blocks`."""
         layout = self.layout
         values = store(
@@ -50,7 +50,7 @@ class Parser:
         )
         rows = Axis(labels=None if layout.label is None else self.labels)
         columns = Axis(labels=layout.header and [layout.header[index] for index in layout.values])
-        return Dataset(values, Format(name, suffix, "table"), Metadata((rows, columns)))
+        return Variable(values, Format(name, suffix, "table"), Metadata((rows, columns)))
 
     def parse(self, chunk: Chunk) -> Array:
         self._seen_bytes += len(chunk.text)

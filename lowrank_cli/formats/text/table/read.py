@@ -6,7 +6,6 @@ import re
 from collections.abc import Iterator
 
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.dataset import Dataset
 from lowrank_cli.formats.io.source import Source
 from lowrank_cli.formats.text.lines import Chunk, decode, preview, read_chunks
 from lowrank_cli.formats.text.table import lookalikes
@@ -15,13 +14,14 @@ from lowrank_cli.formats.text.table.layout import find_layout
 from lowrank_cli.formats.text.table.parser import Parser
 from lowrank_cli.formats.text.triplets.matrix import listed_matrix
 from lowrank_cli.formats.text.triplets.parser import ListParser
+from lowrank_cli.formats.variable import Variable
 
 _SAMPLE_BYTES = 1 << 18  # a wide table is judged by fewer rows,
 _FEWEST_ROWS = 6  # but by this many at least
 _MOVIELENS = re.compile(r"\w+::\w+::[\w.]+(::\d+)?$", re.MULTILINE)
 
 
-def read_table(source: Source, context: ReadContext) -> Dataset:
+def read_table(source: Source, context: ReadContext) -> Variable:
     chunks = lookalikes.one_octave_matrix(read_chunks(source, context), context)
     if colons := _MOVIELENS.match(preview(source.head)):
         if not context.options.triplets:
@@ -44,7 +44,7 @@ def read_table(source: Source, context: ReadContext) -> Dataset:
     name = f"table with {word}"
     if isinstance(parser, ListParser):
         return listed_matrix(map(parser.part, chunks), parser.edges, parser.dtype, name, context)
-    return parser.dataset(
+    return parser.variable(
         map(parser.parse, chunks), name, {"tabs": ".tsv", "spaces": ".txt"}.get(word, ".csv")
     )
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.io.rows import FlatRows, PipedRows
 from lowrank_cli.formats.io.spool import Spool
+from lowrank_cli.runtime.types import Array
 
 SLACK = 16 << 20  # what reading takes under any budget
 LABEL_BYTES = 64

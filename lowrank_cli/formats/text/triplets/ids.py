@@ -6,10 +6,10 @@ from decimal import Decimal
 
 import numpy as np
 
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.text import numbers
 from lowrank_cli.formats.text.table.store import require_room
+from lowrank_cli.runtime.types import Array
 
 _ID_BYTES = 120  # for its label, and its place in the tables here
 _PLAIN = re.compile(r"0|[1-9][0-9]{0,17}")

@@ -5,11 +5,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from lowrank_cli.engine.types import Array
 from lowrank_cli.formats.choose import listing
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.dataset import Dataset, Format
-from lowrank_cli.formats.io.rows import spans
 from lowrank_cli.formats.io.spool import Spool
 from lowrank_cli.formats.metadata import Axis, Metadata
 from lowrank_cli.formats.text.table.cells import Row, column
@@ -18,6 +15,9 @@ from lowrank_cli.formats.text.table.layout import kept_columns
 from lowrank_cli.formats.text.table.parser import warn_of_totals
 from lowrank_cli.formats.text.triplets.ids import Ids
 from lowrank_cli.formats.text.triplets.signs import are_id_names
+from lowrank_cli.formats.variable import Format, Variable
+from lowrank_cli.runtime.chunks import spans
+from lowrank_cli.runtime.types import Array
 
 IdColumn: TypeAlias = Array | Sequence[str]
 Part: TypeAlias = tuple[IdColumn, IdColumn, Array | None]  # edges have no values
@@ -54,7 +54,7 @@ def choose_columns(body: list[Row], names: list[str] | None, cells: range, conte
 
 def listed_matrix(
     parts: Iterable[Part], edges: bool, dtype: np.dtype[Any], container: str, context: ReadContext
-) -> Dataset:
+) -> Variable:
     from lowrank_cli.formats.text.market.coordinate import summed  # SciPy is slow to import
 
     row_ids = Ids(context)
@@ -89,7 +89,7 @@ def listed_matrix(
     if repeated:
         context.note(f"Summed the entries that are listed more than once ({repeated} repeated).")
     axes = (Axis(labels=row_labels), Axis(labels=column_labels))
-    return Dataset(
+    return Variable(
         matrix,
         Format(f"list of {'edges' if edges else 'entries'}, {container}", ".npz", "table"),
         Metadata(axes),

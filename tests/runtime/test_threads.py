@@ -6,7 +6,7 @@ from itertools import count
 
 import pytest
 
-from lowrank_cli.engine.threads import in_order, in_parallel, limit_threads, thread_count
+from lowrank_cli.runtime.threads import in_order, in_parallel, limit_threads, thread_count
 
 PATIENCE = 60  # seconds, after which a deadlock fails the test
 

@@ -8,13 +8,13 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from lowrank_cli.engine.memory import CHUNK_BYTES
-from lowrank_cli.engine.types import RowSource
 from lowrank_cli.errors import InputError
 from lowrank_cli.formats.budget import unfolded
 from lowrank_cli.formats.context import ReadContext, ReadLog
 from lowrank_cli.formats.io.rows import Box, FlatRows, flattened
 from lowrank_cli.formats.metadata import Metadata
+from lowrank_cli.runtime.chunks import CHUNK_BYTES
+from lowrank_cli.runtime.types import RowSource
 
 EXACT_INTEGERS = 2**53  # from here on, one double stands for several
 
@@ -26,7 +26,7 @@ class Format(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Dataset:
+class Variable:
     # An array of any shape, a canonical CSR array, a RowSource of the first axis against all the others,
     # or blocks on their way to a writer. Gaps hold NaN.
     values: Any

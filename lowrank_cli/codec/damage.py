@@ -1,4 +1,4 @@
-"""What every decoder shares. Loads no Numba, so that a header can be read without it."""
+"""How a decoder refuses a file. Loads no Numba, so that a header can be read without it."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -12,7 +12,7 @@ from lowrank_cli.codec.slab import estimate, tucker, wavelet
 from lowrank_cli.codec.slab.header import step_of
 from lowrank_cli.codec.slab.plan import SlabPlan, make_plan
 from lowrank_cli.codec.slab.slab import Slab, squared_share
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.types import Array
 
 T = TypeVar("T")
 Load = Callable[[list[Array], float], float]  # the share of the budget that a core with this step takes

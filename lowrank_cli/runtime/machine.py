@@ -7,7 +7,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-from lowrank_cli.engine.threads import thread_count
+from lowrank_cli.runtime.threads import thread_count
 
 # In versions 2 and 1 of cgroups: the folder, the limits, the use, and the prefix of a whole group's counts.
 _CGROUP_FILES = (

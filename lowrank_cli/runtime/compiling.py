@@ -16,7 +16,7 @@ from numba.core.caching import FunctionCache
 from numba.core.runtime.nrt import rtsys
 from numba.extending import intrinsic
 
-from lowrank_cli.interruption import uninterrupted
+from lowrank_cli.runtime.interruption import uninterrupted
 
 F = TypeVar("F", bound=Callable[..., Any])
 _BARE: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}

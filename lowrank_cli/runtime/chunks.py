@@ -8,9 +8,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from lowrank_cli.engine.scratch import release
-from lowrank_cli.engine.threads import on_each, thread_count
-from lowrank_cli.engine.types import Array
+from lowrank_cli.runtime.scratch import release
+from lowrank_cli.runtime.threads import on_each, thread_count
+from lowrank_cli.runtime.types import Array
 
 T = TypeVar("T")
 CHUNK_BYTES = 8 << 20

@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 
-from lowrank_cli.compiled import primitive
+from lowrank_cli.runtime.compiling import primitive
 
 Lanes: TypeAlias = Any
 _INDEX = ir.IntType(32)

@@ -8,14 +8,14 @@ import pytest
 import lowrank_cli
 
 PART = """
-from lowrank_cli.compiled import inlined
+from lowrank_cli.runtime.compiling import inlined
 
 @inlined
 def part(x):
     return x + {}
 """
 KERNEL = """
-from lowrank_cli.compiled import announcing, compiled
+from lowrank_cli.runtime.compiling import announcing, compiled
 from part import part
 
 @compiled
@@ -72,7 +72,7 @@ def test_a_kernel_runs_where_nothing_is_writable(run, tmp_path):
 def test_a_cached_kernel_that_allocates_runs_without_the_imports_of_the_compiler(run, tmp_path):
     (tmp_path / "kernel.py").write_text(
         "import sys, numpy as np\n"
-        "from lowrank_cli.compiled import compiled\n"
+        "from lowrank_cli.runtime.compiling import compiled\n"
         "@compiled\n"
         "def kernel(n):\n"
         "    return np.arange(n)\n"

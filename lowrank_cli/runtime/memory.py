@@ -3,23 +3,7 @@
 import sys
 from collections.abc import Iterable
 
-from lowrank_cli.engine.chunks import CHUNK_BYTES, chunks_within, row_chunks, sums_that_fit
-from lowrank_cli.engine.chunks import chunk_slices as spans
-from lowrank_cli.engine.machine import available_memory
-from lowrank_cli.engine.scratch import on_disk, release, stack_on_disk, tall_array
-
-__all__ = [
-    "CHUNK_BYTES",
-    "available_memory",
-    "chunks_within",
-    "on_disk",
-    "release",
-    "row_chunks",
-    "spans",
-    "stack_on_disk",
-    "sums_that_fit",
-    "tall_array",
-]
+from lowrank_cli.runtime.machine import available_memory
 
 _INTERPRETER_BYTES = 70_000_000  # Python with NumPy and SciPy loaded
 # What other libraries keep resident once they are at work. Numba's figure is without its llvmlite.

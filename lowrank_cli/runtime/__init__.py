@@ -1,0 +1,1 @@
+"""What every layer shares: threads, memory, compilers and signals."""
