@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from lowrank_cli.bench.matrices import landscape
-from lowrank_cli.bench.measure import Plan
+from lowrank_cli.bench.measure import BenchPlan
 from lowrank_cli.bench.suites import images
 from lowrank_cli.codec.image import lrk
 from lowrank_cli.codec.image.blocks import stream
@@ -183,7 +183,7 @@ def test_kodak_pictures_stay_small(real_data, name, most):
 
 @pytest.mark.slow
 def test_the_benchmark_shows_smaller_files_than_jpeg_and_webp():
-    rows = images.run(Plan(quick=True))
+    rows = images.run(BenchPlan(quick=True))
     sizes = {row["method"]: row for row in takewhile(lambda row: row["case"].endswith("28 dB"), rows)}
     assert sizes["lowrank"]["psnr"] >= 28
     assert sizes["lowrank"]["of_jpeg"] < min(0.8, sizes["webp"]["of_jpeg"])
