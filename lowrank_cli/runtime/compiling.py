@@ -1,7 +1,12 @@
-"""The one way to compile a kernel with Numba. Importing this module loads Numba."""
+"""The one way to compile a kernel with Numba. Importing this module loads Numba.
+
+It relies on private parts of Numba, so pyproject.toml admits only the versions that have been tried.
+"""
 
 import hashlib
+import pickle
 import sys
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,7 +17,7 @@ from typing import Any, TypeVar, cast, overload
 import numba
 import numpy as np
 from numba.core import event
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.runtime.nrt import rtsys
 from numba.extending import intrinsic
 
@@ -46,8 +51,7 @@ def _kernel(function: F, options: dict[str, Any]) -> F:
     if not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         with suppress(RuntimeError):  # no folder is writable
             kernel.enable_caching()
-            if hasattr(FunctionCache, "_load_overload") and type(kernel._cache) is FunctionCache:
-                kernel._cache.__class__ = _QuickCache
+            kernel._cache.__class__, kernel._cache._cache_file.__class__ = _QuickCache, _CheckedFiles
     return cast(F, kernel)
 
 
@@ -56,12 +60,38 @@ class _QuickCache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         rtsys.initialize(target_context)
-        with suppress(OSError):  # a cache that cannot be read is no reason to fail
-            return self._load_overload(sig, target_context)  # type: ignore[no-untyped-call]
+        return self._load_overload(sig, target_context)  # type: ignore[no-untyped-call]
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        with uninterrupted():  # a new index must not be left to point at older code
+        with uninterrupted(), suppress(OSError):  # the kernel is in memory, and the next run compiles again
             super().save_overload(sig, data)  # type: ignore[no-untyped-call]
+
+
+class _CheckedFiles(IndexDataCacheFile):
+    """Takes a damaged file for an absent one, so that it is compiled and written again.
+
+    Numba writes the index before the code. A failure between the two leaves the index pointing at
+    older code, so the checksum also covers what the code was compiled from.
+    """
+
+    def save(self, key: Any, data: Any) -> None:
+        code = self._dump(data)  # type: ignore[no-untyped-call]
+        super().save(key, (self._checksum(key, code), code))  # type: ignore[no-untyped-call]
+
+    def load(self, key: Any) -> Any:
+        with suppress(Exception):  # a damaged pickle can raise anything
+            checksum, code = super().load(key)  # type: ignore[no-untyped-call]
+            if checksum == self._checksum(key, code):
+                return pickle.loads(code)
+        return None
+
+    def _load_index(self) -> Any:
+        with suppress(Exception):
+            return super()._load_index()  # type: ignore[no-untyped-call]
+        return {}
+
+    def _checksum(self, key: Any, code: bytes) -> int:
+        return zlib.crc32(code, zlib.crc32(repr((key, self._source_stamp, self._version)).encode()))
 
 
 def inlined(function: F) -> F:

@@ -1,9 +1,12 @@
 import os
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
+import numba
 import pytest
+from packaging.requirements import Requirement
 
 import lowrank_cli
 
@@ -46,6 +49,49 @@ def test_a_kernel_is_compiled_once_and_again_when_a_part_in_another_file_changes
     assert run() == ["4", "4.0"]
     (tmp_path / "part.py").write_text(PART.format(2))
     assert run() == ["compiling", "6", "6.0"]
+
+
+def zeroed_in_the_middle(data):
+    return data[: len(data) // 4] + bytes(64) + data[len(data) // 4 + 64 :]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("suffix", "damage"),
+    [
+        ("nbi", lambda data: b""),
+        ("nbi", lambda data: data[:-20]),
+        ("nbc", lambda data: b""),
+        ("nbc", lambda data: data[: len(data) // 2]),
+        ("nbc", zeroed_in_the_middle),
+    ],
+)
+def test_a_damaged_cache_is_compiled_again_and_mended(run, tmp_path, suffix, damage):
+    run()
+    for file in tmp_path.rglob(f"*.{suffix}"):
+        file.write_bytes(damage(file.read_bytes()))
+    assert run() == ["compiling", "4", "4.0"]
+    assert run() == ["4", "4.0"]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="has no limit on the size of a file")
+def test_a_cache_that_runs_out_of_room_fails_nothing_and_serves_no_older_code(run, tmp_path):
+    run()
+    room_for_the_index = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))"
+    lines = KERNEL.replace("2 * part", "3 * part")
+    (tmp_path / "kernel.py").write_text(room_for_the_index + lines)
+    assert run() == ["compiling", "6", "6.0"]
+    assert run() == ["compiling", "6", "6.0"]
+
+
+def test_the_next_numba_is_not_admitted_untried():
+    project = tomllib.loads((Path(lowrank_cli.__file__).parents[1] / "pyproject.toml").read_text())["project"]
+    (admitted,) = (
+        each.specifier for each in map(Requirement, project["dependencies"]) if each.name == "numba"
+    )
+    assert numba.__version__ in admitted
+    assert "0.999" not in admitted
 
 
 # A file in the place of a folder stops even root from writing there.
