@@ -12,7 +12,7 @@ from lowrank_cli.bench.suites import SUITES, TAKE_FILES
 from lowrank_cli.commands import options as shared
 from lowrank_cli.engine.criteria import check_tolerance
 from lowrank_cli.errors import UsageError
-from lowrank_cli.formats.io.atomic import temporary_folder
+from lowrank_cli.formats.io.temporary import temporary_folder
 
 
 def _complete(incomplete: str) -> list[str]:

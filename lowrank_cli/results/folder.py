@@ -15,8 +15,9 @@ import numpy as np
 from lowrank_cli.formats import manifest
 from lowrank_cli.formats.binary import flat, npy
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.io.atomic import link_target, temporary_folder, translate_write_errors
+from lowrank_cli.formats.io.atomic import link_target, translate_write_errors
 from lowrank_cli.formats.io.source import open_source, translate_errors
+from lowrank_cli.formats.io.temporary import REPLACED, temporary_folder
 from lowrank_cli.formats.load import load
 from lowrank_cli.formats.metadata import LABEL_NAMES
 from lowrank_cli.formats.options import ReadOptions
@@ -91,7 +92,7 @@ def _exchange(stage: Path, folder: Path) -> None:
         (file.name for file in stage.iterdir()), key=lambda name: name in (manifest.NAME, manifest.PCA_MODEL)
     )
     manifest.check_foreign(folder, new)
-    backup = stage / "old"
+    backup = stage / REPLACED
     backup.mkdir()
     moves = [(folder / name, backup / name) for name in manifest.owned_names(folder)]
     moves += [(stage / name, folder / name) for name in new]

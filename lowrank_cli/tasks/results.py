@@ -10,8 +10,9 @@ from pathlib import Path
 from lowrank_cli.codec.fields import holds_array
 from lowrank_cli.engine.options import Options
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.io.atomic import temporary_folder, translate_write_errors
+from lowrank_cli.formats.io.atomic import translate_write_errors
 from lowrank_cli.formats.io.source import open_source, peek
+from lowrank_cli.formats.io.temporary import temporary_folder
 from lowrank_cli.formats.load import load_for_engine
 from lowrank_cli.formats.matrix import as_matrix
 from lowrank_cli.formats.options import ReadOptions

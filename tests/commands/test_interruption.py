@@ -88,6 +88,25 @@ def test_a_call_that_never_returns_is_ended_and_leaves_all_as_it_was(tmp_path, o
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "line", ["factor A.npy -o old.npz", "factor A.npy -o old --format npy", "reconstruct old.npz -o -"]
+)
+def test_a_later_run_removes_what_a_killed_one_left_but_not_what_a_live_one_writes(tmp_path, line):
+    def left_after_another_run():
+        command = [sys.executable, "-m", "lowrank_cli", *line.split()]
+        subprocess.run(command, env=os.environ | {"TMPDIR": "."}, capture_output=True, check=True)
+        return set(tmp_path.rglob(".lowrank-*"))
+
+    with started(line, "os.fsync") as process:
+        assert process.stdout.readline() == b"stalled\n"
+        in_use = set(tmp_path.rglob(".lowrank-*"))
+        assert in_use and left_after_another_run() == in_use
+        process.kill()
+        os.waitid(os.P_PID, process.pid, os.WEXITED | os.WNOWAIT)  # which leaves it a zombie
+        assert left_after_another_run() == set()
+
+
+@pytest.mark.slow
 def test_a_folder_is_not_left_half_exchanged(lowrank, tmp_path):
     lines = "os.kill(os.getpid(), signal.SIGTERM); time.sleep(0.05)"
     with started("factor A.npy --rank 3 -o old --format npy", "pathlib.Path.rename", lines) as process:

@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import BinaryIO
 
 from lowrank_cli.errors import OutputError
-from lowrank_cli.runtime.interruption import if_interrupted, uninterrupted
+from lowrank_cli.formats.io.temporary import temporary_name
+from lowrank_cli.runtime.interruption import uninterrupted
 from lowrank_cli.runtime.wording import format_size
 
 NO_FOLDER_REMEDY = "Create its folder first, or choose another place with -o."
@@ -51,7 +52,7 @@ def check_room(path: Path, size: int) -> None:
 
 @contextmanager
 def _renamed(target: Path) -> Iterator[BinaryIO]:
-    with _temporary(target.parent) as temporary:
+    with temporary_name(target.parent) as temporary:
         with uninterrupted():
             file = temporary.open("x+b")
         with file:
@@ -61,32 +62,6 @@ def _renamed(target: Path) -> Iterator[BinaryIO]:
             file.flush()
             os.fsync(file.fileno())
         temporary.replace(target)
-
-
-@contextmanager
-def temporary_folder(parent: Path | None = None) -> Iterator[Path]:
-    """An empty folder, by default a private one in TMPDIR, that even an interruption removes."""
-    with _temporary(parent or Path(tempfile.gettempdir())) as folder:
-        with uninterrupted():
-            folder.mkdir(0o777 if parent else 0o700)
-        yield folder
-
-
-@contextmanager
-def _temporary(parent: Path) -> Iterator[Path]:
-    """A fresh name. Whatever has it at the end is removed."""
-    path = parent / f".lowrank-{os.urandom(6).hex()}.tmp"
-
-    def remove() -> None:
-        with suppress(OSError):
-            path.unlink()
-        shutil.rmtree(path, ignore_errors=True)
-
-    with if_interrupted(remove):
-        try:
-            yield path
-        finally:
-            remove()
 
 
 @contextmanager

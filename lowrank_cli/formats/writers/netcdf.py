@@ -11,7 +11,7 @@ import numpy as np
 
 from lowrank_cli.errors import OutputError, import_extra
 from lowrank_cli.formats.conventions.packing import NO_DEFAULT_FILL, default_fill
-from lowrank_cli.formats.io.atomic import temporary_folder
+from lowrank_cli.formats.io.temporary import temporary_folder
 from lowrank_cli.formats.metadata import Attributes, Coordinate, Metadata
 from lowrank_cli.formats.trees.netcdf import open_local
 from lowrank_cli.formats.writers.arrays import BlockArray
