@@ -53,12 +53,17 @@ def contents(folder):
 
 @contextmanager
 def started(line, place, lines="stall()", shell=(), sigint=signal.SIG_DFL, stderr=subprocess.PIPE):
+    def reset_signals():  # a background job would ignore the first, and one under nohup the second
+        signal.signal(signal.SIGINT, sigint)
+        signal.signal(signal.SIGHUP, signal.SIG_DFL)
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
     with subprocess.Popen(
         [*shell, sys.executable, "-c", _PROGRAM, place, lines, *line.split()],
         stdout=subprocess.PIPE,
         stderr=stderr,
         env=os.environ | {"TMPDIR": ".", "TERM": "xterm"},
-        preexec_fn=lambda: signal.signal(signal.SIGINT, sigint),  # a background job would ignore it
+        preexec_fn=reset_signals,
     ) as process:
         try:
             yield process
