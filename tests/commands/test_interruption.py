@@ -111,6 +111,25 @@ def test_a_later_run_removes_what_a_killed_one_left_but_not_what_a_live_one_writ
         assert left_after_another_run() == set()
 
 
+_AS_ON_WINDOWS = """
+def unlink(path, unlink=pathlib.Path.unlink):
+    if any(os.path.realpath(each) == os.path.realpath(path) for each in pathlib.Path("/dev/fd").iterdir()):
+        raise PermissionError
+    unlink(path)
+pathlib.Path.unlink = unlink
+stall()
+"""
+
+
+@pytest.mark.slow
+def test_nothing_is_left_where_an_open_file_cannot_be_removed(tmp_path, older):
+    with started("factor A.npy -o old.npz", "os.fsync", _AS_ON_WINDOWS) as process:
+        assert process.stdout.readline() == b"stalled\n"
+        process.terminate()
+        assert (process.wait(30), process.stderr.read()) == (130, b"")
+    assert contents(tmp_path) == older
+
+
 @pytest.mark.slow
 def test_a_folder_is_not_left_half_exchanged(lowrank, tmp_path):
     lines = "os.kill(os.getpid(), signal.SIGTERM); time.sleep(0.05)"

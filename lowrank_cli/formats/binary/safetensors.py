@@ -1,6 +1,5 @@
 """The tensors of a .safetensors file. bfloat16 becomes float32, which holds it exactly."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -38,8 +37,7 @@ def read_safetensors(source: Source, context: ReadContext) -> Variable:
 def _open(source: Source, origin: Origin) -> Any:
     purpose = f"{origin.name}: reading safetensors"
     import_extra("ml_dtypes", "safetensors", purpose)  # teaches NumPy bfloat16
-    name = source.path or Path("/dev/fd", str(source.fileno()))
-    return import_extra("safetensors", "safetensors", purpose).safe_open(name, "np")
+    return import_extra("safetensors", "safetensors", purpose).safe_open(source.file_name, "np")
 
 
 class _TensorRows(TiledRows):

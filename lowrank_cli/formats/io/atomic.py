@@ -6,12 +6,14 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
+from io import RawIOBase
 from pathlib import Path
 from typing import BinaryIO
 
 from lowrank_cli.errors import OutputError
 from lowrank_cli.formats.io.temporary import temporary_name
-from lowrank_cli.runtime.interruption import uninterrupted
+from lowrank_cli.runtime.interruption import if_interrupted, uninterrupted
 from lowrank_cli.runtime.wording import format_size
 
 NO_FOLDER_REMEDY = "Create its folder first, or choose another place with -o."
@@ -55,13 +57,21 @@ def _renamed(target: Path) -> Iterator[BinaryIO]:
     with temporary_name(target.parent) as temporary:
         with uninterrupted():
             file = temporary.open("x+b")
-        with file:
+        with file, if_interrupted(partial(_let_go, temporary, file.raw)):
             with suppress(OSError):  # there is no older file, or the disk knows no permissions
                 shutil.copymode(target, temporary)
             yield file
             file.flush()
             os.fsync(file.fileno())
         temporary.replace(target)
+
+
+def _let_go(path: Path, file: RawIOBase) -> None:
+    """Windows removes no file that is open. Elsewhere it stays open, as another thread may be writing."""
+    try:
+        path.unlink()
+    except PermissionError:
+        file.close()
 
 
 @contextmanager

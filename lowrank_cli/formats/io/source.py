@@ -11,7 +11,8 @@ import weakref
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -20,10 +21,12 @@ import numpy as np
 from lowrank_cli.errors import FileError, LowrankError
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.io.spool import Spool
+from lowrank_cli.formats.io.temporary import temporary_folder
 from lowrank_cli.formats.origin import Origin
 
 Progress: TypeAlias = Callable[[int, int | None], None]
 HEAD_BYTES = 4096
+_DESCRIPTORS = Path("/dev/fd")
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError)
 
 
@@ -123,6 +126,20 @@ class Source(io.RawIOBase):
         for piece in self.pieces():
             copy.append(np.frombuffer(piece, np.uint8))
         return Source(copy.as_file(), self.context, size=len(copy), rewinds=True)
+
+    @cached_property
+    def file_name(self) -> Path:
+        """Of a source with random access, for a library that opens files only by name."""
+        if self.path:
+            return self.path
+        if (descriptor := _DESCRIPTORS / str(self.fileno())).exists():
+            return descriptor
+        weakref.finalize(self, (kept := ExitStack()).close)  # Windows has no names for descriptors
+        self.context.budget.require_disk(self.size or 0)
+        with (kept.enter_context(temporary_folder()) / "input").open("wb") as copy:
+            self.seek(0)
+            copy.writelines(self.pieces())
+        return Path(copy.name)
 
 
 def open_source(path: Path, context: ReadContext, progress: Progress | None = None) -> Source:

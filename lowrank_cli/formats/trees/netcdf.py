@@ -1,6 +1,7 @@
 """NetCDF 3, through netCDF4. Version 4 is HDF5, and is read as that."""
 
 import os
+import shutil
 import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -10,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.errors import import_extra
+from lowrank_cli.errors import LowrankError, import_extra
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.conventions.node import Node, plain_attributes
 from lowrank_cli.formats.io.source import Source
+from lowrank_cli.formats.io.temporary import temporary_folder
 from lowrank_cli.formats.metadata import Attributes
 from lowrank_cli.formats.origin import Origin
 from lowrank_cli.formats.trees.container import Container, Place, place_of
@@ -24,14 +26,25 @@ from lowrank_cli.runtime.types import Array
 
 # The library must not be entered by two threads at once, and a cluster's worker has several.
 LIBRARY_LOCK = threading.RLock()
+_ONLY_ASCII = os.name == "nt"  # there the library and its HDF5 disagree on the encoding of a name
 
 
 def read_netcdf(source: Source, context: ReadContext) -> Variable:
     return read_tree(Container(_open, place_of(source), context), context)
 
 
+def can_open(path: Path) -> bool:
+    """A file that the library cannot open by its name goes by way of a temporary copy."""
+    return not _ONLY_ASCII or str(path.absolute()).isascii()
+
+
 def open_local(library: Any, path: Path, mode: str) -> Any:
     """The library would take a relative name such as http://host/x for an address."""
+    if not can_open(path):
+        raise LowrankError(
+            f"The NetCDF library cannot open {path.parent} on Windows. "
+            "Set TMPDIR to a folder whose path has only ASCII characters."
+        )
     with LIBRARY_LOCK:  # Latin-1 passes the bytes of any name through unchanged
         return library.Dataset(os.fsencode(path.absolute()).decode("latin-1"), mode, encoding="latin-1")
 
@@ -39,20 +52,28 @@ def open_local(library: Any, path: Path, mode: str) -> Any:
 @contextmanager
 def _open(place: Place, origin: Origin) -> Iterator[Node]:
     library = import_extra("netCDF4", "netcdf", f"{origin.name}: reading NetCDF 3")
-    # The copy of a pipe has no name but that of its descriptor.
-    path = place if isinstance(place, Path) else Path(f"/dev/fd/{place.fileno()}")
-    length = checked_length(path, origin)
-    try:
-        root = open_local(library, path, "r")
-    except OSError as error:  # the library's own codes are no errors of the system
-        raise origin.damaged(error.strerror) from error
-    try:
-        root.set_auto_maskandscale(False)
-        root.set_auto_chartostring(False)
-        yield NetcdfNode(root, (), path, length)
-    finally:
-        with LIBRARY_LOCK:
-            root.close()
+    with _reachable(place if isinstance(place, Path) else place.file_name) as path:
+        length = checked_length(path, origin)
+        try:
+            root = open_local(library, path, "r")
+        except OSError as error:  # the library's own codes are no errors of the system
+            raise origin.damaged(error.strerror) from error
+        try:
+            root.set_auto_maskandscale(False)
+            root.set_auto_chartostring(False)
+            yield NetcdfNode(root, (), path, length)
+        finally:
+            with LIBRARY_LOCK:
+                root.close()
+
+
+@contextmanager
+def _reachable(path: Path) -> Iterator[Path]:
+    if can_open(path):
+        yield path
+        return
+    with temporary_folder() as folder:
+        yield shutil.copyfile(path, folder / "input.nc")
 
 
 class NetcdfNode(Node):

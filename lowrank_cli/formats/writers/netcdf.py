@@ -13,7 +13,7 @@ from lowrank_cli.errors import OutputError, import_extra
 from lowrank_cli.formats.conventions.packing import NO_DEFAULT_FILL, default_fill
 from lowrank_cli.formats.io.temporary import temporary_folder
 from lowrank_cli.formats.metadata import Attributes, Coordinate, Metadata
-from lowrank_cli.formats.trees.netcdf import open_local
+from lowrank_cli.formats.trees.netcdf import can_open, open_local
 from lowrank_cli.formats.writers.arrays import BlockArray
 from lowrank_cli.formats.writers.layout import Layout, fill_for, lay_out, placed_blocks
 
@@ -40,7 +40,7 @@ def write_netcdf(file: IO[bytes], array: BlockArray, metadata: Metadata) -> None
 def write_variables(file: IO[bytes], layout: Layout, variables: dict[str, NetcdfArray]) -> None:
     """On the layout's dimensions, and beside its coordinates."""
     name = getattr(file, "name", None)
-    if isinstance(name, str) and Path(name).is_file():  # the library writes only by name
+    if isinstance(name, str) and Path(name).is_file() and can_open(Path(name)):  # it writes only by name
         _write(Path(name), layout, variables)
         file.seek(0, os.SEEK_END)
         return
