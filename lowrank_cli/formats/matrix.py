@@ -1,4 +1,4 @@
-"""The matrix that a dataset stands for: its first axis against all the others, transposed if so asked."""
+"""The matrix that a variable stands for: its first axis against all the others, transposed if so asked."""
 
 from dataclasses import replace
 from typing import Any
