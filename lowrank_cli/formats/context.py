@@ -35,6 +35,7 @@ class ReadContext(Origin):
     budget: Budget
     one_pass: bool  # the input is a pipe, which is not to be copied to disk
     keep_gaps: bool  # a table may have missing and infinite cells anywhere
+    whole: bool = False  # a file of several variables is read as a data set
     log: ReadLog = field(default_factory=ReadLog)
 
     @classmethod

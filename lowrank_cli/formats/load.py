@@ -10,6 +10,7 @@ from lowrank_cli.formats.binary.flat import read_raw
 from lowrank_cli.formats.binary.npz import read_npz
 from lowrank_cli.formats.choose import result_error
 from lowrank_cli.formats.context import ReadContext
+from lowrank_cli.formats.datasets.model import LONE, DataSet
 from lowrank_cli.formats.io import archives
 from lowrank_cli.formats.io.source import Progress, Source, open_source, peek, translate_errors
 from lowrank_cli.formats.options import ReadOptions
@@ -40,14 +41,31 @@ def load(
     make up whole rows and columns. `progress` is told the bytes read and their total.
     """
     context = ReadContext.of(path, options, memory, one_pass, keep_gaps)
+    variable = _load(path, context, progress)
+    assert isinstance(variable, Variable)
+    return variable
+
+
+def load_data_set(
+    path: Path,
+    options: ReadOptions | None = None,
+    memory: int | None = None,
+    progress: Progress | None = None,
+) -> DataSet:
+    """All that the file holds, as stored. A lone array is called "data". `options.key` may be left unused."""
+    context = replace(ReadContext.of(path, options, memory, keep_gaps=True), whole=True)
+    found = _load(path, context, progress)
+    return found if isinstance(found, DataSet) else DataSet("", found.format, {LONE: found}, context=context)
+
+
+def _load(path: Path, context: ReadContext, progress: Progress | None) -> Variable | DataSet:
     with translate_errors(context):
         if path != Path("-") and path.is_dir() and not context.options.raw:
             variable = _read_folder(path, context)
         else:
-            variable = (read_raw if context.options.raw else _read)(
-                open_source(path, context, progress), context
-            )
-    if context.key is not None:
+            source = open_source(path, context, progress)
+            variable = read_raw(source, context) if context.options.raw else _read(source, context)
+    if context.key is not None and isinstance(variable, Variable):
         context.warn("--key was not used: the file holds a single matrix.")
     if context.labels != "auto" and "labels" not in context.log.used:
         context.warn("--labels was not used: the file is not a table.")
@@ -100,7 +118,7 @@ def _is_shareable(path: Path, reading: ReadOptions) -> bool:
     return recognised or bool(reading.raw) or has_user_block(path)
 
 
-def _read_folder(folder: Path, context: ReadContext) -> Variable:
+def _read_folder(folder: Path, context: ReadContext) -> Variable | DataSet:
     for reader in FOLDER_READERS:
         if reader.recognises(folder):
             context.log.input_bytes = sum(file.stat().st_size for file in folder.rglob("*") if file.is_file())
@@ -110,7 +128,7 @@ def _read_folder(folder: Path, context: ReadContext) -> Variable:
     raise context.error("this is a folder, and neither a Zarr store nor Cell Ranger's. Name a file in it.")
 
 
-def _read(source: Source, context: ReadContext) -> Variable:
+def _read(source: Source, context: ReadContext) -> Variable | DataSet:
     for _ in range(1 + _MOST_WRAPPINGS):
         if inner := archives.decompressed(source):
             source = inner

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple, TypeAlias
 
 from lowrank_cli.formats import signatures
 from lowrank_cli.formats.context import ReadContext
+from lowrank_cli.formats.datasets.model import DataSet
 from lowrank_cli.formats.io.source import Source
 from lowrank_cli.formats.picture.samples import is_picture
 from lowrank_cli.formats.text.lines import is_text, preview
 from lowrank_cli.formats.text.market.header import is_market
 from lowrank_cli.formats.variable import Variable
 
-Read: TypeAlias = Callable[[Source, ReadContext], Variable]
+Read: TypeAlias = Callable[[Source, ReadContext], Variable | DataSet]  # the second if `context.whole`
 
 
 class Reader(NamedTuple):
@@ -24,13 +25,18 @@ class Reader(NamedTuple):
 
 class FolderReader(NamedTuple):
     recognises: Callable[[Path], bool]
-    read: Callable[[Path, ReadContext], Variable]
+    read: Callable[[Path, ReadContext], Variable | DataSet]
 
 
 def _deferred(name: str) -> Callable[..., Any]:
     """The function of this dotted name under `formats`, imported when it is called."""
     module, _, function = name.rpartition(".")
     return lambda *arguments: getattr(import_module(f"lowrank_cli.formats.{module}"), function)(*arguments)
+
+
+def _either(one: str, whole: str) -> Callable[..., Any]:
+    """For a format that has a reader of one variable, and another of a whole data set."""
+    return lambda place, context: _deferred(whole if context.whole else one)(place, context)
 
 
 def _refusal(what: str) -> Read:

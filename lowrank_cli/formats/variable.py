@@ -1,6 +1,8 @@
 """One array with all that is known of it: what readers return, and what the codec and the writers take."""
 
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -11,12 +13,24 @@ import numpy as np
 from lowrank_cli.errors import InputError
 from lowrank_cli.formats.budget import unfolded
 from lowrank_cli.formats.context import ReadContext, ReadLog
-from lowrank_cli.formats.io.rows import Box, FlatRows, flattened
+from lowrank_cli.formats.io.rows import Box, FlatRows, block_height, flattened
 from lowrank_cli.formats.metadata import Metadata
-from lowrank_cli.runtime.chunks import CHUNK_BYTES
-from lowrank_cli.runtime.types import RowSource
+from lowrank_cli.runtime.chunks import CHUNK_BYTES, spans
+from lowrank_cli.runtime.types import Array, RowSource
 
 EXACT_INTEGERS = 2**53  # from here on, one double stands for several
+
+
+class LazyArray(ABC):
+    """An array outside memory, of which any box can be read: cheaply if it is made of whole `chunks`."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    chunks: tuple[int, ...] | None = None
+
+    @abstractmethod
+    def read(self, box: Box) -> Array:
+        """A fresh array."""
 
 
 class Format(NamedTuple):
@@ -28,7 +42,7 @@ class Format(NamedTuple):
 @dataclass(frozen=True)
 class Variable:
     # An array of any shape, a canonical CSR array, a RowSource of the first axis against all the others,
-    # or blocks on their way to a writer. Gaps hold NaN.
+    # a LazyArray, or blocks on their way to a writer. Gaps hold NaN, except in a data set.
     values: Any
     format: Format = field(default=Format("array"))
     metadata: Metadata = field(default_factory=Metadata)
@@ -78,7 +92,7 @@ class Variable:
 
     @property
     def held_bytes(self) -> int:
-        if self.streamed:
+        if self.streamed or isinstance(self.values, LazyArray):
             return 0
         parts = (self.values.data, self.values.indices, self.values.indptr) if self.sparse else (self.values,)
         return sum(part.nbytes for part in parts)
@@ -91,6 +105,8 @@ class Variable:
             if self.streamed:
                 return vstack(list(self.values.blocks(CHUNK_BYTES, box[0].start, box[0].stop)), format="csr")
             return self.values[box[0]]
+        if isinstance(self.values, LazyArray):
+            return self.values.read(box).astype(self.dtype, copy=False)
         values = self._flat.box(box, self.shape) if self.streamed else self.values[*box, ...]
         if values.dtype.kind != "f" or self.dtype.kind == "f":
             return values.astype(self.dtype, copy=False)
@@ -101,6 +117,19 @@ class Variable:
                 "which round them. Save the integers as .npy."
             )
         return np.where(gaps, self.fill, values.astype(self.dtype))
+
+    def blocks(self) -> Iterator[Any]:
+        """All of it along its first axis: one block if it has no axes, and none if it has no entries."""
+        whole = tuple(slice(0, side) for side in self.shape)
+        if not whole or (self.sparse and not self.streamed):
+            yield self.read(whole)
+        elif self.sparse:
+            yield from self.values.blocks(CHUNK_BYTES)
+        elif all(self.shape):
+            height = block_height(CHUNK_BYTES, math.prod(self.shape[1:]), self.dtype)
+            grain = (getattr(self.values, "chunks", None) or (1,))[0]
+            for rows in spans(range(self.shape[0]), height, grain):
+                yield self.read((slice(rows.start, rows.stop), *whole[1:]))
 
     @cached_property
     def _flat(self) -> FlatRows:

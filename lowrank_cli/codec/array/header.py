@@ -16,8 +16,9 @@ from lowrank_cli.codec.fields import FIRST_ARRAY_VERSION, Fields, numbers, strin
 from lowrank_cli.errors import UsageError
 from lowrank_cli.formats.budget import Budget
 from lowrank_cli.formats.inflate import inflate
-from lowrank_cli.formats.metadata import Metadata, array_bytes
+from lowrank_cli.formats.metadata import Metadata
 from lowrank_cli.formats.options import ReadOptions
+from lowrank_cli.formats.plain_json import array_bytes
 from lowrank_cli.formats.signatures import LRK_MAGIC
 
 VERSION = FIRST_ARRAY_VERSION

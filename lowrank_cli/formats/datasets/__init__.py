@@ -1,0 +1,1 @@
+"""Files of several variables, read and written whole."""

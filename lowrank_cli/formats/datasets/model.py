@@ -1,0 +1,32 @@
+"""Every variable, group and attribute of a file, as stored."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from lowrank_cli.formats.context import ReadContext
+from lowrank_cli.formats.metadata import Attributes
+from lowrank_cli.formats.variable import Format, Variable
+
+LONE = "data"  # the name of an array that has none
+Contents: TypeAlias = Iterator[tuple[str, Iterable[Any]]]
+
+
+@dataclass(frozen=True)
+class DataSet:
+    """Nothing is unpacked or masked. A path joins names with "/", and has none at its start."""
+
+    kind: str  # in KINDS, or empty for a lone array
+    format: Format
+    variables: dict[str, Variable]  # by path, in the file's order
+    groups: dict[str, Attributes] = field(default_factory=dict)  # by path, parents first; the root's is empty
+    storage: dict[str, Any] = field(default_factory=dict)  # what else this kind's writer needs
+    context: ReadContext = field(default_factory=lambda: ReadContext.of(Path("-")))
+    stream: Callable[[], Contents] | None = None  # a quicker way to `contents`
+
+    def contents(self) -> Contents:
+        """Each variable's path and its `blocks`, in order. These must be used up before the next path."""
+        if self.stream:
+            return self.stream()
+        return ((path, variable.blocks()) for path, variable in self.variables.items())
