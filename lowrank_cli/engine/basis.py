@@ -7,7 +7,7 @@ import numpy as np
 
 from lowrank_cli.engine import kernels
 from lowrank_cli.engine.footprint import most_B_bytes, most_Q_bytes
-from lowrank_cli.engine.kernels import adjoint, as_double, copy, inner, product, subtract
+from lowrank_cli.engine.kernels import adjoint, as_double, copy, product, subtract
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.orthogonal import orthonormalise
 from lowrank_cli.errors import OutputError
@@ -60,7 +60,7 @@ class Basis:
     """Storage is reserved on first use, since a pipe shows its height only in the first pass."""
 
     def __init__(self, A: Operator) -> None:
-        self._A = A
+        self._A, self._gram = A, np.empty((0, 0))
 
     @cached_property
     def _Q(self) -> Columns:
@@ -83,17 +83,23 @@ class Basis:
         (self._Q.adopt if adopt else self._Q.append)(Q_i)
         self._Bt.append(B_i.T)
 
+    def gram(self) -> Array:
+        """B Bᴴ in double precision. Only the rows added since the last call are multiplied."""
+        B, old, known = self.B, self._gram, len(self._gram)
+        parts = (as_double(B[:, part]) for part in row_chunks(B.T))
+        if not known and len(B):
+            self._gram = reduce(iadd, (kernels.gram(adjoint(part)) for part in parts))
+        elif known < len(B):
+            new = adjoint(reduce(iadd, (product(part, adjoint(part[known:])) for part in parts)))
+            self._gram = gram = np.empty((len(B), len(B)), new.dtype)
+            gram[:known, :known], gram[:, known:], gram[known:] = old, adjoint(new), new
+        return self._gram
+
     def residual_times(self, X: Array) -> Array:
         """(A − QB) X."""
         Y = self._A @ X
         subtract(Y, self.Q, product(self.B, X))
         return Y
-
-    def residual_adjoint_times(self, Y: Array) -> Array:
-        """(A − QB)ᴴ Y."""
-        X = self._A.project(Y).T
-        subtract(X, self.B.T, inner(self.Q, Y).conj())
-        return X.conj()
 
 
 def most_rows(A: Operator) -> int:
@@ -103,19 +109,6 @@ def most_rows(A: Operator) -> int:
 
 def reserve_Q(A: Operator) -> Columns:
     return Columns(np.empty((A.shape[0], 0), A.dtype), most_rows(A), most_Q_bytes(A))
-
-
-def extend_gram(gram: Array, B: Array) -> Array:
-    """B Bᴴ in double precision, given that of B's leading rows."""
-    if (known := len(gram)) == len(B):
-        return gram
-    parts = (as_double(B[:, part]) for part in row_chunks(B.T))
-    if not known:
-        return reduce(iadd, (kernels.gram(adjoint(part)) for part in parts))
-    new_rows = adjoint(reduce(iadd, (product(part, adjoint(part[known:])) for part in parts)))
-    whole = np.empty((len(B), len(B)), new_rows.dtype)
-    whole[:known, :known], whole[:, known:], whole[known:] = gram, adjoint(new_rows), new_rows
-    return whole
 
 
 def ritz_pairs_by_svd(B: Array) -> tuple[Array, Array]:

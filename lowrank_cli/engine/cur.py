@@ -21,6 +21,7 @@ from lowrank_cli.engine.indicator import squared_errors
 from lowrank_cli.engine.kernels import adjoint, as_double, eps, row_energies
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.operators.build import as_operator
+from lowrank_cli.engine.operators.views import Adjoint
 from lowrank_cli.engine.options import Options
 from lowrank_cli.engine.selection import Selection
 from lowrank_cli.engine.slices import Slices
@@ -70,23 +71,9 @@ class _Skeleton:
     def __init__(self, A: Operator, slices: Slices, options: Options, watcher: Watcher) -> None:
         self.errors = np.array([A.squared_norm])  # squared, at each rank from 0 up
         self.A, self.slices, self.options, self.watcher = A, slices, options, watcher
-        (m, n), rng, self.M = A.shape, np.random.default_rng(options.seed), np.empty((0, 0), A.dtype)
-        self.columns = Selection(
-            lambda X: A @ X,
-            A.project,
-            lambda at: self._rescaled(slices.columns(at)),
-            n,
-            np.empty((m, 0), A.dtype),
-            rng,
-        )
-        self.rows = Selection(  # the columns of Aᴴ
-            lambda X: adjoint(A.project(X)),
-            lambda Y: adjoint(A @ Y),
-            lambda at: adjoint(self._rescaled(slices.rows(at))),
-            m,
-            np.empty((n, 0), A.dtype),
-            rng,
-        )
+        rng, self.M = np.random.default_rng(options.seed), np.empty((0, 0), A.dtype)
+        self.columns = Selection(A, lambda at: self._rescaled(slices.columns(at)), rng)
+        self.rows = Selection(Adjoint(A), lambda at: adjoint(self._rescaled(slices.rows(at))), rng)
 
     def grow(self, target: float) -> None:
         """Until the squared error is within the target, or there is nothing more to choose."""
@@ -136,7 +123,7 @@ class _Skeleton:
     def _factors(self, rank: int, size: int | None = None) -> tuple[CUR, float]:
         """Any columns and rows will do to fill up `size`, since U gives them no weight."""
         columns, rows = (
-            _padded(side.chosen[:rank], size or rank, side.width) for side in (self.columns, self.rows)
+            _padded(side.chosen[:rank], size or rank, side.A.shape[1]) for side in (self.columns, self.rows)
         )
         C, R = self.slices.columns(columns), self.slices.rows(rows)
         left = np.triu(adjoint(self.columns.Q[:, :rank]) @ self._rescaled(C)[:, :rank])

@@ -140,17 +140,20 @@ def _result(run: Run, form: type[F]) -> F:
         allowed = math.sqrt(run.target or DEFAULT_TOL**2 * A.squared_norm) / rescaling
         check_centring(A.context.stored_dtype, mean, allowed, A.shape[0], A.context.scale)
     factors = finish(run)
-    E, rank = float(factors.errors[-1]), len(factors.right)
-    figures: dict[str, Any] = {
+    E, constant = float(factors.errors[-1]), A.context.constant
+    rest: dict[str, Any] = {
         "error": run.indicator.relative(E),
         "errors": np.sqrt(factors.errors / (A.squared_norm or math.inf)),
         "method": run.method,
         "passes": A.context.passes,
     }
-    if (constant := A.context.constant) is not None:
-        figures |= {"scale": A.context.scale, "constant_columns": constant if len(constant) else None}
-    columns = np.array(run.columns[:rank], np.int64) if METHODS[run.method].selects_columns else None
-    result = form.from_factors(factors.left, factors.s, factors.right, mean, columns, **figures)
+    if mean is not None:
+        rest["mean"] = mean
+    if constant is not None:
+        rest |= {"scale": A.context.scale, "constant_columns": constant if len(constant) else None}
+    if METHODS[run.method].selects_columns and "columns" in form.slots():
+        rest["columns"] = np.array(run.columns[: len(factors.right)], np.int64)
+    result = form.from_factors(factors.left, factors.s, factors.right, **rest)
     return replace(result, converged=bool(run.criterion.verify(A, result, E + factors.bound)))
 
 

@@ -64,9 +64,8 @@ def check_method(A: Operator, method: str, options: Options) -> None:
         require(A, exact_entries(short, options), "--method exact", "choose another method")
     elif method == "qrcp":
         entries = _pivoting_entries(A, options) + pivoting_block(A, options) * _column_entries(A.shape, False)
-        require(
-            A, 3 * entries // 2, "--method qrcp", "drop --block-size" if block else "choose another method"
-        )
+        remedy = "drop --block-size" if block else "choose another method"
+        require(A, 3 * entries // 2, "--method qrcp", remedy)
     elif method == "ei" and block:
         entries = min(block, short, options.rank_cap or short) * _column_entries(A.shape, A.streamed)
         require(A, entries, f"--block-size {block}", "drop --block-size")

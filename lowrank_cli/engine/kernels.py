@@ -17,7 +17,8 @@ from lowrank_cli.runtime.threads import even_slices, in_parallel, shares_of, thr
 from lowrank_cli.runtime.types import Array
 
 _STRIP = 1024  # rows of a product that stay in cache while they are summed
-_long_chunks = partial(row_chunks, max_bytes=16 << 20)  # long enough for BLAS to reach its full rate
+_LONG_BYTES = 16 << 20  # of a chunk, for BLAS to reach its full rate
+_long_chunks = partial(row_chunks, max_bytes=_LONG_BYTES)
 
 
 def eps(dtype: Any) -> float:
@@ -125,37 +126,33 @@ def _subtract(Y: Array, X: Array, C: Array) -> None:
     _in_strips(X, C, Y, isub)
 
 
-def multiply(X: Array, C: Array, out: Array) -> Array:
-    """out ← X C, where `out` may be X itself."""
+def _rowwise(work: Callable[[Array, Array], object], X: Array, out: Array, flops: int, size: int) -> Array:
+    """`work` on each chunk of X and the same rows of `out`, at `flops` an entry and `size` bytes a chunk."""
 
     def of_rows(share: slice) -> None:
         source, target = X[share], out[share]
-        for rows in row_chunks(target, source, max_bytes=max(1 << 19, 1024 * X[:1].nbytes)):
-            np.matmul(source[rows], C, out=target[rows])
+        for rows in row_chunks(target, source, max_bytes=size):
+            work(source[rows], target[rows])
 
-    C = C.astype(X.dtype, copy=False)
-    in_parallel(of_rows, shares_of(len(X), 2 * X.size * max(C.shape[1], 32)))
+    in_parallel(of_rows, shares_of(len(X), flops * X.size))
     return out
+
+
+def multiply(X: Array, C: Array, out: Array) -> Array:
+    """out ← X C, where `out` may be X itself."""
+    C, size = C.astype(X.dtype, copy=False), max(1 << 19, 1024 * X[:1].nbytes)
+    return _rowwise(lambda rows, to: np.matmul(rows, C, out=to), X, out, 2 * max(C.shape[1], 32), size)
 
 
 def scale_columns(X: Array, factors: Array) -> None:
-    def of_rows(share: slice) -> None:
-        for rows in _long_chunks(part := X[share]):
-            part[rows] *= factors
-
     factors = factors.astype(X.dtype)
-    in_parallel(of_rows, shares_of(len(X), 32 * X.size))
+    _rowwise(lambda rows, to: np.multiply(rows, factors, out=to), X, X, 32, _LONG_BYTES)
 
 
 def copy(X: Array, out: Array) -> Array:
-    def of_rows(share: slice) -> None:
-        source, target = X[share], out[share]
-        # In pieces that stay in cache, as the two layouts may differ.
-        for rows in row_chunks(target, source, max_bytes=max(1 << 18, 256 * out[:1].nbytes)):
-            target[rows] = source[rows]
-
-    in_parallel(of_rows, shares_of(len(X), 64 * X.size))
-    return out
+    """In pieces that stay in cache, as the two layouts may differ."""
+    size = max(1 << 18, 256 * out[:1].nbytes)
+    return _rowwise(lambda rows, to: np.copyto(to, rows), X, out, 64, size)
 
 
 def squared_norm(X: Array) -> float:

@@ -32,12 +32,9 @@ def orthonormalise(Y: Array, Q: Array | None = None) -> tuple[Array, Array]:
         triangle, inverse = factors or _shifted_cholesky_qr(Y, lengths, seed=(round_number, Q.shape[1]))
         multiply(Y, inverse, out=Y)
         C, R = C + overlap @ R, triangle @ R
+        stable = factors and _growth(inverse, lengths) < bounds.CHOLESKY_GROWTH
         # A large overlap would also pass on, enlarged, what orthogonality Q has already lost.
-        if (
-            factors
-            and _growth(inverse, lengths) < bounds.CHOLESKY_GROWTH
-            and np.linalg.norm(overlap @ inverse) < 0.5
-        ):
+        if stable and np.linalg.norm(overlap @ inverse) < 0.5:
             return C, R
     raise np.linalg.LinAlgError("a block could not be orthonormalised")
 
@@ -111,22 +108,18 @@ def _shifted_cholesky_qr(Y: Array, lengths: Array, seed: tuple[int, int]) -> tup
 
 def qr(X: Array) -> tuple[Array, Array]:
     """The thin Householder QR, in double precision."""
-    Q, R = _by_scipy(X, "economic") if _is_long(X) else np.linalg.qr(as_double(X))
+    Q, R = _by_scipy(X, "economic") or np.linalg.qr(as_double(X))
     return Q, R
 
 
-def triangle(X: Array) -> Array:
-    """R alone."""
-    return np.asarray(_by_scipy(X, "raw")[1] if _is_long(X) else np.linalg.qr(as_double(X), mode="r"))
-
-
-def _is_long(X: Array) -> bool:
-    """Whether to import SciPy. NumPy holds the GIL however long the columns are, which would defer Ctrl-C."""
-    short: int = min(X.shape)
-    return X.size * short >= LARGE_QR and short <= _MOST_COLUMNS_HELD
+def r_factor(X: Array) -> Array:
+    return np.asarray(raw[1] if (raw := _by_scipy(X, "raw")) else np.linalg.qr(as_double(X), mode="r"))
 
 
 def _by_scipy(X: Array, mode: str) -> Any:
+    """None unless NumPy would hold the GIL long enough to defer Ctrl-C, since SciPy is slow to import."""
+    if X.size * min(X.shape) < LARGE_QR or min(X.shape) > _MOST_COLUMNS_HELD:
+        return None
     import scipy.linalg
 
     with limit_threads(1):  # keeps SciPy's own BLAS threads asleep

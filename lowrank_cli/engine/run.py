@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from lowrank_cli.engine import bounds, cost, footprint, kernels, precision, tuning, vector
-from lowrank_cli.engine.basis import Basis, extend_gram, most_rows, ritz_pairs_by_svd
+from lowrank_cli.engine.basis import Basis, most_rows, ritz_pairs_by_svd
 from lowrank_cli.engine.criteria import Criterion
 from lowrank_cli.engine.indicator import Indicator, forecast
 from lowrank_cli.engine.operators.base import Operator
@@ -136,7 +136,7 @@ class Run(State):
 
     def release(self) -> None:
         """Let go of the factors' memory."""
-        self.basis, self._gram = Basis(self.A), np.empty((0, 0))
+        self.basis = Basis(self.A)
 
     @property
     def Q(self) -> Array:
@@ -148,15 +148,11 @@ class Run(State):
         final_error = max(self.target, self.indicator.E - self.indicator.error_bound)
         return self.gram_bound <= tuning.GRAM_SHARE * final_error
 
-    def gram(self) -> Array:
-        self._gram = extend_gram(self._gram, self.basis.B)
-        return self._gram
-
     def ritz_values(self, rank: int) -> Array:
         if self.gram_is_safe:
-            return kernels.eigenvalues(self.gram()[:rank, :rank])
+            return kernels.eigenvalues(self.basis.gram()[:rank, :rank])
         return ritz_pairs_by_svd(self.basis.B[:rank])[0]
 
     def ritz_pairs(self) -> tuple[Array, Array]:
         """B's squared singular values and left singular vectors."""
-        return kernels.eigenpairs(self.gram()) if self.gram_is_safe else ritz_pairs_by_svd(self.basis.B)
+        return kernels.eigenpairs(self.basis.gram()) if self.gram_is_safe else ritz_pairs_by_svd(self.basis.B)

@@ -4,11 +4,11 @@ A fresh sketch of the residual picks a pool of candidates, and the choice among 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from lowrank_cli.engine.kernels import adjoint, eps, gaussian, row_energies, subtract
+from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.orthogonal import qr
 from lowrank_cli.runtime.types import Array
 
@@ -20,17 +20,11 @@ _DAMPING = 1e-4
 _GRAM_DIGITS = 1e-8  # a round ends once the pool's squared residuals have fallen by this much
 
 
-@dataclass
 class Selection:
-    """Of the columns of a matrix A that is known by three functions."""
-
-    times: Callable[[Array], Array]  # A X
-    project: Callable[[Array], Array]  # Yᴴ A
-    take: Callable[[Array], Array]  # a copy of A[:, positions]
-    width: int
-    Q: Array  # orthonormal; its first k columns span the first k that were chosen
-    rng: np.random.Generator
-    chosen: list[int] = field(default_factory=list)
+    def __init__(self, A: Operator, take: Callable[[Array], Array], rng: np.random.Generator) -> None:
+        """`take` gives a copy of A's columns at some positions."""
+        self.A, self.take, self.rng, self.chosen = A, take, rng, list[int]()
+        self.Q = np.empty((A.shape[0], 0), A.dtype)  # its first k columns span the first k that were chosen
 
     def grow(self, count: int) -> int:
         """Choose up to `count` more, and say how many. None once the rest lie in the span."""
@@ -41,7 +35,7 @@ class Selection:
         before = row_energies(X.T)
         X[:, row_energies(self._residual(X).T) <= (32 * eps(float)) ** 2 * before] = 0
         X /= np.abs(X).max() or 1
-        Z = self.project(X)
+        Z = self.A.project(X)
         if picked := _best(adjoint(X) @ X, Z @ adjoint(Z), count):
             Q_i = qr(self._residual(qr(X[:, picked])[0]))[0]
             self.Q, self.chosen = np.hstack([self.Q, Q_i]), self.chosen + pool[picked].tolist()
@@ -49,13 +43,13 @@ class Selection:
 
     def _candidates(self, count: int) -> Array:
         """Half for their estimated gain. Those may be all alike, so half are drawn by their residuals."""
-        free, dtype = np.setdiff1d(np.arange(self.width), self.chosen), self.Q.dtype
+        free, dtype = np.setdiff1d(np.arange(self.A.shape[1]), self.chosen), self.Q.dtype
         if len(free) <= count:
             return free
         Y = np.empty((len(self.Q), 2 * SAMPLES), dtype, order="F")
         Y[:, :SAMPLES] = gaussian(self.rng, len(self.Q), SAMPLES, dtype)
-        Y[:, SAMPLES:] = self.times(gaussian(self.rng, self.width, SAMPLES, dtype))
-        sketch = self.project(self._residual(Y))
+        Y[:, SAMPLES:] = self.A @ gaussian(self.rng, self.A.shape[1], SAMPLES, dtype)
+        sketch = self.A.project(self._residual(Y))
         norms, projections = (row_energies(half.T)[free] for half in np.split(sketch, 2))
         best = np.argsort(-_gains(projections, norms), kind="stable")[: count // 2]
         keys = norms / self.rng.exponential(size=len(free))

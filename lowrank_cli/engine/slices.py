@@ -17,10 +17,9 @@ class Slices:
         stored = A.context.stored_dtype
         single = stored.kind in "fc" and np.finfo(stored).bits <= 32 and not A.matrix_free
         self._A, self._dtype = A, with_precision(stored, np.float32 if single else np.float64)
-        held = not (A.matrix_free or A.streamed)
-        self._matrix = (
-            matrix if not held else in_double(matrix) if hasattr(matrix, "tocsr") else np.asarray(matrix)
-        )
+        if not (A.matrix_free or A.streamed):
+            matrix = in_double(matrix) if hasattr(matrix, "tocsr") else np.asarray(matrix)
+        self._matrix = matrix
 
     def columns(self, positions: Array) -> Block:
         if self._A.matrix_free:

@@ -1,4 +1,4 @@
-"""Rows and columns that are wholly missing, as land is in an ocean field, and a matrix without them."""
+"""A matrix without its gaps: wholly missing rows and columns are left out, and others may be filled."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from lowrank_cli.engine.forms import Gaps
+from lowrank_cli.engine.kernels import with_precision
+from lowrank_cli.engine.operators.entries import largest_entry
 from lowrank_cli.errors import InputError
 from lowrank_cli.runtime.chunks import CHUNK_BYTES, row_chunks
 from lowrank_cli.runtime.types import Array, Block, RowSource
@@ -34,11 +36,11 @@ def find_gaps(matrix: Array | RowSource) -> Gaps:
 def without(matrix: Array | RowSource, gaps: Gaps) -> Array | RowSource:
     """An array is overwritten, so that no second copy has to fit the budget."""
     if isinstance(matrix, RowSource):
-        return _PresentRows(matrix, gaps)
+        return _CompleteRows(matrix, gaps)
     rows, columns = gaps.present(matrix.shape)
-    return (
-        _compacted(matrix.T, columns, rows).T if np.isfortran(matrix) else _compacted(matrix, rows, columns)
-    )
+    if np.isfortran(matrix):
+        return _compacted(matrix.T, columns, rows).T
+    return _compacted(matrix, rows, columns)
 
 
 def _compacted(matrix: Array, rows: Array, columns: Array) -> Array:
@@ -47,6 +49,78 @@ def _compacted(matrix: Array, rows: Array, columns: Array) -> Array:
     for chunk in row_chunks(compact, matrix):  # each entry moves towards the start, past none that is unread
         compact[chunk] = matrix[rows[chunk]].take(columns, axis=1)
     return compact
+
+
+def fill_means(matrix: Any) -> tuple[Any, Gaps | None, int]:
+    """The filled matrix less its wholly missing rows and columns, those gaps, and the entries filled.
+
+    A matrix in memory is overwritten.
+    """
+    if matrix.dtype.kind not in "fc":
+        return matrix, None, 0
+    dense = matrix.nonzeros is None if isinstance(matrix, RowSource) else isinstance(matrix, np.ndarray)
+    means, gaps, count = (_survey if dense else _survey_sparse)(matrix)
+    found = gaps if any(map(len, gaps)) else None
+    if count and isinstance(matrix, RowSource):
+        return _CompleteRows(matrix, gaps, means), found, count
+    if count and dense:
+        for block in blocks_of(matrix := np.require(matrix, requirements="W")):
+            fill(block, means)
+    elif count:
+        matrix = fill(matrix, means)
+    return without(matrix, found) if found else matrix, found, count
+
+
+def fill(block: Block, means: Array) -> Block:
+    """In place, if the block may be written."""
+    values = block if isinstance(block, np.ndarray) else block.data
+    if not values.flags.writeable:
+        return fill(block.copy(), means)
+    if (missing := np.isnan(values)).any():
+        values[missing] = means[missing.nonzero()[1] if values is block else block.indices[missing]]
+    return block
+
+
+def _survey(matrix: Any) -> tuple[Array, Gaps, int]:
+    """Means are taken about each column's first value, so that a constant column stays exactly constant."""
+    n = matrix.columns if isinstance(matrix, RowSource) else matrix.shape[1]
+    origin, sums = np.zeros((2, n), with_precision(matrix.dtype, np.float64))
+    present, empty_rows, m = np.zeros(n, int), [], 0
+    for block in blocks_of(matrix):
+        known = ~np.isnan(block)
+        fresh = np.flatnonzero((present == 0) & known.any(axis=0))
+        origin[fresh] = block[known[:, fresh].argmax(axis=0), fresh]
+        with np.errstate(all="ignore"):
+            sums += np.where(known, block - origin, 0).sum(axis=0)
+        if not np.isfinite(sums).all():
+            largest_entry(np.where(known, block, 0), m)  # reports the entry at fault
+        present += known.sum(axis=0)
+        empty_rows.append(m + np.flatnonzero(~known.any(axis=1)))
+        m += len(block)
+    if not present.any():
+        raise nothing_present()
+    gaps = Gaps(np.concatenate(empty_rows), np.flatnonzero(present == 0))
+    count = (m - len(gaps.rows)) * (n - len(gaps.columns)) - int(present.sum())
+    return origin + sums / present.clip(min=1), gaps, count
+
+
+def _survey_sparse(matrix: Any) -> tuple[Array, Gaps, int]:
+    """Only a stored NaN is missing. Nothing is left out: a column without a value becomes zero."""
+    n = matrix.columns if isinstance(matrix, RowSource) else matrix.shape[1]
+    origin, sums = np.zeros((2, n), with_precision(matrix.dtype, np.float64))
+    stored, missing = np.zeros((2, n), int)
+    m = 0
+    for block in blocks_of(matrix):
+        known = np.isfinite(block.data)  # the engine reports an infinite entry
+        at, values = block.indices[known], block.data[known]
+        origin[at[stored[at] == 0]] = values[stored[at] == 0]
+        np.add.at(sums, at, values - origin[at])
+        stored += np.bincount(at, minlength=n)
+        missing += np.bincount(block.indices[~known], minlength=n)
+        m += block.shape[0]
+    present = (m - missing).clip(min=1)
+    means = origin * (stored / present) + sums / present
+    return means, Gaps(np.empty(0, int), np.empty(0, int)), int(missing.sum())
 
 
 def fillable(refusal: Exception) -> Exception:
@@ -75,17 +149,21 @@ def _scattered(row: Any, column: Any) -> InputError:
     )
 
 
-class _PresentRows(RowSource):
-    def __init__(self, base: RowSource, gaps: Gaps) -> None:
-        self._base, self.dtype, self.portable = base, base.dtype, base.portable
-        self._rows, self._columns = gaps.present((base.rows or 0, base.columns))
-        self.rows, self.columns = len(self._rows), len(self._columns)
+class _CompleteRows(RowSource):
+    def __init__(self, base: RowSource, gaps: Gaps, means: Array | None = None) -> None:
+        self._base, self._gaps, self._means = base, gaps, means
+        self.dtype, self.nonzeros, self.portable = base.dtype, base.nonzeros, base.portable
+        self.rows, self.columns = (base.rows or 0) - len(gaps.rows), base.columns - len(gaps.columns)
 
-    def blocks(self, max_bytes: int, start: int = 0, stop: int | None = None) -> Iterator[Array]:
-        wanted = self._rows[start:stop]
-        position = int(wanted[0])
-        for block in self._base.blocks(max_bytes, position, int(wanted[-1]) + 1):
-            first, last = np.searchsorted(wanted, (position, position + len(block)))
-            if first < last:
-                yield block[wanted[first:last] - position].take(self._columns, axis=1)
-            position += len(block)
+    def blocks(self, max_bytes: int, start: int = 0, stop: int | None = None) -> Iterator[Block]:
+        (rows, columns), wanted = self._gaps, range(self.rows or 0)[start:stop]
+        before = rows - np.arange(len(rows))  # how many present rows precede each missing one
+        position, last = (int(i + np.searchsorted(before, i, "right")) for i in (wanted[0], wanted[-1]))
+        for block in self._base.blocks(max_bytes, position, last + 1):
+            block, end = block if self._means is None else fill(block, self._means), position + block.shape[0]
+            if len(rows) or len(columns):
+                empty = rows[slice(*np.searchsorted(rows, (position, end)))] - position
+                block = np.ascontiguousarray(np.delete(np.delete(block, empty, 0), columns, 1))
+            if block.shape[0]:
+                yield block
+            position = end

@@ -12,8 +12,7 @@ from lowrank_cli.engine.forms import FORMS, Form, Malformed
 from lowrank_cli.errors import InputError, UsageError
 from lowrank_cli.formats import manifest
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.fill import fill_means
-from lowrank_cli.formats.gaps import find_gaps, without
+from lowrank_cli.formats.gaps import fill_means, find_gaps, without
 from lowrank_cli.formats.io.atomic import check_room
 from lowrank_cli.formats.io.source import translate_errors
 from lowrank_cli.formats.load import load_for_engine

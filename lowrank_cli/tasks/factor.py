@@ -11,8 +11,7 @@ from lowrank_cli.engine.methods.table import METHODS, Method
 from lowrank_cli.engine.options import SMALLEST_FLOAT32_TOL, Options
 from lowrank_cli.errors import InputError, MissingEntry
 from lowrank_cli.formats.choose import listing
-from lowrank_cli.formats.fill import fill_means
-from lowrank_cli.formats.gaps import fillable, find_gaps, without
+from lowrank_cli.formats.gaps import fill_means, fillable, find_gaps, without
 from lowrank_cli.formats.guard import note_guarded
 from lowrank_cli.formats.load import load_for_engine
 from lowrank_cli.formats.matrix import as_matrix

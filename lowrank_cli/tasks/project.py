@@ -15,8 +15,7 @@ from lowrank_cli.engine.kernels import with_precision
 from lowrank_cli.engine.options import Options
 from lowrank_cli.errors import InputError, LowrankError, MissingEntry, OutputError, UsageError
 from lowrank_cli.formats.choose import listing
-from lowrank_cli.formats.fill import fill
-from lowrank_cli.formats.gaps import blocks_of
+from lowrank_cli.formats.gaps import blocks_of, fill
 from lowrank_cli.formats.load import load_for_engine
 from lowrank_cli.formats.matrix import as_matrix
 from lowrank_cli.formats.metadata import Axis, Metadata

@@ -13,7 +13,7 @@ from scipy import sparse
 from sklearn.decomposition import PCA
 from sklearn.preprocessing import StandardScaler
 
-from lowrank_cli.formats.fill import fill_means
+from lowrank_cli.formats.gaps import fill_means
 from lowrank_cli.formats.writers.decimals import decimal_rows
 from tests.support import Rows, planted
 

@@ -74,7 +74,7 @@ def test_a_long_qr_goes_to_scipy_and_gives_numpys_factors(monkeypatch, dtype, sh
     Q, R = orthogonal.qr(X)
     monkeypatch.setattr(orthogonal, "LARGE_QR", 0)
     calls = spy(monkeypatch, scipy.linalg, "qr")
-    for found, expected in zip((*orthogonal.qr(X), orthogonal.triangle(X)), (Q, R, R), strict=True):
+    for found, expected in zip((*orthogonal.qr(X), orthogonal.r_factor(X)), (Q, R, R), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-14, strict=True)
     assert len(calls) == 2
     np.testing.assert_allclose(Q @ R, X, atol=1e-14)

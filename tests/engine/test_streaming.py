@@ -128,7 +128,8 @@ def test_the_scheduler_holds_only_a_few_slices_of_q_at_a_time(tmp_path):
     source, watcher, held = load(tmp_path / "A.npy", memory=0).matrix, Watcher(), []
     with local_cluster(1) as cluster:
         context = Context(tall.dtype, workspace_bytes=4_000_000)
-        with closing(cluster_module.Cluster(source, context, watcher, False, cluster.address)) as operator:
+        options = Options(scheduler=cluster.address)
+        with closing(cluster_module.Cluster(source, context, watcher, options)) as operator:
             assert operator.squared_norm == pytest.approx(np.square(tall).sum())
             watcher.swept = lambda *progress: held.append(
                 operator._client.run_on_scheduler(

@@ -65,10 +65,8 @@ class Form(ABC):
     errors: Array = field(default_factory=lambda: np.empty(0), repr=False)  # at each rank from 0 up
 
     @classmethod
-    def from_factors(
-        cls, left: Array, s: Array | None, right: Array, mean: Array | None, columns: Array | None, **run: Any
-    ) -> Self:
-        """From what the driver found. `run` holds the figures."""
+    def from_factors(cls, left: Array, s: Any, right: Array, **rest: Any) -> Self:
+        """From what the driver found. `rest` holds the figures, and the optional arrays."""
         raise TypeError(f"The form {cls.kind} is not made from Q and B.")
 
     @abstractmethod
@@ -187,12 +185,8 @@ class Form(ABC):
 def _move_rows(values: Array, old: Array, new: Array, length: int) -> Array:
     if len(values) == length:
         return values
-    shape = (length, *values.shape[1:])
-    moved = (
-        on_disk((length, shape[1]), values.dtype)
-        if isinstance(values, np.memmap)
-        else np.zeros(shape, values.dtype)
-    )
+    zeros: Any = on_disk if isinstance(values, np.memmap) else np.zeros
+    moved: Array = zeros((length, *values.shape[1:]), values.dtype)
     for rows in row_chunks(values[: len(old)], moved):
         moved[new[rows]] = values[old[rows]]
     return moved

@@ -19,10 +19,8 @@ class QB(Form):
     columns: Array | None = array("k", required=False, indices="n")  # `qrcp`: the columns of A that Q spans
 
     @classmethod
-    def from_factors(
-        cls, left: Array, s: Array | None, right: Array, mean: Array | None, columns: Array | None, **run: Any
-    ) -> Self:
-        return cls(Q=left, B=right, columns=columns, **run)
+    def from_factors(cls, left: Array, s: Any, right: Array, **rest: Any) -> Self:
+        return cls(Q=left, B=right, **rest)
 
     def product(self) -> tuple[Array, Array]:
         return self.Q, as_double(self.B)

@@ -31,11 +31,8 @@ class SVD(Form):
     constant_columns: Array | None = array("z", required=False, indices="n")  # whose scale is taken as 1
 
     @classmethod
-    def from_factors(
-        cls, left: Array, s: Array | None, right: Array, mean: Array | None, columns: Array | None, **run: Any
-    ) -> Self:
-        assert s is not None
-        return cls(U=left, s=s, Vt=right, mean=mean, **run)
+    def from_factors(cls, left: Array, s: Any, right: Array, **rest: Any) -> Self:
+        return cls(U=left, s=s, Vt=right, **rest)
 
     def product(self) -> tuple[Array, Array]:
         right = as_double(self.s)[:, None] * self.Vt
@@ -53,9 +50,8 @@ class SVD(Form):
             raise InputError(f"The rows have {rows.shape[1]} columns, where {self.shape[1]} belong.")
         scores = []
         for span in row_chunks(rows) if isinstance(rows, np.ndarray) else [slice(0, None)]:
-            largest_entry(
-                block := in_double(rows[span] if isinstance(rows, np.ndarray) else rows), span.start
-            )
+            block = in_double(rows[span] if isinstance(rows, np.ndarray) else rows)
+            largest_entry(block, span.start)  # refuses NaN and infinity
             scores.append(self._scores(*self._standardised(block)))
         return np.vstack(scores)
 

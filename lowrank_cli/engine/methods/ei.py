@@ -4,11 +4,11 @@ Departures: the block size follows the decay seen so far, unless the user fixes 
 at a loose tolerance A is sampled in single precision. Bᵢ = QᵢᴴA is always exact.
 """
 
-from lowrank_cli.engine import tuning
-from lowrank_cli.engine.kernels import gaussian
-from lowrank_cli.engine.methods.residual import Residual
+from lowrank_cli.engine import precision, tuning
+from lowrank_cli.engine.kernels import adjoint, gaussian, inner, subtract
 from lowrank_cli.engine.orthogonal import orth
 from lowrank_cli.engine.run import Run, Step, Steps
+from lowrank_cli.runtime.types import Array
 
 
 def ei(run: Run) -> Steps:
@@ -29,3 +29,29 @@ def _block_size(run: Run) -> int:
         spare = 8 + (run.rank // 6 if run.options.trim else 0)  # lets the trim come nearer the optimal rank
         size = min(max(16, run.rows_to_go() + spare), 2 * run.rank, widest)
     return min(run.options.block_size or min(size, run.widest_block), run.rows_allowed, run.A.shape[1])
+
+
+class Residual:
+    """Samples of A − QB, in single precision where that finds the same directions."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._A = run, precision.for_power_steps(run.A, run.options)
+
+    def times(self, X: Array) -> Array:
+        """A multiple of (A − QB) X."""
+        run = self._run
+        if self._A is run.A:
+            return run.basis.residual_times(X)
+        Y = (self._A @ X).astype(run.A.dtype)
+        subtract(Y, run.Q, inner(run.Q, Y))
+        return Y
+
+    def power_step(self, X: Array) -> Array:
+        """A basis for (A − QB)ᴴ (A − QB) X."""
+        run, Y = self._run, self.times(X)
+        if self._A is run.A:
+            X = run.A.project(orth(Y)).T
+            subtract(X, run.basis.B.T, inner(run.Q, Y).conj())
+            return orth(X.conj())
+        # For Y orthogonal to Q, (A − QB)ᴴ Y is Aᴴ Y.
+        return orth(adjoint(self._A.project(orth(Y.astype(self._A.dtype)))))

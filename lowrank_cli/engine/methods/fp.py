@@ -3,7 +3,7 @@
 Departures:
 - A sketch that proves too narrow is followed by one of the residual.
 - On streamed input the first sketch's power steps take one sweep each, not two.
-- A sketch is dropped at the column where rounding begins to matter, as `fp_errors.py` finds it.
+- A sketch is dropped at the column where rounding begins to matter, by the model in `_SketchErrors`.
 """
 
 import math
@@ -13,12 +13,24 @@ import numpy as np
 from lowrank_cli.engine import bounds, kernels, tuning
 from lowrank_cli.engine.criteria import rank_within
 from lowrank_cli.engine.indicator import squared_errors
-from lowrank_cli.engine.kernels import adjoint, gaussian, product, subtract
-from lowrank_cli.engine.methods.fp_errors import SketchErrors
-from lowrank_cli.engine.methods.residual import Residual
+from lowrank_cli.engine.kernels import (
+    adjoint,
+    as_double,
+    eps,
+    gaussian,
+    inner,
+    product,
+    row_energies,
+    subtract,
+)
+from lowrank_cli.engine.methods.ei import Residual
 from lowrank_cli.engine.orthogonal import orth, orthonormalise
 from lowrank_cli.engine.run import Run, Step, Steps
 from lowrank_cli.runtime.types import Array
+
+_ONE_DIGIT = 0.1  # of a row must be right, for a first-order bound to hold
+_FINAL_SHARE = 0.1  # of the final error, that the errors of the rows may take
+_LEAST_ALLOWED = 100  # times the error of one product, so that a first row is always kept
 
 
 def fp(run: Run) -> Steps:
@@ -46,7 +58,7 @@ def _sketch(run: Run) -> tuple[Array, Array, Array]:
 
 def _blocks(run: Run, omega: Array, G: Array, H: Array, row_errors: list[float]) -> Steps:
     """Steps 10 to 21."""
-    A, start, done, errors = run.A, run.rank, 0, SketchErrors(run, G, row_errors)
+    A, start, done, errors = run.A, run.rank, 0, _SketchErrors(run, G, row_errors)
     width = min(omega.shape[1], run.rows_allowed)  # a pipe may have had few rows
     end = width if A.squared_norm else 0
     while done < end:
@@ -96,3 +108,43 @@ def _pilot_rank(run: Run) -> int | None:
     half, whole = (rank_within(squared_errors(0.0, each), share * each.sum()) for each in spectra)
     # A sample's rank falls short by about the inverse of its size.
     return max(whole, 3 * whole - 2 * half) if whole <= tuning.PILOT_GROWTH * half + 1 else None
+
+
+class _SketchErrors:
+    """The rounding of one sketch's rows. `row_errors` has that of B's rows so far, and is extended.
+
+    Q's new columns are G W for a triangular W, so B's new rows are (H W)ᴴ and inherit H's errors through W.
+    """
+
+    def __init__(self, run: Run, G: Array, row_errors: list[float]) -> None:
+        unit, width = bounds.product(run.A.dtype, run.A.squared_norm), G.shape[1]
+        self._row_errors, self._start = row_errors, run.rank
+        self._inherited, self._allowed = np.linalg.norm(row_errors), _allowed_error(run, G, unit)
+        self._H_errors = bounds.sketch(unit, np.sqrt(row_energies(G.T)))
+        self._W = np.zeros((width, width), np.result_type(G, np.float64))
+
+    def accept(self, i: slice, QhG: Array, R_inverse: Array, B_i: Array) -> tuple[int, float]:
+        """How many leading rows of block i are accurate enough to keep, and the error bound of their ‖·‖²."""
+        W, H_errors, earlier = self._W, self._H_errors, slice(i.start)
+        # Step 16 also subtracts the rows from earlier sketches, errors and all.
+        H_errors[i] += self._inherited * np.linalg.norm(QhG[: self._start], axis=0)
+        W[i, i] = R_inverse
+        W[earlier, i] = -W[earlier, earlier] @ (QhG[self._start :] @ R_inverse)
+        errors = np.linalg.norm(H_errors[: i.stop, None] * W[: i.stop, i], axis=0)
+        norms = np.sqrt(row_energies(B_i))
+        accurate = (errors < _ONE_DIGIT * norms) & (errors < self._allowed)
+        kept = len(B_i) if accurate.all() else int(accurate.argmin())
+        self._row_errors += errors[:kept].tolist()
+        return kept, bounds.perturbed_rows(norms[:kept], errors[:kept])
+
+
+def _allowed_error(run: Run, G: Array, unit: float) -> float:
+    """A row's error stays in the residual for good, so it must be small beside the final error."""
+    if not run.A.rereadable:
+        return np.inf  # there is no second sketch to do better with
+    if not run.options.rank:  # the squared errors of min(m, n) rows add up
+        return float(np.sqrt(_FINAL_SHARE * run.target / min(run.A.shape)))
+    # At a fixed rank, the sketch's smallest singular value stands for the final error.
+    squares = kernels.eigenvalues(as_double(inner(G, G)))
+    smallest = max(0.0, squares[-1] - 10 * eps(G.dtype) * squares[0])
+    return float(max(_FINAL_SHARE * np.sqrt(smallest), _LEAST_ALLOWED * unit))

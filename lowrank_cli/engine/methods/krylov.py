@@ -21,8 +21,8 @@ from lowrank_cli.engine.basis import most_rows
 from lowrank_cli.engine.kernels import adjoint, gaussian, inner, subtract
 from lowrank_cli.engine.methods.convergence import Convergence
 from lowrank_cli.engine.methods.drift import Drift
+from lowrank_cli.engine.methods.exact import from_singular_vectors
 from lowrank_cli.engine.methods.short_side import ShortSide
-from lowrank_cli.engine.methods.subspace import from_singular_vectors
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.operators.views import Single
 from lowrank_cli.engine.run import Choice, Run, State, Step, Steps

@@ -11,9 +11,9 @@ from lowrank_cli.engine.basis import reserve_Q
 from lowrank_cli.engine.indicator import Indicator
 from lowrank_cli.engine.kernels import adjoint
 from lowrank_cli.engine.methods.drift import Drift
-from lowrank_cli.engine.methods.subspace import leading_pairs
+from lowrank_cli.engine.methods.exact import leading_pairs
 from lowrank_cli.engine.operators.base import Operator
-from lowrank_cli.engine.operators.views import Transposed
+from lowrank_cli.engine.operators.views import Adjoint
 from lowrank_cli.engine.run import Run, State, Step
 from lowrank_cli.runtime.types import Array
 
@@ -29,8 +29,7 @@ class ShortSide(State):
 
     def __init__(self, run: Run, A: Operator) -> None:
         """A is the run's operator, or a multiple of it in single precision."""
-        self._transposed = A.shape[0] > A.shape[1]
-        super().__init__(Transposed(A) if self._transposed else A, run.options, run.watcher)
+        super().__init__(Adjoint(A) if A.shape[0] > A.shape[1] else A, run.options, run.watcher)
         self.indicator, self.criterion = Indicator(self.A, rigorous=False), run.options.criterion
         self._Q, self._last = reserve_Q(self.A), np.empty((0, self.A.shape[1]), A.dtype)
         self._bands: list[Array] = []
@@ -77,5 +76,4 @@ class ShortSide(State):
         (spectrum, U), rank = leading_pairs(self, self._gram(), self.indicator.E), self.options.rank
         if rank and (rank > self.rank or spectrum[rank - 1] < 1000 * self.gram_bound):
             return None
-        W = kernels.multiply(self.Q, U, out=np.empty((len(self.Q), U.shape[1]), self.A.dtype, order="F"))
-        return W.conj() if self._transposed else W
+        return kernels.multiply(self.Q, U, out=np.empty((len(self.Q), U.shape[1]), self.A.dtype, order="F"))

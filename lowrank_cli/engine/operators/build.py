@@ -75,14 +75,14 @@ def _streamed(source: RowSource, options: Options, watcher: Watcher) -> Streamed
     context = Context(source.dtype, _workspace(options))
     footprint.check_sides(shape, source.dtype, True, context.workspace_bytes)
     if options.scheduler is None:
-        return Streamed(source, context, watcher, options.center, options.scale)
+        return Streamed(source, context, watcher, options)
     if not source.portable:
         raise UsageError(
             "Workers cannot read this input in parts. Save it as a plain .npy, or drop --scheduler."
         )
     from lowrank_cli.engine.operators.cluster import Cluster
 
-    return Cluster(source, context, watcher, options.center, options.scheduler, options.scale)
+    return Cluster(source, context, watcher, options)
 
 
 def _in_memory(matrix: Block, options: Options, overwrite_a: bool, double: bool) -> Operator:
@@ -141,17 +141,12 @@ def _scaled(
     matrix: Block, dtype: np.dtype[Any], options: Options, overwrite: bool, context: Context
 ) -> tuple[Operator, Block]:
     scaling = scaled.Scaling.of(Moments.of(matrix), options.center)
-    context, mean, weights = scaling.record(context), scaling.mean, scaling.weights
+    context, mean = scaling.record(context), scaling.mean
     norm, raw = scaling.squared_norm, scaling.uncentred_squared_norm
-    if not (scaled.in_range(weights, dtype) and precision.in_single_range(norm)):
+    if not (scaled.in_range(scaling.weights, dtype) and precision.in_single_range(norm)):
         matrix, dtype = in_double(matrix), with_precision(dtype, np.float64)
-    implicit = not overwrite and precision.may_centre_implicitly(norm, raw, dtype, options)
-    if (
-        mean is not None
-        and implicit
-        and scaled.in_range(weights, dtype)
-        and np.abs(mean).max() < _LARGEST_MEAN
-    ):
+    safe = mean is not None and np.abs(mean).max() < _LARGEST_MEAN and scaled.in_range(scaling.weights, dtype)
+    if safe and not overwrite and precision.may_centre_implicitly(norm, raw, dtype, options):
         A = scaling.around(centred.held(matrix, context, dtype), context)
     else:
         A, matrix = scaling.applied(matrix, context, dtype, overwrite)

@@ -1,16 +1,15 @@
 """Centring, for every kind of storage. Means are subtracted entry by entry only where they must be."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine.kernels import as_double, squared_norm, subtract, with_precision
-from lowrank_cli.engine.operators.base import ALL, Context, Operator
+from lowrank_cli.engine.kernels import as_double, squared_norm, subtract
+from lowrank_cli.engine.operators.base import Context, Operator
 from lowrank_cli.engine.operators.dense import Dense
-from lowrank_cli.engine.operators.moments import centred_squared_norm, column_counts
+from lowrank_cli.engine.operators.moments import Moments, centred_squared_norm, column_counts
 from lowrank_cli.engine.operators.sparse import Sparse
 from lowrank_cli.runtime.chunks import row_chunks
 from lowrank_cli.runtime.types import Array, Block
@@ -92,20 +91,10 @@ def cancellation_of(raw_norm: float, norm: float) -> float:
 
 
 def centre(A: Operator) -> Operator:
-    """Any operator less its means, taken about its first row so that a constant column becomes zero."""
-
-    def deviations(shift: Array) -> Iterator[tuple[slice, Array]]:
-        A._count_pass()
-        return ((columns, A.part(rows, columns) - shift[columns]) for rows, columns in A._pieces())
-
-    A._count_pass()
-    first, offset = A.part(slice(1), ALL)[0], np.zeros(A.shape[1], with_precision(A.dtype, np.float64))
-    for columns, piece in deviations(first):
-        offset[columns] += piece.sum(axis=0) / A.shape[0]
-    shift = first + offset
-    norm = sum(squared_norm(piece) for _, piece in deviations(shift))
+    moments, rescaling = Moments.of_operator(A), A.context.rescaling
+    shift, norm = moments.mean * rescaling, squared_norm(moments.centred_norms * rescaling)
     cancellation = math.sqrt(1 + A.shape[0] * squared_norm(shift) / (norm or math.inf))
-    return Centred(A, shift, norm, cancellation, replace(A.context, mean=shift / A.context.rescaling))
+    return Centred(A, shift, norm, cancellation, replace(A.context, mean=moments.mean))
 
 
 def centre_sketch(G: Array, H: Array, omega: Array, shift: Array, column_sums: Array, rows: int) -> None:

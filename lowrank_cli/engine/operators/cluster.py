@@ -20,8 +20,8 @@ from lowrank_cli.engine import vector
 from lowrank_cli.engine.kernels import copy
 from lowrank_cli.engine.operators import connection
 from lowrank_cli.engine.operators.base import Context
-from lowrank_cli.engine.operators.reader import BlockReader, BlockStep, Tally
-from lowrank_cli.engine.operators.streamed import Streamed
+from lowrank_cli.engine.operators.streamed import BlockReader, BlockStep, Streamed, Tally
+from lowrank_cli.engine.options import Options
 from lowrank_cli.errors import InputError, LowrankError, import_extra
 from lowrank_cli.runtime.types import Array, RowSource
 from lowrank_cli.runtime.watcher import Watcher
@@ -33,18 +33,11 @@ _LEAST_ROWS = 256  # of a task that is cut short to save memory, as `longest_sum
 
 
 class Cluster(Streamed):
-    def __init__(
-        self,
-        source: RowSource,
-        context: Context,
-        watcher: Watcher,
-        center: bool,
-        url: str,
-        scale: bool = False,
-    ) -> None:
-        super().__init__(source, context, watcher, center, scale)
-        self._dask, self._address = import_extra("distributed", "cluster", "--scheduler"), url
-        self._client = connection.connect(self._dask, url)
+    def __init__(self, source: RowSource, context: Context, watcher: Watcher, options: Options) -> None:
+        super().__init__(source, context, watcher, options)
+        self._dask = import_extra("distributed", "cluster", "--scheduler")
+        self._address = str(options.scheduler)
+        self._client = connection.connect(self._dask, self._address)
         self._other_dask: str | None = None
         try:
             self._check_workers(source)

@@ -50,9 +50,8 @@ def _why_not_connected(error: BaseException, address: str, secure: bool) -> str:
             f"Cannot talk to the scheduler at {address}: {_first_line(error)}. "
             "Check the address, and that the same version of Dask runs there."
         )
-    if (secure and not isinstance(first, ConnectionRefusedError | ValueError)) or isinstance(
-        first, ssl.SSLError
-    ):
+    reached = not isinstance(first, ConnectionRefusedError | ValueError)
+    if (secure and reached) or isinstance(first, ssl.SSLError):
         return (
             f"No TLS connection could be made to {address}. Check that the scheduler uses TLS, "
             "and that one authority signed its certificate and yours."

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from lowrank_cli.engine import vector
-from lowrank_cli.engine.kernels import with_precision
-from lowrank_cli.engine.operators.base import ALL
+from lowrank_cli.engine.kernels import as_double, with_precision
+from lowrank_cli.engine.operators.base import ALL, Operator
 from lowrank_cli.engine.operators.entries import largest_entry
 from lowrank_cli.runtime.chunks import row_chunks
 from lowrank_cli.runtime.threads import in_parallel, shares_of
@@ -43,6 +43,22 @@ class Moments:
             if lost.any() and block.dtype.itemsize > 4:  # narrower entries are in range, even squared
                 norms[lost] = np.sqrt(_sums(block, origin, np.flatnonzero(lost), factor)[1]) / factor
         return cls(origin, block.shape[0], sums, norms)
+
+    @classmethod
+    def of_operator(cls, A: Operator) -> "Moments":
+        """Of the user's matrix, visited twice: about its first row, and then about the means."""
+        (m, n), rescaling = A.shape, A.context.rescaling
+        A._count_pass()
+        origin = as_double(A.part(slice(1), ALL)[0]) / rescaling
+        for _ in range(2):
+            A._count_pass()
+            sums, norms = np.zeros_like(origin), np.zeros(n)
+            for rows, columns in A._pieces():
+                piece = cls.of(A.part(rows, columns) / rescaling, origin[columns])
+                sums[columns] += piece.sums
+                norms[columns] = np.hypot(norms[columns], piece.norms)
+            moments, origin = cls(origin, m, sums, norms), origin + sums / m
+        return moments
 
     def __add__(self, other: "Moments") -> "Moments":
         norms = np.hypot(self.norms, other.norms)

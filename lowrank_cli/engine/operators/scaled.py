@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine.kernels import squared_norm, with_precision
+from lowrank_cli.engine.kernels import squared_norm
 from lowrank_cli.engine.operators import centred
-from lowrank_cli.engine.operators.base import ALL, Context, Operator
+from lowrank_cli.engine.operators.base import Context, Operator
 from lowrank_cli.engine.operators.dense import Dense
 from lowrank_cli.engine.operators.entries import rescaling_for
 from lowrank_cli.engine.operators.moments import Moments
@@ -121,46 +121,30 @@ class Scaling:
         A.context = context  # the weights hold its rescaling
         return A, block
 
+    def correct(self, G: Array, H: Array, omega: Array, moments: Moments, rereadable: bool) -> bool:
+        """Turn a sketch under this provisional scaling into one of A, whose moments these are. It changes Ω.
+
+        False if the weights were so far off that Ω would slight some columns, and must be applied again.
+        """
+        true, used = Scaling.of(moments, self.mean is not None), self.weights
+        with np.errstate(all="ignore"):
+            ratios = np.where(true.weights, used / true.weights, 1.0)
+        limit = _WEIGHT_RATIO if rereadable else _ONE_PASS_WEIGHT_RATIO
+        if not max(ratios.max(), 1) < limit * min(ratios.min(), 1):
+            return False
+        if true.mean is not None:
+            rest = (true.mean - moments.origin) * used
+            centred.centre_sketch(G, H, omega, rest, moments.sums * used, moments.rows)
+        omega *= ratios[:, None]
+        H /= ratios[:, None]
+        return True
+
 
 def scale(A: Operator, center: bool) -> Operator:
-    """Any operator, scaled. Its entries are visited twice: for the means, and then about them."""
-    (m, n), rescaling = A.shape, A.context.rescaling
-    A._count_pass()
-    origin = A.part(slice(1), ALL)[0].astype(with_precision(A.dtype, np.float64)) / rescaling
-    for _ in range(2):
-        A._count_pass()
-        sums, norms = np.zeros_like(origin), np.zeros(n)
-        for rows, columns in A._pieces():
-            piece = Moments.of(A.part(rows, columns) / rescaling, origin[columns])
-            sums[columns] += piece.sums
-            norms[columns] = np.hypot(norms[columns], piece.norms)
-        moments, origin = Moments(origin, m, sums, norms), origin + sums / m
-    scaling = Scaling.of(moments, center)
-    scaled = scaling.around(A, scaling.record(replace(A.context)), rescaling)
+    scaling = Scaling.of(Moments.of_operator(A), center)
+    scaled = scaling.around(A, scaling.record(replace(A.context)), A.context.rescaling)
     scaled.squared_norm = scaling.squared_norm
     return scaled
-
-
-def correct_sketch(
-    G: Array, H: Array, omega: Array, used: Array, moments: Moments, center: bool, rereadable: bool
-) -> bool:
-    """Turn a sketch under the first block's means and weights, `used`, into one of A. It changes Ω.
-
-    False if they were so far off that Ω would slight some columns, and the sketch must be taken again.
-    """
-    scaling = Scaling.of(moments, center)
-    with np.errstate(all="ignore"):
-        ratios = np.where(scaling.weights, used / scaling.weights, 1.0)
-    if not max(ratios.max(), 1) < (_WEIGHT_RATIO if rereadable else _ONE_PASS_WEIGHT_RATIO) * min(
-        ratios.min(), 1
-    ):
-        return False
-    if scaling.mean is not None:
-        rest = (scaling.mean - moments.origin) * used
-        centred.centre_sketch(G, H, omega, rest, moments.sums * used, moments.rows)
-    omega *= ratios[:, None]
-    H /= ratios[:, None]
-    return True
 
 
 def in_range(weights: Array, dtype: np.dtype[Any]) -> bool:

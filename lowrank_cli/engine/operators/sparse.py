@@ -10,7 +10,7 @@ import numpy as np
 from lowrank_cli.engine import kernels, tuning, vector
 from lowrank_cli.engine.operators.base import Context, Operator
 from lowrank_cli.engine.operators.moments import column_counts
-from lowrank_cli.engine.orthogonal import triangle
+from lowrank_cli.engine.orthogonal import r_factor
 from lowrank_cli.runtime.chunks import CHUNK_BYTES, row_chunks
 from lowrank_cli.runtime.threads import in_parallel, thread_count
 from lowrank_cli.runtime.types import Array, Block
@@ -132,4 +132,4 @@ class _Rows:
 
 
 def _stacked_R(R: Array, rows: Array) -> Array:
-    return triangle(np.vstack([R, rows])) if rows.size else R
+    return r_factor(np.vstack([R, rows])) if rows.size else R

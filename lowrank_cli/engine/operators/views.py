@@ -1,10 +1,10 @@
-"""Other views of an operator, for finding directions: in single precision, and transposed."""
+"""Other views of an operator, for finding directions: in single precision, and its adjoint."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from lowrank_cli.engine.kernels import with_precision
+from lowrank_cli.engine.kernels import adjoint, with_precision
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.runtime.types import Array
 
@@ -34,7 +34,7 @@ class Single(Operator):
         return self._narrowed(self.base.part(rows, columns))
 
 
-class Transposed(Operator):
+class Adjoint(Operator):
     def __init__(self, base: Operator) -> None:
         super().__init__(base.shape[::-1], base.dtype, base.context)
         self.base, self.squared_norm, self.nonzeros = base, base.squared_norm, base.nonzeros
@@ -43,10 +43,10 @@ class Transposed(Operator):
         self.base._count_pass()
 
     def _times(self, X: Array) -> Array:
-        return self.base._project(X.conj()).T
+        return adjoint(self.base._project(X))
 
     def _project(self, Y: Array) -> Array:
-        return self.base._times(Y.conj()).T
+        return adjoint(self.base._times(Y))
 
     def part(self, rows: slice, columns: slice) -> Array:
-        return self.base.part(columns, rows).T
+        return adjoint(self.base.part(columns, rows))

@@ -62,18 +62,12 @@ def _dense_sums(A: Pointer, m: Value, n: Value, origin: Pointer, sums: Pointer, 
 
 @kernel
 def _sparse_sums(
-    columns: Pointer,
-    values: Pointer,
-    first: Value,
-    last: Value,
-    origin: Pointer,
-    one: Pointer,
-    totals: Pointer,
+    columns: Pointer, values: Pointer, first: Value, end: Value, origin: Pointer, one: Pointer, out: Pointer
 ) -> None:
-    for p in loop(first, last):
+    for p in loop(first, end):
         deviation = (values + p).load(1, float) - origin[columns[p]]
         for place, term in enumerate((deviation, deviation * deviation, one[0])):
-            (totals + (columns[p] * 4 + place)).add(term)
+            (out + (columns[p] * 4 + place)).add(term)
 
 
 @kernel
