@@ -10,6 +10,7 @@ from PIL import Image
 from PIL.ExifTags import IFD
 from PIL.ExifTags import Base as Tag
 
+from lowrank_cli.formats.binary.raster import GEO_TAGS
 from lowrank_cli.formats.picture.samples import LARGEST_METADATA, Metadata
 
 EXIF_PREFIX = b"Exif\0\0"
@@ -84,6 +85,7 @@ def _others(image: Any) -> tuple[str, ...]:
     text, segments = getattr(image, "text", {}), getattr(image, "applist", ())
     found = {
         "IPTC": 0x0404 in image.info.get("photoshop", ()) or Tag.IPTCNAA in getattr(image, "tag_v2", ()),
+        "position on the map": any(tag in getattr(image, "tag_v2", ()) for tag in GEO_TAGS),
         "comment": image.info.get("comment"),
         "PNG text": any(key not in _KEPT_TEXT for key in text),
         "extended XMP": any(data.startswith(b"http://ns.adobe.com/xmp/extension/") for _, data in segments),

@@ -10,7 +10,7 @@ from typing import IO, Any, TypeAlias
 import numpy as np
 
 from lowrank_cli.errors import OutputError, import_extra
-from lowrank_cli.formats.binary.tiff import GDAL_NODATA
+from lowrank_cli.formats.binary.raster import GDAL_NODATA
 from lowrank_cli.formats.guard import note_guarded
 from lowrank_cli.formats.io.atomic import atomic_file, check_room
 from lowrank_cli.formats.metadata import Metadata
