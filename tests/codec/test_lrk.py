@@ -17,7 +17,7 @@ from lowrank_cli.errors import InputError
 from lowrank_cli.formats.picture.samples import Metadata, Picture
 
 GOLDEN = Path(__file__).parent / "golden"
-# Files of version 1, and of version 2 as "2-", from generated pictures. They and their digests never change.
+# Files of version 1, and of later ones as "2-" or "3-", from generated pictures. They never change.
 PIXELS = {
     "colour": ((150, 210, 3), "63e5484d297a871c"),
     "smooth": ((300, 420, 3), "ffad06b2adf939e2"),
@@ -29,8 +29,9 @@ PIXELS = {
     "2-smooth": ((91, 1050, 1), "f5ff4ab01b7f0c25"),
     "2-deep": ((23, 19, 1), "e0b2e46c7d7fe7b2"),
     "2-whole": ((40, 30, 3), "1c802011fdf0ec13"),
+    "3-linear": ((20, 28, 3), "3ca4125331537554"),
 }
-SMALL = st.sampled_from(["turned", "whole", "deep", "bilevel", "2-default", "2-deep"])
+SMALL = st.sampled_from(["turned", "whole", "deep", "bilevel", "2-default", "2-deep", "3-linear"])
 
 
 def golden(name):
@@ -47,7 +48,7 @@ def test_golden_files_decode_to_the_same_pixels(name):
     assert (pixels.shape, hashlib.sha256(pixels.astype("<u2").tobytes()).hexdigest()[:16]) == PIXELS[name]
 
 
-@pytest.mark.parametrize("name", ["2-smooth", "2-deep", "2-whole"])
+@pytest.mark.parametrize("name", ["2-smooth", "2-deep", "2-whole", "3-linear"])
 def test_golden_factors_encode_to_the_same_bytes(name):
     contents = lrk.decode(golden(name), name)
     assert lrk.encode(lrk.preamble(contents.picture(), contents.target), contents.factors) == golden(name)
@@ -66,6 +67,17 @@ def test_golden_alpha_profile_and_target_are_read():
 def test_golden_metadata_and_the_default_target_are_read():
     contents = lrk.decode(golden("2-default"), "default")
     assert (contents.metadata, contents.target) == (Metadata(b"II*\0not real", b"<xmp/>"), DEFAULT)
+
+
+def test_golden_colour_chunks_are_read():
+    contents = lrk.decode(golden("3-linear"), "linear")
+    assert (contents.version, contents.colour_chunks) == (3, {"gAMA": b"\0\1\x86\xa0", "cICP": b"\1\x08\0\1"})
+
+
+@pytest.mark.parametrize("other", [b"IDAT", b"gAMA", b"cHRM"])
+def test_an_unknown_repeated_or_short_colour_chunk_is_refused(other):
+    with pytest.raises(InputError, match="colour chunks are not valid"):
+        lrk.decode(sealed(golden("3-linear")[:-4].replace(b"cICP", other)), "x.lrk")
 
 
 def forged(rng):
@@ -107,8 +119,8 @@ def test_every_altered_byte_is_refused():
 
 
 def test_a_newer_version_asks_for_an_upgrade():
-    with pytest.raises(InputError, match=r"format version 3.*Upgrade"):
-        lrk.decode(sealed(b"\x89LRK\x03" + golden("bilevel")[5:-4]), "x.lrk")
+    with pytest.raises(InputError, match=r"format version 4.*Upgrade"):
+        lrk.decode(sealed(b"\x89LRK\x04" + golden("bilevel")[5:-4]), "x.lrk")
 
 
 @pytest.mark.parametrize("shape", [(10**5, 10**5), (1, 1 << 40), (0, 5)])

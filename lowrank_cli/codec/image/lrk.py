@@ -15,6 +15,7 @@ from lowrank_cli.codec.image.blocks.stream import read_blocks, write_blocks
 from lowrank_cli.codec.image.target import Kind, Target
 from lowrank_cli.errors import InputError, UsageError
 from lowrank_cli.formats.inflate import inflate
+from lowrank_cli.formats.picture.colour import Chunks, pack_chunks, unpack_chunks
 from lowrank_cli.formats.picture.samples import LARGEST_METADATA, MAX_PIXELS, Metadata, Picture, sample_type
 from lowrank_cli.formats.signatures import LRK_MAGIC
 from lowrank_cli.runtime.types import Array
@@ -24,7 +25,7 @@ if TYPE_CHECKING:  # the planes are loaded only for a file that has them
     from lowrank_cli.codec.image.planes.whole import Whole
 
 Factors: TypeAlias = "Blocks | Patches | Whole"
-VERSION = 2
+VERSION = 3  # which adds colour chunks, and is written only for a picture that has them
 _LAYOUTS = ("patches", "whole")
 _PROMISES: dict[Kind, str] = {"psnr": "p", "tol": "t", "tiles": "w"}
 
@@ -38,11 +39,12 @@ class StoredPicture:
     alpha: Array | None
     factors: Factors
     metadata: Metadata
+    colour_chunks: Chunks
     version: int
 
     def picture(self) -> Picture:
         pixels = self.factors.pixels(self.shape, self.depth)
-        return Picture(pixels, self.depth, self.alpha, self.profile, metadata=self.metadata)
+        return Picture(pixels, self.depth, self.alpha, self.profile, [], self.metadata, self.colour_chunks)
 
 
 def preamble(picture: Picture, target: Target) -> bytes:
@@ -52,9 +54,12 @@ def preamble(picture: Picture, target: Target) -> bytes:
         f"{_PROMISES.get(target.kind)}{target.value!r}".removesuffix(".0") if target.bounds_error else ""
     )
     alpha = b"" if picture.alpha is None else _row_differences(picture.alpha)
-    fields = [numbers(VERSION, width, height, channels, picture.depth), string(promise.encode())]
+    chunks = pack_chunks(picture.colour_chunks)
+    version = VERSION if chunks else 2
+    fields = [numbers(version, width, height, channels, picture.depth), string(promise.encode())]
     fields += map(_packed, (picture.profile, alpha))
     fields += map(_deflated, (picture.metadata.exif, picture.metadata.xmp))
+    fields += [string(chunks)] if chunks else []
     return b"".join([LRK_MAGIC, *fields])
 
 
@@ -106,8 +111,12 @@ def _contents(fields: Fields) -> StoredPicture:
     depth, target = fields.number("the depth", (1, 8, 16)), _target(fields.string())
     profile, alpha = _inflated(fields, "bzip2"), _alpha(fields, (height, width), depth)
     metadata = Metadata(_inflated(fields, "zlib"), _inflated(fields, "zlib")) if version > 1 else Metadata()
+    try:
+        chunks = unpack_chunks(fields.string() if version > 2 else b"")
+    except ValueError as error:
+        raise Damaged(str(error)) from error
     factors = _factors(fields, shape, depth, version)
-    return StoredPicture(shape, depth, target, profile, alpha, factors, metadata, version)
+    return StoredPicture(shape, depth, target, profile, alpha, factors, metadata, chunks, version)
 
 
 def _target(promise: bytes) -> Target | None:

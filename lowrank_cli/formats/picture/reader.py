@@ -14,7 +14,7 @@ from PIL import ExifTags, Image, UnidentifiedImageError
 from lowrank_cli.errors import InputError, LowrankError
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.io.source import Source
-from lowrank_cli.formats.picture import tiff
+from lowrank_cli.formats.picture import colour, tiff
 from lowrank_cli.formats.picture.metadata import exif_of_tiff, read_metadata
 from lowrank_cli.formats.picture.samples import MAX_PIXELS, Admit, Picture, sample_type
 from lowrank_cli.formats.picture.shared_state import lenient_pillow
@@ -129,7 +129,12 @@ def _decode(image: Any, file: BinaryIO, name: str, notes: list[str]) -> Picture:
     key = None if key is None or image.mode == "P" else np.multiply(key, _KEY_STRETCH.get(png_layout, 1))
     depth = _depth(samples, name)
     pixels, alpha = _split_alpha(samples, key, depth)
-    return Picture(pixels, depth, alpha, profile, notes, read_metadata(image, tiff_exif, _orientation(image)))
+    fitting = colour.fitting_profile(profile, pixels.shape[2])
+    if fitting != profile and image.mode != "LAB":
+        notes.append(f"{name} has a colour profile for another kind of samples, which is dropped.")
+    metadata = read_metadata(image, tiff_exif, _orientation(image))
+    chunks = colour.read_chunks(file) if image.format == "PNG" else {}
+    return Picture(pixels, depth, alpha, b"" if image.mode == "LAB" else fitting, notes, metadata, chunks)
 
 
 def _check_size(image: Image.Image, name: str, admit: Admit | None) -> None:

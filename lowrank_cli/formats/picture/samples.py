@@ -1,7 +1,6 @@
 """A picture as plain arrays, and how to tell an image file by its first bytes."""
 
 import base64
-import binascii
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from lowrank_cli.errors import InputError
+from lowrank_cli.formats.picture.colour import Chunks, pack_chunks, unpack_chunks
 from lowrank_cli.formats.signatures import is_tiff
 from lowrank_cli.runtime.types import Array
 
@@ -64,6 +64,7 @@ class Picture:
     profile: bytes = b""  # ICC
     warnings: list[str] = field(default_factory=list)
     metadata: Metadata = Metadata()
+    colour_chunks: Chunks = field(default_factory=dict)
 
     @property
     def peak(self) -> int:
@@ -94,6 +95,7 @@ class Picture:
             "depth": self.depth,
             "had_alpha": self.alpha is not None,
             "profile": base64.b64encode(self.profile).decode(),
+            **({"colour_chunks": pack_chunks(self.colour_chunks).hex()} if self.colour_chunks else {}),
             **({"had_metadata": self.metadata.names} if self.metadata.names else {}),
         }
 
@@ -103,11 +105,12 @@ def from_stacked(row_blocks: Iterable[Array], layout: Mapping[str, Any]) -> Pict
     try:
         shape, depth = (layout["height"], layout["width"], layout["channels"]), layout["depth"]
         profile, expected = base64.b64decode(layout["profile"]), stacked_shape(shape)
+        chunks = unpack_chunks(bytes.fromhex(layout.get("colour_chunks", "")))
         if depth in (1, 8, 16) and shape[2] in (1, 3):
             matrix = np.vstack([to_samples(block, depth) for block in row_blocks])
             if matrix.shape == expected:
-                return Picture(unstack(matrix, shape), depth, None, profile)
-    except (KeyError, TypeError, binascii.Error):
+                return Picture(unstack(matrix, shape), depth, None, profile, colour_chunks=chunks)
+    except (KeyError, TypeError, ValueError):
         pass
     raise InputError("The factors do not fit the picture that their file describes. Factor the image again.")
 

@@ -11,6 +11,7 @@ import numpy as np
 from PIL import Image, PngImagePlugin
 
 from lowrank_cli.errors import OutputError
+from lowrank_cli.formats.picture.colour import changes_look, fitting_profile, framed, with_chunks
 from lowrank_cli.formats.picture.metadata import EXIF_PREFIX, tiff_tags
 from lowrank_cli.formats.picture.reader import read_picture
 from lowrank_cli.formats.picture.samples import SUFFIXES, Metadata, Picture
@@ -18,6 +19,7 @@ from lowrank_cli.formats.picture.shared_state import lenient_pillow
 from lowrank_cli.runtime.types import Array
 
 _XMP_TEXT = b"XML:com.adobe.xmp\0\0\0\0\0"  # how the PNG chunk begins
+_ALWAYS_COLOUR = ("WEBP", "AVIF")
 _SETTINGS: dict[str, dict[str, Any]] = {
     "PNG": {"compress_type": zlib.Z_RLE},  # on photographs, as small as the default and several times as fast
     "TIFF": {"compression": "tiff_adobe_deflate"},
@@ -33,9 +35,14 @@ def render(picture: Picture, path: Path) -> tuple[bytes, Picture]:
     A format may blur the colours, which the caller reports. It may not lose depth or alpha.
     """
     kind = SUFFIXES[path.suffix.lower()]
+    # Files of earlier releases may hold a profile that does not fit.
+    if (profile := fitting_profile(picture.profile, picture.pixels.shape[2])) != picture.profile:
+        picture = replace(picture, profile=profile)
+    if kind in _ALWAYS_COLOUR:
+        profile = fitting_profile(profile, 3)
     samples = picture.pixels if picture.alpha is None else np.dstack([picture.pixels, picture.alpha])
     if picture.depth == 16 and kind == "PNG":
-        return _wide_png(samples, picture), picture
+        return with_chunks(_wide_png(samples, picture), picture.colour_chunks), picture
     if picture.depth == 16 and samples.shape[2] > 1:
         raise _cannot_hold(path, "16-bit colour or alpha")
     image = _image(samples, picture.depth)
@@ -45,14 +52,14 @@ def render(picture: Picture, path: Path) -> tuple[bytes, Picture]:
         try:
             with lenient_pillow():
                 settings = _SETTINGS.get(kind, {}) | _metadata_settings(metadata, kind)
-                image.save(file := io.BytesIO(), kind, icc_profile=picture.profile, **settings)
+                image.save(file := io.BytesIO(), kind, icc_profile=profile, **settings)
             break
         except Exception as error:  # Pillow's encoders raise many kinds
             if isinstance(error, MemoryError):
                 raise
             if metadata == none:
                 raise _cannot_hold(path, f"this picture ({error})") from error
-    data = file.getvalue()
+    data = with_chunks(file.getvalue(), picture.colour_chunks if kind == "PNG" else {})
     if kind == "PNG" and metadata == whole:
         return data, picture
     return data, _checked(read_picture(io.BytesIO(data), str(path)), picture, path)
@@ -80,6 +87,8 @@ def _checked(written: Picture, picture: Picture, path: Path) -> Picture:
     if not written.has_alpha_of(picture):
         raise _cannot_hold(path, "the picture's transparency exactly")
     lost = ["colour profile"] if picture.profile and written.profile != picture.profile else []
+    if not written.colour_chunks and changes_look(picture.colour_chunks, picture.profile):
+        lost.append("gamma and colour space")
     lost += [name for name in picture.metadata.names if name not in written.metadata.names]
     if lost:
         return replace(
@@ -104,7 +113,4 @@ def _wide_png(samples: Array, picture: Picture) -> bytes:
     chunks += [b"eXIf" + metadata.exif] if metadata.exif else []
     chunks += [b"iTXt" + _XMP_TEXT + metadata.xmp] if metadata.xmp else []
     chunks += [b"IDAT" + zlib.compress(filtered.tobytes(), 1), b"IEND"]
-    framed = (
-        struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk)) for chunk in chunks
-    )
-    return b"\x89PNG\r\n\x1a\n" + b"".join(framed)
+    return b"\x89PNG\r\n\x1a\n" + b"".join(map(framed, chunks))
