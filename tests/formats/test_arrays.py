@@ -277,3 +277,17 @@ def test_octaves_sparse_logical_is_its_truth_values(read, truth):
 def test_what_is_not_read_is_named_with_a_remedy(read, head, words):
     with pytest.raises(InputError, match=words):
         read(head + bytes(100))
+
+
+@pytest.mark.parametrize(
+    ("kind", "word"), [("bfloat16", "bfloat16"), ("float8_e4m3fn", "float8"), ("float8_e5m2", "float8")]
+)
+@pytest.mark.parametrize("save", [np.save, np.savez])
+def test_the_narrow_floats_that_numpy_does_not_name_are_named(read, save, kind, word):
+    with pytest.raises(InputError, match=rf"{word}.*astype\('float32'\)"):
+        read(saved(save, CUBE.astype(getattr(ml_dtypes, kind))))
+
+
+def test_an_array_of_bfloat16_is_not_passed_over_for_another(read):
+    with pytest.raises(InputError, match="several matrices"):
+        read(saved(np.savez, w=CUBE.astype(ml_dtypes.bfloat16), v=CUBE))

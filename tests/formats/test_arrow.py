@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from lowrank_cli.errors import InputError
-from lowrank_cli.formats.frames import arrow_batches
+from lowrank_cli.formats.frames import arrow_batches, arrow_columns
 from lowrank_cli.formats.load import load
 from lowrank_cli.formats.text.table import store
 
@@ -201,3 +201,61 @@ def test_a_tight_budget_holds_no_whole_batch_and_no_spare_pool(tmp_path):
     before, after, pool = printed.split()
     assert pool == b"system"
     assert 1024 * (int(after) - int(before)) < values.nbytes / 2
+
+
+def as_stored(frame):
+    """The table as pyarrow reads it in a process that has not imported pandas."""
+    table = pa.table(frame)
+    for place, field in enumerate(table.schema):
+        if isinstance(kind := field.type, pa.BaseExtensionType):
+            marks = {"ARROW:extension:name": kind.extension_name}
+            marks["ARROW:extension:metadata"] = kind.__arrow_ext_serialize__()
+            plain = pa.field(field.name, kind.storage_type, metadata=marks)
+            table = table.set_column(place, plain, table[place].combine_chunks().storage)
+    return table
+
+
+@pytest.mark.filterwarnings("ignore:Period.* is deprecated:FutureWarning")
+@pytest.mark.parametrize(
+    "frequency",
+    ["M", "2M", "Q", "Q-MAR", "Y", "Y-JUN", "D", "B", "W", "W-MON", "W-THU", "W-WED", "h", "min", "ms"],
+)
+@pytest.mark.parametrize("kind", ["parquet", "feather"])
+def test_periods_label_the_rows_as_pandas_spells_them(read_both_ways, dense, frequency, kind):
+    periods = pd.period_range("2020-11-30", periods=3, freq=frequency)
+    for frame in pd.DataFrame({"when": periods, **XY}), pd.DataFrame(XY, periods):
+        found = read_both_ways(saved(frame, kind))
+        assert (dense(found.matrix).tolist(), found.row_labels) == (MATRIX, list(map(str, periods)))
+
+
+@pytest.mark.parametrize("described", [True, False])
+def test_periods_are_known_without_pandas(described):
+    table = as_stored(pd.DataFrame({"when": pd.PeriodIndex(["2020-11", None, "1969-01"], freq="M"), **XY}))
+    (batch,) = (table if described else table.replace_schema_metadata()).to_batches()
+    spelt = arrow_columns.spelt_out(batch, arrow_columns.coded_columns(batch.schema))
+    assert spelt.to_pydict() == {"when": ["2020-11", "", "1969-01"], **XY}
+
+
+@pytest.mark.slow
+def test_the_command_takes_periods_for_labels(tmp_path):
+    pd.DataFrame({"when": pd.period_range("2020-01", periods=3, freq="M"), **XY}).to_parquet(tmp_path / "a")
+    command = [sys.executable, "-m", "lowrank_cli", "info", tmp_path / "a"]
+    assert "3 × 2" in subprocess.run(command, capture_output=True, encoding="utf-8", check=True).stdout
+
+
+def test_numbers_of_an_unknown_extension_type_are_not_data(read):
+    field = pa.field("host", pa.uint32(), metadata={"ARROW:extension:name": "example.address"})
+    found = read(saved(pa.table(XY).add_column(0, field, pa.array([9, 7, 8], pa.uint32()))))
+    assert (found.matrix.tolist(), found.row_labels) == (MATRIX, ["9", "7", "8"])
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        pd.interval_range(0, 3),
+        pd.to_timedelta([1, 2, 4], "s"),
+    ],
+    ids=["intervals", "durations"],
+)
+def test_other_types_of_pandas_are_not_data(read, column):
+    assert read(saved(pd.DataFrame({"when": column, **XY}), "feather")).matrix.tolist() == MATRIX

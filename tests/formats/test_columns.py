@@ -101,7 +101,7 @@ def test_a_name_among_wavelengths_is_pointed_out(read, scale):
 
 
 def test_a_missing_row_does_not_hide_labels(read):
-    found = read("wavelength,x\n-,-\n400,1\n500,2\n600,3\n")
+    found = read("wavelength,x\nNA,NA\n400,1\n500,2\n600,3\n")
     np.testing.assert_array_equal(found.matrix, [[np.nan], [1], [2], [3]])
     assert "--labels both" in read("Report,,,\nsample,17,4,9\na,.1,.3,.2\nb,.5,.4,.6\n").log.warnings[0]
 
@@ -166,3 +166,130 @@ def test_one_plain_matrix_from_octave_is_read(read_both_ways, dense):
 
 def test_times_of_day_are_not_taken_for_libsvm(read):
     assert read("5 12:30\n3 13:45\n").row_labels == ["12:30", "13:45"]
+
+
+NANOMETRES = np.linspace(1020, 990, 60)
+READINGS = np.random.default_rng(1).normal(0.1, 0.04, (7, 60)).round(4)
+EXACT, WHOLE = [f"{nm:.2f}" for nm in NANOMETRES], [f"{nm:.0f}" for nm in NANOMETRES]
+PER_CM = [f"{1e7 / nm:.2E}" for nm in NANOMETRES]
+
+
+@pytest.mark.parametrize(
+    ("headers", "labels"),
+    [
+        ([["Jar (nm)", *EXACT], ["Jar (c-1)", *PER_CM]], EXACT),
+        ([["Jar (c-1)", *PER_CM], ["Jar (nm)", *EXACT]], EXACT),
+        ([["", *EXACT], ["", *PER_CM]], EXACT),
+        ([["sample", *EXACT], ["energy", *(f"{1239.84 / nm:.2f}" for nm in NANOMETRES)]], EXACT),
+        ([["sample", *EXACT], ["microns", *(f"{nm / 1000:.3f}" for nm in NANOMETRES)]], EXACT),
+        ([["sample", *EXACT], ["shift (cm-1)", *(f"{1e7 / 785 - 1e7 / nm:.0f}" for nm in NANOMETRES)]], None),
+        ([["wavelength", *EXACT], ["wavenumber", *PER_CM]], EXACT),
+        ([["wavelength", *WHOLE]], WHOLE),
+        ([["sample", *WHOLE]], WHOLE),
+        ([["", *PER_CM]], PER_CM),
+        ([["sample", *EXACT], ["", *["AU"] * 60]], EXACT),
+        ([["sample", *EXACT], ["", *"-" * 60]], EXACT),
+    ],
+)
+@pytest.mark.parametrize(("separator", "mark"), [(",", "."), (";", ","), ("\t", ".")])
+def test_a_rounded_or_second_scale_is_not_data(read, headers, labels, separator, mark):
+    found = read(spectra(*headers, values=READINGS).replace(",", separator).replace(".", mark))
+    assert (found.matrix.tolist(), found.row_labels) == (READINGS.tolist(), SAMPLES)
+    assert not labels or found.column_labels == [label.replace(".", mark) for label in labels]
+
+
+def test_a_rounded_scale_above_unlabelled_rows_is_not_data(read):
+    for headers in [WHOLE], [EXACT, PER_CM]:
+        assert read(text(*headers, *READINGS)).matrix.tolist() == READINGS.tolist()
+
+
+def test_a_rounded_scale_down_the_side_labels_the_rows(read):
+    found = read(spectra(["Wavelength (nm)", *SAMPLES], labels=WHOLE, values=READINGS.T))
+    assert (found.matrix.tolist(), found.row_labels) == (READINGS.T.tolist(), WHOLE)
+
+
+@pytest.mark.parametrize(
+    ("content", "remedy"),
+    [
+        (spectra(["sample", *(f"ch{n}" for n in range(60))], ["at", *WHOLE], values=READINGS), "remove it"),
+        (spectra(["Position (nm)", *SAMPLES], labels=WHOLE, values=READINGS.T), "--drop"),
+        (spectra(labels=EXACT, values=READINGS.T), "--labels rows"),
+        (spectra(["ppm", "x"], labels=np.repeat([0, 5, 9], 4), values=READINGS.T[:12, :1]), "--drop ppm"),
+    ],
+    ids=range(4),
+)
+def test_what_may_be_a_scale_stays_data_with_a_warning(read, content, remedy):
+    (warning,) = read(content).log.warnings
+    assert "taken as data" in warning
+    assert remedy in warning
+
+
+def test_a_first_row_that_grows_with_the_years_is_data(read):
+    values = np.outer([900, 5, 3], np.linspace(5, 6, 30)).round(2)
+    found = read(spectra(["land", *range(1990, 2020)], labels=["World", "A", "B"], values=values))
+    assert found.matrix.tolist() == values.tolist()
+
+
+@pytest.mark.parametrize(
+    "units",
+    [
+        *(",-,-,-", "-,-,-,-", "unit,-,-,-", "Einheit:,–,–,–", "[-],-,-,-", ",,-,", "---,---,---,---"),
+        *(
+            ",kg,-,-",
+            ",-,%,-",
+            ",[-],(m),°C",
+            ",1,m/s,1",
+            "units,1,1,1",
+            ",n/a,mg/L,",
+            ",$,,",
+            "-,-,-,-\n,m,-,-",
+        ),
+    ],
+)
+@pytest.mark.parametrize("labels", [SAMPLES, range(101, 108)], ids=["names", "numbers"])
+def test_a_row_of_units_is_passed_over(read_both_ways, dense, units, labels):
+    found = read_both_ways(spectra(["id", *"xyz"], [units], labels=labels, values=SPECTRA[:, :3]))
+    assert (dense(found.matrix).tolist(), found.column_labels) == (SPECTRA[:, :3].tolist(), list("xyz"))
+    assert "line 2" in found.log.warnings[0]
+
+
+@pytest.mark.parametrize("units", ["-,-,-", "s,-,-", "1,m,1", "---,---,---"])
+@pytest.mark.parametrize("separator", [",", "\t", " "])
+def test_units_above_unlabelled_rows_are_passed_over(read, units, separator):
+    assert read(text("xyz", units.split(","), *SPECTRA[:, :3], separator=separator)).shape == (7, 3)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "n,x,y\na,-,-\nb,1,2\nc,4,3\n",
+        "id,x,y\n7,-,-\n3,1,2\n5,4,3\n",
+        "x,y\nNA,NA\n1,2\n4,3\n",
+        "x,y\n-,-\n1,2\n-,-\n",
+    ],
+)
+def test_a_missing_first_record_is_not_taken_for_units(read, content):
+    assert np.isnan(read(content).matrix).all(axis=1).tolist()[:2] == [True, False]
+
+
+@pytest.mark.parametrize(
+    "row", ['"{}" {} {}', '"{}" {} {} "a"', '"{}" "b c" {} {}', '"{}","a",{},{},"7 b"', ' "{}"\t{}\t{}']
+)
+@pytest.mark.parametrize("names", [["1", "2", "3"], ["31", "4", "4.1"]])
+def test_the_quoted_row_numbers_of_r_are_labels_without_a_header(read_both_ways, dense, row, names):
+    matrix = [[2.5, 0], [1, 3], [7, 5]]
+    found = read_both_ways("".join(row.format(n, *r) + "\n" for n, r in zip(names, matrix, strict=True)))
+    assert (dense(found.matrix).tolist(), found.row_labels) == (matrix, names)
+
+
+def test_a_factor_of_numbers_is_pointed_out(read):
+    assert "Column 2 is quoted" in read('"1" "10" 2.5\n"2" "20" 1\n').log.warnings[0]
+
+
+@pytest.mark.parametrize("separator", ["\t", " ", "|"])
+def test_points_that_may_group_thousands_are_pointed_out(read, separator):
+    def warnings(*column):
+        return read(text(*zip(column, [7, 3, 5], strict=True), separator=separator)).log.warnings
+
+    assert "decimal point" in warnings("2.857", "412", "1.273")[0]
+    assert warnings("2.857", "412.000", "1.273") == warnings("2.857", "412", "0.273") == []

@@ -233,3 +233,16 @@ def test_a_real_table_from_r(real_data):
     found = load(path)
     assert np.array_equal(found.matrix, np.loadtxt(path, delimiter=",", skiprows=1, usecols=range(1, 6831)))
     assert (found.matrix.shape, found.row_labels[0], found.column_labels[-1]) == ((64, 6830), "V1", "6830")
+
+
+@pytest.mark.parametrize(
+    ("content", "values"),
+    [
+        ("a;b;2,5\nc;d;1,5\n", [2.5, 1.5]),
+        ("name x\na 2,5\nc 1,5\n", [2.5, 1.5]),
+        ("run 2,5\nrun 1,7\n", [5, 7]),
+        ("gene,count\nTP53|7157,5\nMYC|4609,7\n", [5, 7]),
+    ],
+)
+def test_one_comma_in_a_line_is_a_decimal_or_a_separator(read, content, values):
+    assert read(content).matrix.ravel().tolist() == values

@@ -190,3 +190,45 @@ def test_a_last_entry_that_looks_like_a_total_gets_a_warning(read):
     lines = ["ann,3,1\n", "bob,4,2\n", "Total,7,3\n"]
     assert "'Total'" in read("".join(lines), triplets=True).log.warnings[0]
     assert read("".join(lines[::-1]), triplets=True).log.warnings == []
+
+
+@pytest.mark.parametrize("separator", [";", "\t", "|", " ", "; "])
+@pytest.mark.parametrize("header", ["", "shop item amount\n"])
+@pytest.mark.parametrize(
+    "ids", [("east", "west", "a", "b"), ("u1", "u2", "3", "4"), ("-0,5", "0,25", "0,25", "0,5")]
+)
+def test_decimal_commas_do_not_part_the_cells(read_both_ways, dense, separator, header, ids):
+    content = header + "{0} {2} 7,5\n{0} {3} 1,25\n{1} {2} -3,5\n{1} {3} 2\n".format(*ids)
+    found = read_both_ways(content.replace(" ", separator), triplets=True)
+    assert dense(found.matrix).tolist() == [[7.5, 1.25], [-3.5, 2]]
+    assert (*found.row_labels, *found.column_labels) == ids
+
+
+def test_ids_may_hold_the_other_separator(read, dense):
+    for content in "Li, J;a;7,5\nLi, J;b;1,5\n", "x;1,a,7.5\nx;1,b,1.5\n", '"Li,1";a;7,5\n"Li,1";b;1,5\n':
+        assert dense(read(content, triplets=True).matrix).tolist() == [[7.5, 1.5]]
+
+
+@pytest.mark.parametrize("units", [",,$", ",,-", "-,-,kg"])
+def test_a_row_of_units_is_no_entry(read, dense, units):
+    assert dense(read(f"u,i,r\n{units}\n" + listed("{},{},{}"), triplets=True).matrix).tolist() == MATRIX
+
+
+def test_the_row_names_of_r_are_not_ids(read, dense):
+    found = read(listed('"1{n}" {} {} {}'), triplets=True)
+    assert dense(found.matrix).tolist() == MATRIX
+    assert "row names" in found.log.warnings[0]
+
+
+def test_an_accent_is_the_same_however_it_is_encoded(read, dense):
+    found = read("Zo\u00eb,a,1\nZoe\u0308,b,2\n", triplets=True)
+    assert (dense(found.matrix).tolist(), found.row_labels) == ([[1, 2]], ["Zo\u00eb"])
+
+
+@pytest.mark.parametrize(
+    "twin", ["Far East", "far east.", "far  east", "ｆａｒ east", "far\xa0east", "far east\u200b"]
+)
+def test_ids_that_look_alike_stay_apart_with_a_warning(read, twin):
+    found = read(f"far east,a,1\n{twin},b,2\nwest,a,3\n", triplets=True)
+    assert found.shape == (3, 2)
+    assert "two ids" in found.log.warnings[0]

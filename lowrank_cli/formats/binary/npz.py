@@ -36,10 +36,14 @@ def read_npz(archive: Zip, context: ReadContext) -> Variable:
     if {"format", "shape", "data"} <= set(arrays.headers):
         return Variable(_read_sparse(arrays, context), Format("SciPy sparse .npz", ".npz"))
     shapes = {
-        name: header.shape if header.dtype.kind in npy.NUMERIC_KINDS or len(arrays.headers) == 1 else None
+        name: header.shape if _may_be_numbers(header.dtype) or len(arrays.headers) == 1 else None
         for name, header in arrays.headers.items()
     }
     return npy.read_npy(arrays.open(choose_array(shapes, context)), context, Format("NumPy .npz", ".npz"))
+
+
+def _may_be_numbers(dtype: np.dtype[Any]) -> bool:
+    return dtype.kind in npy.NUMERIC_KINDS or npy.is_unnamed_type(dtype)
 
 
 def _read_sparse(arrays: Npz, context: ReadContext) -> Any:

@@ -1,15 +1,61 @@
 """Arrow's types of column, as numbers, as text and as ids."""
 
+import json
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from pyarrow import types
 
+from lowrank_cli.formats.frames.periods import spell_periods
 from lowrank_cli.formats.text.table.cells import as_text
 from lowrank_cli.runtime.types import Array
 
 _DTYPES = {pa.from_numpy_dtype(np.dtype(code)).id: np.dtype(code) for code in "bhiqBHIQefd"}
+
+
+def coded_columns(schema: Any) -> dict[int, str]:
+    """The columns whose numbers stand for something else, each with its frequency if it holds periods.
+
+    pyarrow knows pandas' types only once pandas has registered them. Until then they pass for integers.
+    """
+    described = {}
+    with suppress(KeyError, TypeError, ValueError):
+        columns = json.loads(schema.metadata[b"pandas"])["columns"]
+        described = {each["field_name"]: str(each["numpy_type"]) for each in columns}
+    coded = {}
+    for place, field in enumerate(schema):
+        kind, metadata = field.type, field.metadata or {}
+        name = getattr(kind, "extension_name", metadata.get(b"ARROW:extension:name", b"").decode())
+        if getattr(kind, "storage_type", kind).id not in _DTYPES:
+            continue
+        pandas_type = described.get(field.name, "")
+        if pandas_type.startswith("period["):
+            coded[place] = pandas_type[len("period[") : -1]
+        elif name == "pandas.period":
+            with suppress(KeyError, TypeError, ValueError):
+                coded[place] = getattr(kind, "freq", "")
+                coded[place] = coded[place] or str(json.loads(metadata[b"ARROW:extension:metadata"])["freq"])
+        elif name and name != "arrow.bool8":
+            coded[place] = ""
+    return coded
+
+
+def spelt_out(batch: Any, coded: dict[int, str]) -> Any:
+    """The batch with text in place of its `coded_columns`."""
+    for place, frequency in coded.items():
+        column = unwrapped(batch.column(place))
+        if frequency and types.is_int64(column.type):
+            texts = spell_periods(as_numbers(column.fill_null(0)), frequency)
+            texts = [
+                text if valid else ""
+                for text, valid in zip(texts, column.is_valid().to_pylist(), strict=True)
+            ]
+        else:
+            texts = as_texts(column)
+        batch = batch.set_column(place, batch.schema.field(place).name, pa.array(texts, pa.string()))
+    return batch
 
 
 def is_list(kind: Any) -> bool:
@@ -19,7 +65,8 @@ def is_list(kind: Any) -> bool:
 def plain_type(kind: Any) -> Any:
     """The type of the single values in a column of this type."""
     if isinstance(kind, pa.BaseExtensionType):
-        return plain_type(kind.storage_type) if is_list(kind.storage_type) else kind
+        is_plain = is_list(kind.storage_type) or kind.extension_name == "arrow.bool8"
+        return plain_type(kind.storage_type) if is_plain else kind
     return kind.value_type if types.is_dictionary(kind) or is_list(kind) else kind
 
 

@@ -34,7 +34,8 @@ def read_batches(
 ) -> Variable:
     if (first := next(batches, None)) is None or not first.num_columns:
         raise context.error("the table is empty. Check the program that wrote it.")
-    frame = _Frame(first, batches, context)
+    spelt_out = partial(arrow.spelt_out, coded=arrow.coded_columns(first.schema))
+    frame = _Frame(spelt_out(first), map(spelt_out, batches), context)
     return frame.entries(format_name) if context.options.triplets else frame.table(rows, format_name)
 
 

@@ -1,6 +1,7 @@
 """Cutting lines into cells, and finding the separator to cut them at."""
 
 import csv
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ _QUOTED = re.compile(r'"(?:[^"\\]|\\.|"")*"')
 _WORD = re.compile(rf"{_QUOTED.pattern}(?!\S)|\S+")
 _DECLARED = re.compile(r'"?sep=([\t;|,])"?[\t;|, ]*', re.IGNORECASE)  # Excel's hint on the first line
 _TOO_NARROW = re.compile(r"\s*(##+ *[,;|\t]|####+ [-+.,\deE# ]*\d\s*$)")  # for its number, in a spreadsheet
+_INNER_COMMA = re.compile(r",[-+.]?\d")
 _MOST_CHARACTERS = 2000  # of a line, when trying separators on it
 
 
@@ -41,6 +43,13 @@ class Row:
     def length(self) -> int:
         """The number of cells up to the last that is filled."""
         return next((len(self.cells) - gap for gap, cell in enumerate(reversed(self.cells)) if cell), 0)
+
+    @property
+    def quoted_numbers(self) -> list[str]:
+        """The numbers that are written as text, if the row has others that are not."""
+        quoted = list(filter(numbers.is_number, map(unquote, _QUOTED.findall(self.text))))
+        bare = bool(quoted) and sum(map(numbers.is_number, self.cells)) > len(quoted)
+        return [cell for cell in quoted if bare and "," not in cell]  # a comma forces quotes on any cell
 
     def pick(self, columns: Sequence[int]) -> list[str]:
         if isinstance(columns, range):
@@ -85,7 +94,7 @@ def split_rows(lines: Sequence[str], first_line: int, separator: str, context: R
             ) from error
 
 
-def find_separator(lines: Sequence[str]) -> str:
+def find_separator(lines: Sequence[str], is_list: bool = False) -> str:
     """The separator that makes the most numbers and the fewest other cells of the last lines."""
     if declared := _DECLARED.fullmatch(lines[0]):
         return declared[1]
@@ -97,11 +106,15 @@ def find_separator(lines: Sequence[str]) -> str:
         for separator in SEPARATORS
         if separator == WHITE_SPACE or 2 * sum(separator in line for line in sample) >= max(1, len(sample))
     }
+    heading = _heading(lines) if "," in counts else ""
+    for separator in counts if "," in counts else ():
+        if separator != "," and _has_decimal_commas(sample, heading, separator, is_list):
+            return separator
     spaced_numbers, spaced_others = counts.pop(WHITE_SPACE)
     usable = [separator for separator, (found, _) in counts.items() if found] or list(counts)
     if not usable:
         return WHITE_SPACE
-    best = min(usable, key=lambda separator: counts[separator][1])
+    best = min(usable, key=lambda separator: (counts[separator][1], separator not in heading))
     # Labels have spaces in them, so white space must win on both counts.
     found, others = counts[best]
     return WHITE_SPACE if spaced_numbers > found and (spaced_others < others or not found) else best
@@ -126,6 +139,28 @@ def _continued(line: str, numbered: Iterator[tuple[int, str]]) -> Iterator[str]:
 
 def _mask(quoted: re.Match[str]) -> str:
     return "0" if numbers.is_number(quoted[0][1:-1]) else "x"
+
+
+def _heading(lines: Sequence[str]) -> str:
+    """The last line of text above the first that has a comma before a number."""
+    above = itertools.takewhile(lambda line: not _INNER_COMMA.search(_QUOTED.sub("x", line)), lines)
+    texts = [line for line in above if line.strip() and not line.lstrip().startswith(("#", "%"))]
+    return _QUOTED.sub("x", texts[-1]) if texts else ""
+
+
+def _has_decimal_commas(sample: list[str], heading: str, separator: str, is_list: bool) -> bool:
+    """Whether the commas lie within numbers, once the lines are cut at `separator`."""
+    rows = [_split(line, separator) for line in sample if _INNER_COMMA.search(line)]
+    cells = [cell for row in rows for cell in row if _INNER_COMMA.search(cell)]
+    if not cells or min(map(len, rows)) < 2 or any(map(numbers.is_name, cells)):
+        return False
+    names = _split(heading, separator)
+    if separator != WHITE_SPACE:
+        return len(names) > 1 or "," not in heading
+    # "run 1,5" is as likely to be a label and a value, so spaces need a header or a list to speak for them.
+    if "," in heading or len(widths := set(map(len, rows))) > 1:
+        return False
+    return len(names) in widths or (is_list and min(widths) > 2)
 
 
 def _count_cells(lines: list[str], separator: str) -> tuple[int, int]:

@@ -44,7 +44,8 @@ def is_numeric_header(rows: list[Row], context: ReadContext) -> bool:
     if numbers.is_name(corner) and is_index_name(corner):
         return bool(names)
     wavelengths = is_wavelengths(rows)
-    if wavelengths and any(map(numbers.is_name, first.cells)) and not _are_years(names):
+    exact = not repeats(list(filter(numbers.is_number, names)))  # a rounded scale is weaker evidence
+    if wavelengths and exact and any(map(numbers.is_name, first.cells)) and not _are_years(names):
         return True
     if likely := wavelengths or _stands_out(first, below, skip=int(labelled and numbers.is_name(corner))):
         context.warn(f"Line {first.line} was taken as column labels. If it is data, say so with --labels.")
@@ -69,6 +70,14 @@ def is_second_index(name: str, cells: list[str]) -> bool:
     if is_spectral_axis(name, cells):
         return True
     return bool(integers(cells)) and (is_index_name(name) or (is_renamed_index(name) and counts(cells)))
+
+
+def is_quoted_column(body: list[Row], index: int) -> bool:
+    """Whether a column's numbers are written as text, as R writes row names and factors."""
+    if not all(row.text.lstrip().startswith('"') if index == 0 else '"' in row.text for row in body):
+        return False
+    rows = [row for row in body if index < len(row.cells) and sum(map(numbers.is_number, row.cells)) > 1]
+    return bool(rows) and all(row.cells[index] in row.quoted_numbers for row in rows)
 
 
 def is_renamed_index(name: str) -> bool:

@@ -8,7 +8,7 @@ from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.guard import unguarded
 from lowrank_cli.formats.text import numbers
 from lowrank_cli.formats.text.table.cells import Row, column
-from lowrank_cli.formats.text.table.guesses import is_index_name, is_second_index
+from lowrank_cli.formats.text.table.guesses import is_index_name, is_quoted_column, is_second_index
 from lowrank_cli.formats.text.table.scales import is_spectral_axis
 from lowrank_cli.formats.text.table.sections import Sections, find_sections
 from lowrank_cli.formats.text.table.suspects import warn_of_suspects
@@ -122,8 +122,7 @@ def _is_index(body: list[Row], index: int, names: list[str] | None) -> bool:
     cells = column(body, index)
     if names and (is_index_name(names[index]) or is_spectral_axis(names[index], cells)):
         return True
-    alone_in_quotes = all(row.text.startswith('"') and row.text.count('"') == 2 for row in body)
-    if alone_in_quotes and index == 0 and not any("," in cell for cell in cells):
+    if index == 0 and is_quoted_column(body, 0):
         return True
     figures = list(filter(numbers.is_number, cells))
     return sum(map(numbers.is_name, cells)) > len(figures) and all(map(str.isdigit, figures))

@@ -22,6 +22,7 @@ from lowrank_cli.runtime.types import Array
 # SciPy's parser is several times as fast as NumPy's, but this much text is read while it is imported.
 _WORTH_IMPORTING = 8 << 20
 _DECIMAL_COMMA = re.compile(r",(?!\d{3}(?!\d))|(?<![\d.,])(?:0|\d{4,})?,")  # cannot be grouping thousands
+_UNGROUPED = re.compile(r"\s*-?[1-9]\d{0,2}\s*")
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt", re.IGNORECASE)
 
 
@@ -191,7 +192,7 @@ class Parser:
 
     def _find_decimal_mark(self, text: str, separator: str) -> str:
         if "." in text:
-            if self.layout.separator == ";" and not _DECIMAL_COMMA.search(text[:9999].replace(".", ",")):
+            if self._may_group_thousands(text[: text.find("\n", 9999) + 1 or None], separator):
                 self.context.warn("The point in numbers such as 1.234 was taken as a decimal point.")
             return "."
         if separator == "," or "," not in text:
@@ -202,6 +203,16 @@ class Parser:
             self.context.warn("The comma in numbers such as 1,234 was taken as a decimal comma.")
             return ","
         return ""
+
+    def _may_group_thousands(self, text: str, separator: str) -> bool:
+        """Whether every point could, and either the locale or a column such as 2.857, 412 suggests it."""
+        if self.layout.separator == "," or _DECIMAL_COMMA.search(text.replace(".", ",")):
+            return False
+        rows = (line.split(None if separator == WHITE_SPACE else separator) for line in text.split("\n")[:-1])
+        return self.layout.separator == ";" or any(
+            any("." in cell for cell in cells) and any(map(_UNGROUPED.fullmatch, cells))
+            for cells in zip(*rows, strict=False)
+        )
 
     def _first_fault(self, rows: list[Row]) -> Exception:
         values = self.layout.values

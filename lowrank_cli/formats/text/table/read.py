@@ -29,7 +29,7 @@ def read_table(source: Source, context: ReadContext) -> Variable:
         chunks = (Chunk(chunk.text.replace(b"::", b"\t"), chunk.first_line) for chunk in chunks)
     head, lines = _read_head(chunks)
     lookalikes.refuse_other_formats(lines, context)
-    separator = find_separator(lines)
+    separator = find_separator(lines, context.options.triplets)
     sample = list(split_rows(lines, 1, separator, context))
     lookalikes.refuse_market(sample, separator, context)
     if context.options.triplets:

@@ -15,7 +15,8 @@ from lowrank_cli.formats.text.table.guesses import (
     rises,
     whole_share,
 )
-from lowrank_cli.formats.text.table.scales import is_named_scale
+from lowrank_cli.formats.text.table.scales import is_named_scale, is_same_scale
+from lowrank_cli.formats.text.table.units import split_units
 
 _ROW_NUMBER = re.compile(r"\d+(\.[1-9]\d*)?")
 
@@ -37,18 +38,21 @@ def find_sections(sample: list[Row], separator: str, context: ReadContext) -> Se
         raise context.error("the file is empty, or holds only comments. Check the program that wrote it.")
     width = _width(rows)
     above, header, body = _split_head(rows, width, separator, context)
-    # Rows without numbers are titles or units if a header of numbers follows them, and else missing.
-    blank = len(list(itertools.takewhile(lambda row: not row.has_number, body)))
     commented = None
     if header is None and context.labels not in ("none", "rows"):
         commented = commented_header(sample, body[0], width, separator)
-    if count := _count_numeric_headers(header or commented, body[blank:], context):
-        above = [*above, *([header] if header else []), *body[: blank + count - 1]]
-        header, body = body[blank + count - 1], body[blank + count :]
+    numeric = [row for row in body if row.has_number]
+    if scales := numeric[: _count_numeric_headers(header or commented, numeric, context)]:
+        # Rows without numbers are titles or units if a header of numbers follows them, and else missing.
+        end = body.index(scales[-1]) + 1
+        above, body = [*above, *([header] if header else []), *body[:end]], body[end:]
+        header = max(reversed(scales), key=lambda row: len(set(row.cells)))  # the least rounded
+        above.remove(header)
     header = header or commented
+    units, body = split_units(body, context) if header else ([], body)
     if not body:
         raise context.error("there is a header, but no row of numbers. The table is empty.", rows[-1].line)
-    last_above = max((row.line for row in (*above, header) if row), default=0)
+    last_above = max((row.line for row in (*above, header, *units) if row), default=0)
     return Sections(above, header, body, width, next(row.line for row in sample if row.line > last_above))
 
 
@@ -57,9 +61,15 @@ def _count_numeric_headers(header: Row | None, rows: list[Row], context: ReadCon
     if not rows or context.labels != "auto":
         return int(bool(rows) and header is None and context.labels in ("columns", "both"))
     # There may be several scales, such as wavelengths and the same as wavenumbers.
-    if scales := next(count for count in range(len(rows)) if not is_named_scale(rows[count:])):
-        return scales
-    return int(is_second_level(header, rows, context) if header else is_numeric_header(rows, context))
+    if not is_named_scale(rows):
+        # A second scale would make the first look like data.
+        apart = [rows[0], *rows[2:]] if len(rows) > 2 and is_same_scale(rows[0], rows[1:]) else rows
+        if not (is_second_level(header, rows, context) if header else is_numeric_header(apart, context)):
+            return 0
+    count = 1
+    while count < len(rows) and (is_named_scale(rows[count:]) or is_same_scale(rows[0], rows[count:])):
+        count += 1
+    return count
 
 
 def _is_numbered(row: Row) -> bool:

@@ -11,6 +11,7 @@ from lowrank_cli.formats.text.table.guesses import (
     counts,
     integers,
     is_index_name,
+    is_quoted_column,
     is_renamed_index,
     repeats,
     rises,
@@ -19,7 +20,9 @@ from lowrank_cli.formats.text.table.guesses import (
 from lowrank_cli.formats.text.table.scales import (
     TELLING,
     is_even,
-    is_monotonic,
+    is_ordered,
+    is_unlike_scale,
+    is_wavelengths,
     may_be_axis,
     names_among_scale,
     reals,
@@ -43,6 +46,18 @@ def warn_of_suspects(
         if name and may_be_axis(name, column(body, index)):
             context.warn(
                 f"Column {index + 1} ({name}) was taken as data. If it is an axis, pass {_drop(name)}."
+            )
+        elif (
+            is_first
+            and label is None
+            and not name
+            and is_unlike_scale(column(body, index), column(body, index + 1))
+        ):
+            context.warn("Column 1 was taken as data. If it is a scale, pass --labels rows.")
+        elif is_first and is_quoted_column(body, index):
+            remedy = f"pass {_drop(name)}" if name else "remove it"
+            context.warn(
+                f"Column {index + 1} is quoted, but was taken as data. If it holds labels, {remedy}."
             )
         elif named or (is_first and _may_be_index(body, index, name, labels)):
             flag = f"pass --labels {'both' if names else 'rows'}"
@@ -73,7 +88,8 @@ def _warn_of_first_row(
     is_level = (
         repeats(groups) and _tells_apart(top, groups) and (repeats(top) or _may_be_header(top, below, False))
     )
-    if is_level or (labels and not labels[0] and all(labels[1:])):
+    is_scale = is_wavelengths(body) and not is_ordered(reals(below[0]))
+    if is_level or is_scale or (labels and not labels[0] and all(labels[1:])):
         context.warn(f"{start} too, remove it.")
 
 
@@ -88,13 +104,13 @@ def _may_be_header(top: list[str], below: list[list[str]], labelled: bool) -> bo
     if integers(top) and not repeats(top) and whole_share(cells) < 0.2:
         return True
     axis, second = reals(top), reals(below[0])
-    if not is_monotonic(axis):
+    if not is_ordered(axis):
         return False
     if min(axis) > 2 * max(map(abs, reals(cells)), default=0):  # such as wavelengths above absorbances
         return len(cells) >= TELLING
     if len(axis) < TELLING:
         return False
-    return (labelled and not is_monotonic(second)) or (is_even(axis) and not is_even(second))
+    return (labelled and not is_ordered(second)) or (is_even(axis) and not is_even(second))
 
 
 def _may_be_index(body: list[Row], index: int, name: str | None, labels: list[str] | None) -> bool:

@@ -1,6 +1,7 @@
 """The ids of a list's rows or columns, each as one 64-bit key until all are known."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 
@@ -14,6 +15,7 @@ from lowrank_cli.runtime.types import Array
 _ID_BYTES = 120  # for its label, and its place in the tables here
 _PLAIN = re.compile(r"0|[1-9][0-9]{0,17}")
 _REAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d{1,2})?", re.ASCII | re.IGNORECASE)
+_INVISIBLE = re.compile("[\\u00ad\\u200b-\\u200f\\u2060\\ufeff]")
 _DIGITS = re.compile(r"0*([0-9]+)")
 
 
@@ -27,6 +29,8 @@ class Ids(dict[str, int]):
     def __missing__(self, word: str) -> int:
         if _PLAIN.fullmatch(word):
             return self.setdefault(word, int(word))
+        if (composed := unicodedata.normalize("NFC", word)) != word:  # macOS keeps accents apart
+            return self.setdefault(word, self[composed])
         self._texts.append(word)
         return self.setdefault(word, -len(self._texts))
 
@@ -73,10 +77,12 @@ class Ids(dict[str, int]):
             return words, np.arange(len(words))
         if others := [word for word in self._texts if not _REAL.fullmatch(word)]:
             self._check(others, len(words))
-            labels = sorted(words, key=_natural)
+            self._warn_of_twins(words)
+            decimal = all(_REAL.fullmatch(word.replace(",", ".")) for word in others)
+            labels = sorted(words, key=_by_value) if decimal else sorted(words, key=_natural)
         else:
             words = list(map(_whole, words))
-            labels = sorted(set(words), key=lambda word: (Decimal(word), word))
+            labels = sorted(set(words), key=_by_value)
         place = {label: index for index, label in enumerate(labels)}
         return labels, np.array([place[word] for word in words])
 
@@ -87,6 +93,16 @@ class Ids(dict[str, int]):
             raise self._context.error(f"an id is missing ({gap!r}). Fill it in, or remove its entry.")
         if gap is not None or among_numbers:
             self._context.warn(f"{gap or texts[0]!r} was taken as an id. If it is none, remove its entries.")
+
+    def _warn_of_twins(self, words: list[str]) -> None:
+        hashes = np.fromiter((hash(_folded(word)) for word in words), np.int64, len(words))
+        order = np.argsort(hashes, kind="stable")
+        if len(twins := np.flatnonzero(np.diff(hashes[order]) == 0)):
+            first = twins[order[twins].argmin()]  # the hashes differ from run to run
+            one, other = (words[index][:40] for index in order[first : first + 2])
+            self._context.warn(
+                f"{one!r} and {other!r} were taken as two ids. If they are one, spell them alike."
+            )
 
     def _require(self, count: int) -> None:
         require_room(count * _ID_BYTES, "Its ids must be held in memory, so list fewer.", self._context)
@@ -110,6 +126,16 @@ def _whole(word: str) -> str:
     return (
         word if word.isdigit() or number != number.to_integral_value() else f"{number.to_integral_value():f}"
     )
+
+
+def _by_value(word: str) -> tuple[Decimal, str]:
+    return Decimal(word.replace(",", ".")), word
+
+
+def _folded(word: str) -> str:
+    """Without what a reader overlooks: case, the width of letters, spacing and a last full stop."""
+    plain = word if word.isascii() else _INVISIBLE.sub("", unicodedata.normalize("NFKC", word))
+    return " ".join(plain.casefold().split()).removesuffix(".")
 
 
 def _natural(word: str) -> str:

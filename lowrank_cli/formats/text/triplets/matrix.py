@@ -10,7 +10,7 @@ from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.io.spool import Spool
 from lowrank_cli.formats.metadata import Axis, Metadata
 from lowrank_cli.formats.text.table.cells import Row, column
-from lowrank_cli.formats.text.table.guesses import counts, is_unnamed
+from lowrank_cli.formats.text.table.guesses import counts, is_quoted_column, is_unnamed, repeats
 from lowrank_cli.formats.text.table.layout import kept_columns
 from lowrank_cli.formats.text.table.parser import warn_of_totals
 from lowrank_cli.formats.text.triplets.ids import Ids
@@ -28,6 +28,9 @@ def choose_columns(body: list[Row], names: list[str] | None, cells: range, conte
     context.log.used.add("triplets")
     kept = list(kept_columns(names, cells, context))
     numbered = context.labels in ("rows", "both")
+    if not names and context.labels == "auto" and len(kept) > 2 and _has_row_names(body, len(kept)):
+        context.warn("Column 1 was taken as R's row names. If it holds ids, pass --labels none.")
+        numbered = True
     while len(kept) > 2 and (numbered or (names and is_unnamed(names[kept[0]]))):
         context.note(f"Left out column {kept.pop(0) + 1}, which numbers the entries.")
         numbered = False
@@ -50,6 +53,13 @@ def choose_columns(body: list[Row], names: list[str] | None, cells: range, conte
         if len(body) > 3 and counts(column(body, kept[0])):
             context.warn(f"If {titles[0]} only numbers the entries, leave it out with --labels rows.")
     return kept[:3]
+
+
+def _has_row_names(body: list[Row], width: int) -> bool:
+    first = column(body, 0)
+    return (
+        len(first) > 1 and is_quoted_column(body, 0) and (counts(first) or (width > 3 and not repeats(first)))
+    )
 
 
 def listed_matrix(

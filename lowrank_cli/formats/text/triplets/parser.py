@@ -12,6 +12,7 @@ from lowrank_cli.formats.text.table.guesses import repeats
 from lowrank_cli.formats.text.table.layout import Layout, header_names, margin_of
 from lowrank_cli.formats.text.table.parser import Parser
 from lowrank_cli.formats.text.table.sections import commented_header
+from lowrank_cli.formats.text.table.units import split_units
 from lowrank_cli.formats.text.triplets.matrix import IdColumn, Part, choose_columns
 from lowrank_cli.formats.text.triplets.signs import are_id_names
 
@@ -90,12 +91,13 @@ def _find_layout(sample: list[Row], separator: str, context: ReadContext) -> tup
         header = commented_header(sample, body[0], width, separator)
         if header and _is_tagged(header, width) and not are_id_names(header.cells[:2]):
             context.warn(f"Line {header.line} was taken as the header. If it is data, pass --labels none.")
+    units, body = split_units(body, context) if header else ([], body)
     names = header_names(header, body, width, context) if header else None
     width, margin = (len(names), margin_of(body, names)) if names else (width, 0)
     if header:
         context.note(f"Took line {header.line} as the header.")
     columns = choose_columns(body, names, range(margin, width), context)
-    above = max((row.line for row in (*titles, header) if row), default=0)
+    above = max((row.line for row in (*titles, header, *units) if row), default=0)
     # Comments at the top are left behind, so that the first chunk can be regular.
     data = (row for row in sample if row.line > above and (not row.is_comment or _is_tagged(row, width)))
     first_line = next(data, Row(above + 1, [], "")).line
