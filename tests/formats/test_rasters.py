@@ -11,6 +11,7 @@ from rasterio.transform import Affine
 
 from lowrank_cli.__main__ import run
 from lowrank_cli.formats.binary.raster import Raster, find_masks
+from lowrank_cli.formats.budget import Budget
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.load import load
 from lowrank_cli.formats.picture.reader import read_picture
@@ -259,3 +260,29 @@ def test_a_masked_raster_comes_back_with_its_gaps(save, tmp_path, dtype):
         assert file.dtypes == (np.dtype(dtype).name,)
         values = file.read(masked=True).astype(float).filled(np.nan)
     np.testing.assert_array_equal(values, np.where(HOLE, np.nan, bands(1, dtype)))
+
+
+def test_a_photograph_with_a_mask_is_read_in_rgb(save):
+    values = np.broadcast_to(np.uint8([200, 90, 30])[:, None, None], (3, HEIGHT, WIDTH))
+    found = load(save(values, ~HOLE, compress="jpeg", photometric="ycbcr", **TILES))
+    np.testing.assert_allclose(found.values, np.where(HOLE, np.nan, values), atol=2)
+
+
+def test_each_page_of_a_stack_has_its_own_mask(read_both_ways, dense):
+    pages, masks = bands(2, "f4"), np.stack([HOLE, ~HOLE])
+    with tifffile.TiffWriter(file := io.BytesIO()) as writer:
+        for page, mask in zip(pages, masks, strict=True):
+            writer.write(page, metadata=None)
+            writer.write(mask, subfiletype=4, photometric="mask", metadata=None)
+    found = dense(read_both_ways(file.getvalue()).matrix, 1 << 20)
+    np.testing.assert_array_equal(found.reshape(pages.shape), np.where(masks, pages, np.nan))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("interleave", ["pixel", "band"])
+def test_bands_larger_than_the_budget_come_back_in_their_order(save, tmp_path, monkeypatch, interleave):
+    monkeypatch.setattr(Budget, "fits_dense", lambda *_: False)
+    path, packed = save(bands(5, "u2"), interleave=interleave), tmp_path / "a.lrk"
+    assert run(["compress", str(path), "--max-error", "0", "-o", str(packed)]) == 0
+    assert run(["decompress", str(packed), "-o", str(tmp_path / "back.npy")]) == 0
+    np.testing.assert_array_equal(np.load(tmp_path / "back.npy"), bands(5, "u2"), strict=True)

@@ -232,3 +232,7 @@ def test_ids_that_look_alike_stay_apart_with_a_warning(read, twin):
     found = read(f"far east,a,1\n{twin},b,2\nwest,a,3\n", triplets=True)
     assert found.shape == (3, 2)
     assert "two ids" in found.log.warnings[0]
+
+
+def test_values_taken_for_the_ends_of_edges_are_pointed_out(read):
+    assert "column of ids is missing" in read("item,amount\na,7.5\nb,2\n", triplets=True).log.warnings[0]

@@ -186,7 +186,7 @@ def _read_array(parts: list[Any], raster: Raster, context: ReadContext) -> Varia
     shape = (raster.bands, page.imagelength, page.imagewidth) if banded else shape
     by_columns = False
     if gaps.masked or page.compression == LERC:
-        _require_page(page, "Cut it into smaller rasters.", context)
+        _require_page(page.size * (gaps.dtype.itemsize + 1), "Cut it into smaller rasters.", context)
         pieces: Iterable[tuple[Array, Array]]
         if banded:
             bands = raster.read_bands(page, context)
@@ -240,9 +240,9 @@ def _joined(blocks: list[Array]) -> Array:
     return blocks[0] if len(blocks) == 1 else np.stack(blocks)
 
 
-def _require_page(page: Any, remedy: str, context: ReadContext) -> None:
-    if page.nbytes > CHUNK_BYTES:
-        context.budget.require(3 * page.nbytes, remedy)
+def _require_page(size: int, remedy: str, context: ReadContext) -> None:
+    if size > CHUNK_BYTES:
+        context.budget.require(3 * size, remedy)
 
 
 def _check_decodable(page: Any, context: ReadContext) -> None:
@@ -268,7 +268,7 @@ def _pieces(series: Any, context: ReadContext) -> Iterator[Array]:
                 series.dtype.newbyteorder(series.parent.byteorder), min(step, series.size - start)
             )
     else:
-        _require_page(series.keyframe, "Save it uncompressed, which can be streamed.", context)
+        _require_page(series.keyframe.nbytes, "Save it uncompressed, which can be streamed.", context)
         yield from (page.asarray() for page in series.pages)
 
 

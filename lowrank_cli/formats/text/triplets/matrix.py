@@ -1,5 +1,6 @@
 """From a list of entries, in whatever container, to a sparse matrix with labels."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
 
@@ -19,6 +20,7 @@ from lowrank_cli.formats.variable import Format, Variable
 from lowrank_cli.runtime.chunks import spans
 from lowrank_cli.runtime.types import Array
 
+_FRACTION = re.compile(r"[-+]?\d*[.,]\d*[1-9]0*")
 IdColumn: TypeAlias = Array | Sequence[str]
 Part: TypeAlias = tuple[IdColumn, IdColumn, Array | None]  # edges have no values
 
@@ -42,6 +44,9 @@ def choose_columns(body: list[Row], names: list[str] | None, cells: range, conte
     titles = [names[index] if names and names[index] else f"column {index + 1}" for index in kept]
     if len(kept) == 2:
         context.note(f"Took each row as an edge from {titles[0]} to {titles[1]}.")
+        left, right = (any(map(_FRACTION.fullmatch, column(body, index))) for index in kept)
+        if right and not left:
+            context.warn(f"Took {titles[1]} as ids. If it holds values, a column of ids is missing.")
     else:
         context.note(
             f"Took {titles[0]} as the rows, {titles[1]} as the columns and {titles[2]} as the values."
