@@ -33,7 +33,7 @@ def bench(
         float | None,
         Option(metavar="T", help="For your matrices. Default: 0.1, 0.7 if sparse, or 0.01 in arrays."),
     ] = None,
-    key: shared.Key = None,
+    keys: shared.Keys = None,
     quick: Annotated[bool, Option("--quick", help="Small sizes: seconds, not minutes.")] = False,
     output: Annotated[
         Path | None, Option("-o", "--output", metavar="PATH", help="Write the rows as CSV too.")
@@ -75,7 +75,9 @@ def bench(
     from lowrank_cli.bench.run import run_suite
 
     with _one_temporary_folder():
-        return run_suite(suite, BenchPlan(quick, paths, tol, key), threads, output, plot, reporter)
+        return run_suite(
+            suite, BenchPlan(quick, paths, tol, shared.one_key(keys)), threads, output, plot, reporter
+        )
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from lowrank_cli.engine.methods.table import METHODS
 from lowrank_cli.errors import UsageError
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.report.reporter import Reporter
-from lowrank_cli.runtime.wording import parse_size
+from lowrank_cli.runtime.wording import first_few, parse_size
 
 TOL_HELP = "The relative Frobenius error that you accept, such as 0.01 or 1%."
 
@@ -80,9 +80,10 @@ Fill: TypeAlias = Annotated[
     FillMethod,
     Option(metavar="mean", help="Fill missing entries with their columns' means.", rich_help_panel=READING),
 ]
-Key: TypeAlias = Annotated[
-    str | None,
+Keys: TypeAlias = Annotated[
+    list[str] | None,
     Option(
+        "--key",
         metavar="NAME",
         help="Which array, variable or sheet of a file that holds several.",
         rich_help_panel=READING,
@@ -99,7 +100,7 @@ Labels: TypeAlias = Annotated[
 
 
 def _reading(
-    key: Key = None,
+    keys: Keys = None,
     labels: Labels = None,
     transpose: Annotated[
         bool, Option("--transpose", help="Swap rows and columns.", rich_help_panel=READING)
@@ -130,8 +131,22 @@ def _reading(
     ] = None,
 ) -> ReadOptions:
     return ReadOptions(
-        key=key, labels=labels, transpose=transpose, drop=tuple(drop or ()), triplets=triplets, raw=raw
+        key=one_key(keys),
+        labels=labels,
+        transpose=transpose,
+        drop=tuple(drop or ()),
+        triplets=triplets,
+        raw=raw,
     )
+
+
+def one_key(keys: list[str] | None) -> str | None:
+    if len(distinct := list(dict.fromkeys(keys or ()))) > 1:
+        raise UsageError(
+            f"--key is given for {first_few(distinct)}, and this command takes one array. "
+            "Run it once for each, with a name of its own for any output."
+        )
+    return distinct[0] if distinct else None
 
 
 def _reporter(as_json: Json = False, quiet: Quiet = False, verbose: Verbose = False) -> Reporter:

@@ -6,7 +6,8 @@ from collections.abc import Collection, Mapping
 from typing import TypeAlias
 
 from lowrank_cli.engine.forms import FORMS
-from lowrank_cli.formats.context import ReadContext
+from lowrank_cli.errors import FileError
+from lowrank_cli.formats.context import ReadContext, ReadLog
 
 Shapes: TypeAlias = Mapping[str, tuple[int, ...] | None]  # what is not numeric has no shape
 _MOST_LISTED = 12
@@ -18,11 +19,24 @@ _COMPANION = re.compile(
 )
 
 
+class NoMainArray(FileError):
+    """The container is sound, but the user has to choose among what its `log` lists."""
+
+    log: ReadLog
+
+
+def choice_error(context: ReadContext, message: str) -> NoMainArray:
+    error = NoMainArray(*context.error(message).args)
+    error.log = context.log
+    return error
+
+
 def choose_array(shapes: Shapes, context: ReadContext, auxiliary: Collection[str] = ()) -> str:
     """The name that --key gives, or that of the plain main array.
 
     The file itself declares the `auxiliary` arrays to serve another, so only --key chooses one of them.
     """
+    context.log.arrays = shapes
     if context.key is not None:
         name = find_key(context.key, shapes)
         if name is None or shapes[name] is None:
@@ -33,6 +47,8 @@ def choose_array(shapes: Shapes, context: ReadContext, auxiliary: Collection[str
     else:
         name = _main_array(shapes, auxiliary, context)
     context.log.used.add("key")
+    others = shapes.keys() - {name, *auxiliary}
+    context.log.holds_others = any(_is_matrix(shapes[other] or ()) for other in others)
     return name
 
 
@@ -63,15 +79,18 @@ def _main_array(shapes: Shapes, auxiliary: Collection[str], context: ReadContext
     matrices = [name for name, shape in numeric.items() if _is_matrix(shape)]
     if len(candidates) > 1:
         several = _listed(candidates, shapes)
-        raise context.error(f"it holds several matrices: {several}. Choose one with --key NAME.")
+        raise choice_error(context, f"it holds several matrices: {several}. Choose one with --key NAME.")
     if not candidates and matrices:
         held = _listed([*matrices, *(name for name in numeric if not _is_matrix(numeric[name]))], shapes)
-        raise context.error(f"it has no main matrix. Choose one of its arrays with --key NAME: {held}.")
+        raise choice_error(
+            context, f"it has no main matrix. Choose one of its arrays with --key NAME: {held}."
+        )
     if not candidates:
         remedy = "Choose a vector with --key NAME, or save" if any(numeric.values()) else "Save"
-        raise context.error(
+        raise choice_error(
+            context,
             f"there is no numeric matrix in it. It holds {_listed(shapes, shapes)}. "
-            f"{remedy} a 2-D array of numbers."
+            f"{remedy} a 2-D array of numbers.",
         )
     (name,) = candidates
     if others := [other for other in matrices if other != name]:

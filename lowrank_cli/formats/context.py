@@ -1,5 +1,6 @@
 """One call of `load` as the readers see it: what was asked, how much may be held, and what to tell."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
@@ -18,6 +19,10 @@ class ReadLog:
     warnings: list[str] = field(default_factory=list)  # where a choice was made
     used: set[str] = field(default_factory=set)  # the options that a reader has acted on
     input_bytes: int = 0
+    arrays: Mapping[str, tuple[int, ...] | None] = field(default_factory=dict)  # a container's, by name
+    members: Sequence[str] = ()  # an archive's files, where none of them stands out
+    holds_others: bool = False  # matrices besides the one that was read
+    stored_bytes: int | None = None  # of that one, where its container tells
     watcher: Watcher = field(default_factory=Watcher)
 
     def forward(self, watcher: Watcher) -> None:

@@ -33,7 +33,7 @@ def as_matrix(variable: Variable, to_factor: bool = True) -> Variable:
     values, axes = variable.matrix, (Axis(labels=variable.row_labels), Axis(labels=variable.column_labels))
     if context.options.transpose:
         values, axes = _transposed(values, context), axes[::-1]
-    return replace(variable, values=values, metadata=Metadata(axes), stored_shape=None)
+    return replace(variable, values=values, metadata=Metadata(axes), stored_shape=None, image=None)
 
 
 def _transposed(matrix: Any, context: ReadContext) -> Any:

@@ -15,6 +15,7 @@ from lowrank_cli.formats.budget import unfolded
 from lowrank_cli.formats.context import ReadContext, ReadLog
 from lowrank_cli.formats.io.rows import Box, FlatRows, block_height, flattened
 from lowrank_cli.formats.metadata import Metadata
+from lowrank_cli.formats.picture.samples import Picture
 from lowrank_cli.runtime.chunks import CHUNK_BYTES, spans
 from lowrank_cli.runtime.types import Array, RowSource
 
@@ -48,12 +49,22 @@ class Variable:
     metadata: Metadata = field(default_factory=Metadata)
     stored_shape: tuple[int, ...] | None = None  # needed where a RowSource stands for other than two axes
     picture: dict[str, Any] | None = None  # how an image's planes were stacked
+    image: Picture | None = None  # the image itself, with what stacking leaves out, such as alpha
     variables_in_rows: bool = False  # as the format prescribes, so that a PCA needs --transpose
     context: ReadContext = field(default_factory=lambda: ReadContext.of(Path("-")))  # set by `load`
 
     @property
     def log(self) -> ReadLog:
         return self.context.log
+
+    @property
+    def input_bytes(self) -> int:
+        """What it takes in its file: the whole, unless that holds other matrices too."""
+        log = self.log
+        if not log.holds_others:
+            return log.input_bytes
+        entries = self.nonzeros or math.prod(self.shape)
+        return min(log.input_bytes, log.stored_bytes or self.held_bytes or entries * self.dtype.itemsize)
 
     @property
     def streamed(self) -> bool:

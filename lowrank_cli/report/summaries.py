@@ -64,7 +64,13 @@ def _(record: records.DatasetDescribed) -> Facts:
         | {"matrix" if len(variable.shape) == 2 else "array": _matrix(variable, variable.shape)}
         | _names(variable.metadata)
         | _labels(variable.labels)
+        | _contents(record.json)
     )
+
+
+@facts.register
+def _(record: records.ContainerDescribed) -> Facts:
+    return {"size": format_size(record.json["input_bytes"])} | _contents(record.json)
 
 
 @facts.register
@@ -175,6 +181,19 @@ def _names(metadata: Metadata) -> Facts:
     return (
         {"variable": f"{metadata.name}{units}" + (f", over {axes}" if axes else "")} if metadata.name else {}
     )
+
+
+def _contents(json: dict[str, Any]) -> Facts:
+    """A line for each thing that --key can choose."""
+    shapes = {name: each["shape"] for name, each in json.get("variables", {}).items()}
+    lines = {
+        name: "not numeric" if shape is None else dimensions(shape) or "scalar"
+        for name, shape in shapes.items()
+    }
+    return {
+        f"--key {name}": line
+        for name, line in (dict.fromkeys(json.get("members", ()), "file") | lines).items()
+    }
 
 
 def _labels(labels: dict[str, list[str]]) -> Facts:

@@ -34,6 +34,11 @@ class DatasetDescribed(Record):
 
 
 @dataclass
+class ContainerDescribed(Record):
+    pass
+
+
+@dataclass
 class FactorsDescribed(Record):
     form: Form
     labels: dict[str, list[str]]

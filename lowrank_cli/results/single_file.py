@@ -9,6 +9,7 @@ import numpy as np
 
 from lowrank_cli.engine.forms import SLOTS
 from lowrank_cli.errors import InputError
+from lowrank_cli.formats import manifest
 from lowrank_cli.formats.binary import matlab
 from lowrank_cli.formats.binary.npz import Npz
 from lowrank_cli.formats.choose import is_result
@@ -60,6 +61,11 @@ def factors_meta(path: Path) -> dict[str, Any] | None:
     except (InputError, OSError, ValueError, TypeError):
         return None
     return meta if isinstance(meta, dict) and "format_version" in meta else None
+
+
+def stored_meta(path: Path) -> dict[str, Any] | None:
+    """Of a file or a folder of factors, or a PCA's folder."""
+    return manifest.read(path) or factors_meta(path / manifest.PCA_MODEL if path.is_dir() else path)
 
 
 def _matlab_matrices(path: Path, contents: Contents) -> dict[str, BlockArray]:

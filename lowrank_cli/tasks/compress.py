@@ -14,12 +14,12 @@ from lowrank_cli.codec.bounds import DEFAULT, Bound, Size, Tolerance
 from lowrank_cli.codec.fields import holds_array
 from lowrank_cli.codec.image import target as pictures
 from lowrank_cli.engine.options import Options
-from lowrank_cli.errors import InputError, ToleranceNotMet, UsageError
+from lowrank_cli.errors import ToleranceNotMet, UsageError
 from lowrank_cli.formats.io.atomic import atomic_file
 from lowrank_cli.formats.io.source import peek
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.formats.origin import with_filename
-from lowrank_cli.formats.picture.samples import Picture, from_stacked, is_picture
+from lowrank_cli.formats.picture.samples import is_picture
 from lowrank_cli.formats.signatures import is_tiff
 from lowrank_cli.formats.suffixes import check_suffix
 from lowrank_cli.formats.variable import Variable
@@ -31,7 +31,8 @@ from lowrank_cli.runtime.watcher import Watcher
 from lowrank_cli.tasks.destination import Destination, default_output, partial_name
 from lowrank_cli.tasks.input_warnings import offset_warnings, rounding_warnings
 from lowrank_cli.tasks.inputs import Inputs
-from lowrank_cli.tasks.outputs import Outputs, check_same_origin, remove_partial
+from lowrank_cli.tasks.origin import check_same_origin, record_input
+from lowrank_cli.tasks.outputs import Outputs, check_partial, remove_partial
 
 
 @dataclass
@@ -61,14 +62,15 @@ class Compressor:
         output = named or default_output(source, ".lrk", self.destination.path)
         self._outputs.check(output, source, replaceable=bool(named) or self._may_replace(output))
         variable = load_original(source, self.reading, self.options.memory, self.watcher)
-        if variable.format.family == "image":
-            return self._picture(source, None if is_picture(head) else variable)
+        if variable.image:
+            return self._picture(source, variable)
         target = self.target or DEFAULT
         provenance = Provenance(variable.format.suffix, variable.metadata, self.reading)
-        check_same_origin(output, provenance, self.destination)
+        check_same_origin(output, source, provenance, self.destination, self.options)
         with limit_threads(self.options.threads), announcing_compilation(self.watcher), with_filename(source):
             output, written = self._write(source, variable, target, provenance, output)
         self._outputs.claim(output, source)
+        record_input(output, source)
         if written.met:
             remove_partial(output, self.sources, _missed_its_size, self.watcher)
         json = {"input": str(source), "output": str(output), **figures(written.header, written.composition)}
@@ -78,7 +80,7 @@ class Compressor:
             "converged": written.met,
         }
         json |= {"seconds": time.perf_counter() - start}
-        json |= {"input_bytes": variable.log.input_bytes, "output_bytes": written.size}
+        json |= {"input_bytes": variable.input_bytes, "output_bytes": written.size}
         missed = None if written.met else f"{source} {why_missed(written)} The best result is in {output}."
         warnings = offset_warnings(variable, target.json.get("tol")) if written.error.squares else []
         warnings += rounding_warnings(variable, written.error.largest)
@@ -92,6 +94,7 @@ class Compressor:
             if not written.met:
                 output = partial_name(output)
                 self._outputs.check(output, source, replaceable=self._may_replace(output))
+                check_partial(output, _missed_its_size, self.destination)
                 file.seek(0)
                 with atomic_file(output) as partial:
                     shutil.copyfileobj(file, partial)
@@ -102,7 +105,7 @@ class Compressor:
         return self.destination.force or is_lrk(output)
 
     def _picture(self, source: Path, variable: Variable | None = None) -> Record:
-        """`variable` is given where the picture came out of a pipe or an archive, and is not read again."""
+        """`variable` is given where the picture has been read already, as from a pipe or an archive."""
         from lowrank_cli.tasks.compress_image import ImageCompressor  # Pillow is loaded only for pictures
 
         if self.target is None:
@@ -119,8 +122,7 @@ class Compressor:
         )
         task.outputs = self._outputs
         return task(
-            source,
-            (_unstacked(source, variable, self.watcher), variable.log.input_bytes) if variable else None,
+            source, (variable.image, variable.log.input_bytes) if variable and variable.image else None
         )
 
 
@@ -130,16 +132,3 @@ def _missed_its_size(path: Path) -> bool:
     with path.open("rb") as file:
         reader = FileReader(file, str(path))
     return isinstance(reader.header.target, Size) and reader.size > reader.header.target.value
-
-
-def _unstacked(source: Path, variable: Variable, watcher: Watcher) -> Picture:
-    assert variable.picture is not None
-    why = (
-        "lost on the way from a pipe or an archive. "
-        "Name the picture's own file, or pipe it into `lowrank compress-image -`."
-    )
-    if variable.picture["had_alpha"]:
-        raise InputError(f"{source} has transparency, which would be {why}")
-    if names := variable.picture.get("had_metadata"):
-        watcher.warn(f"{source} has {' and '.join(names)}, which is {why}")
-    return from_stacked([variable.values], variable.picture)

@@ -3,10 +3,9 @@
 import math
 import time
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from lowrank_cli.codec.fields import holds_array
 from lowrank_cli.codec.image import lrk
@@ -20,21 +19,16 @@ from lowrank_cli.formats.io.source import peek
 from lowrank_cli.formats.picture.reader import load_picture
 from lowrank_cli.formats.picture.samples import SUFFIXES, Metadata, Picture, is_picture_name
 from lowrank_cli.formats.picture.writer import render
-from lowrank_cli.formats.signatures import LRK_MAGIC
 from lowrank_cli.formats.suffixes import check_suffix
-from lowrank_cli.results.base import announcing_compilation
+from lowrank_cli.results.base import announcing_compilation, is_lrk
 from lowrank_cli.results.records import PictureCompressed, Record
 from lowrank_cli.runtime.threads import limit_threads
 from lowrank_cli.runtime.watcher import Watcher
 from lowrank_cli.runtime.wording import format_size
 from lowrank_cli.tasks.destination import Destination, default_output, partial_name
 from lowrank_cli.tasks.inputs import Inputs
-from lowrank_cli.tasks.outputs import (
-    Outputs,
-    check_not_original,
-    check_same_origin,
-    remove_partial,
-)
+from lowrank_cli.tasks.origin import check_same_origin, has_input, record_input
+from lowrank_cli.tasks.outputs import Outputs, check_not_original, check_partial, remove_partial
 
 _FAR_BELOW = 6  # decibels: twice the error
 _ALL_BUT_EXACT = 80  # decibels
@@ -93,6 +87,7 @@ class ImageCompressor:
         start, named, force = time.perf_counter(), self.destination.file, self.destination.force
         output = named or self._default(source, ".lrk", self.destination.path)
         self._check(output, source, bool(named) or force)
+        check_same_origin(output, source, None, self.destination, self.options)
         if shown := self.preview and (self._preview_file or self._default(source, ".png", self.preview)):
             if not (self._preview_file or force):
                 check_not_original(shown, "another folder with --preview")
@@ -104,18 +99,21 @@ class ImageCompressor:
             picture = replace(picture, metadata=Metadata())
         if others := picture.metadata.others:
             self.watcher.note(f"{source} has metadata that is not kept: {', '.join(others)}.")
-        result = self._result(picture, output)
+        result, is_miss = self._result(picture, output), partial(_is_miss_of, picture, self.options)
         if not (met := result.meets(self.target)):
             output = partial_name(output)
             self._check(output, source, force)
+            check_partial(output, lambda old: has_input(old, source) or is_miss(old), self.destination)
         preview = _as_image(picture, result, shown) if shown else None
         write_bytes(output, result.data)
         self.outputs.claim(output, source)
+        if not is_picture_name(output):
+            record_input(output, source)
         if shown and preview:
             write_bytes(shown, preview.data)
             self.outputs.claim(shown, source)
         if met:
-            remove_partial(output, self.inputs.files, lambda old: _is_miss_of(picture, old), self.watcher)
+            remove_partial(output, self.inputs.files, is_miss, self.watcher)
         json = {"input": str(source), "output": str(output), "converged": met, "input_bytes": input_bytes}
         json |= {"seconds": time.perf_counter() - start, **_figures(result)}
         warnings = [*result.picture.warnings]
@@ -142,11 +140,8 @@ class ImageCompressor:
         )
 
     def _check(self, output: Path, source: Path, asked: bool) -> None:
-        """Unless the user has `asked` for it, only a picture's .lrk file is replaced."""
-        head = peek(output)
-        self.outputs.check(output, source, replaceable=asked or head.startswith(LRK_MAGIC))
-        if holds_array(head):
-            check_same_origin(output, None, self.destination)
+        """Unless the user has `asked` for it, only a .lrk file is replaced."""
+        self.outputs.check(output, source, replaceable=asked or is_lrk(output))
 
     def _default(self, source: Path, suffix: str, folder: Path | None) -> Path:
         return default_output(source, suffix, self.inputs.folder_for(source, folder))
@@ -180,20 +175,20 @@ def _as_image(original: Picture, result: Compressed, path: Path) -> Compressed:
     return replace(result, data=data, picture=written, error=measure(original, written))
 
 
-def _is_miss_of(picture: Picture, path: Path) -> bool:
-    """A .lrk file does not say so. But a missed size leaves it blank, and a missed quality all but exact."""
-    if holds_array(head := peek(path)) or not head.startswith(LRK_MAGIC):
+def _is_miss_of(picture: Picture, options: Options, path: Path) -> bool:
+    """A .lrk file does not say so. The proof is that the same miss gives the same bytes again."""
+    if not is_lrk(path) or holds_array(peek(path)):
         return False
-    old = lrk.decode(path.read_bytes(), str(path))
+    old = lrk.decode(data := path.read_bytes(), str(path))
     if (old.shape, old.depth) != (picture.pixels.shape, picture.depth):
         return False
-    if not np.array_equal(np.asarray(old.alpha), np.asarray(picture.alpha)):
+    # A missed size leaves the file blank, and a missed quality all but exact. Others are not worth the trial.
+    copy, target = old.picture(), old.target or Target("size", 1)
+    blank = (copy.pixels == copy.pixels[0, 0]).all()
+    if not (measure(picture, copy).psnr > _ALL_BUT_EXACT if old.target else blank):
         return False
-    copy = old.picture()
-    if old.target is None:
-        return bool((copy.pixels == copy.pixels[0, 0]).all())
-    error = measure(picture, copy)
-    return error.psnr > _ALL_BUT_EXACT and not error.meets(old.target)
+    again = compress(replace(picture, metadata=old.metadata), target, old.factors.layout, options)
+    return again.data == data and not again.meets(target)
 
 
 def _figures(result: Compressed) -> dict[str, Any]:

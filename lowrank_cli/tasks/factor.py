@@ -27,6 +27,7 @@ from lowrank_cli.runtime.wording import format_size
 from lowrank_cli.tasks.destination import Destination, default_output
 from lowrank_cli.tasks.forecast import RankForecast
 from lowrank_cli.tasks.input_warnings import offset_warnings
+from lowrank_cli.tasks.origin import check_same_variable
 from lowrank_cli.tasks.outputs import checked_result, missed_factors, remove_partial
 
 
@@ -44,6 +45,7 @@ def factor(
     if options.max_rank:
         _checked_output(source, kind, destination, partial=True)
     frame, variable = read_matrix(source, reading, options, watcher, fill)
+    check_same_variable(output, reading.key, frame.metadata.name, destination)
     # Judged now, since the engine may overwrite the matrix.
     remedy = ", or --center" if kind == "svd" else ""
     coarse = [] if options.center or options.scale else offset_warnings(variable, options.tol, remedy)
@@ -63,7 +65,7 @@ def factor(
         **result.meta,
         "seconds": time.perf_counter() - start,
     }
-    json |= {"input_bytes": variable.log.input_bytes, "output_bytes": size, **form.components()}
+    json |= {"input_bytes": variable.input_bytes, "output_bytes": size, **form.components()}
     missed = None
     if not form.converged:
         why = cur.why_missed(form, options) if isinstance(form, CUR) else driver.why_missed(form, options)

@@ -60,7 +60,7 @@ class RankForecast(Relay):
         median = sorted(self._forecasts)[len(self._forecasts) // 2]
         likely = 2 * least if self._kind == "cur" else max(least, median)
         likely = int(min(likely, _MOST_SLOWING * least, self._most_rank))
-        given = self._variable.log.input_bytes
+        given = self._variable.input_bytes
         # Even CUR works on dense factors.
         large = least * sum(self._variable.shape) * self._entry_bytes > WORTH_A_WARNING
         larger = self._bytes(least) > given and self._bytes(likely) > max(_MARGIN * given, WORTH_A_WARNING)
@@ -106,7 +106,7 @@ class RankForecast(Relay):
         return (_CUR_WORK if self._kind == "cur" else 1) * flops / _flops_a_second()
 
     def _warning(self, rank: int) -> str:
-        size, given = format_size(self._bytes(rank)), format_size(self._variable.log.input_bytes)
+        size, given = format_size(self._bytes(rank)), format_size(self._variable.input_bytes)
         if self._kind == "pca":
             target, ways = "This --variance", "Give --rank for the leading components, or a lower --variance."
         else:

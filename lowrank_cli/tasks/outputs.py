@@ -5,23 +5,17 @@ import tempfile
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from lowrank_cli.codec.fields import holds_array
 from lowrank_cli.errors import InputError, LowrankError, OutputError, import_extra
 from lowrank_cli.formats import manifest
 from lowrank_cli.formats.io.atomic import NO_FOLDER_REMEDY, is_device, link_target, translate_write_errors
 from lowrank_cli.formats.suffixes import check_suffix
 from lowrank_cli.plots.figure import PLOT_SUFFIXES
-from lowrank_cli.results.base import is_lrk
 from lowrank_cli.results.open import written_by_lowrank
-from lowrank_cli.results.single_file import factors_meta
+from lowrank_cli.results.single_file import stored_meta
 from lowrank_cli.runtime.interruption import uninterrupted
 from lowrank_cli.runtime.watcher import Watcher
 from lowrank_cli.tasks.destination import Destination, partial_name
-
-if TYPE_CHECKING:
-    from lowrank_cli.codec.array.header import Provenance
 
 
 def check_plot(path: Path, inputs: Sequence[Path]) -> None:
@@ -50,27 +44,11 @@ def checked_result(
         raise OutputError(
             f"{path} holds {'factors' if pca else 'a PCA'} already. Choose another folder with -o."
         )
+    if partial:
+        check_partial(path, missed_factors, destination)
     if folder and pca:
         manifest.check_foreign(path, manifest.PCA_NAMES)
     return path
-
-
-def check_same_origin(output: Path, new: "Provenance | None", destination: Destination) -> None:
-    """Refuse a default name that the result of something else has. `new` is None for a picture.
-
-    a.npy, a.png and each variable of a.nc all lead to a.lrk, which may be the only copy by now.
-    """
-    if destination.file or destination.force or not is_lrk(output):
-        return
-    from lowrank_cli.codec.array.file import FileReader  # slow to import, and seldom needed
-
-    with suppress(InputError), output.open("rb") as file:  # a damaged file is no loss
-        old = FileReader(file, str(output)).header.provenance if holds_array(file.read(8)) else None
-        if not (old.same_origin(new) if old and new else old is new):
-            raise OutputError(
-                f"{output} exists, and was made from another file or variable. "
-                "Choose another name with -o, or replace it with --force."
-            )
 
 
 def check_output(path: Path, *, inputs: Sequence[Path], replaceable: bool, folder: bool = False) -> None:
@@ -155,6 +133,16 @@ def _identity(path: Path) -> tuple[int, int] | None:
     return status.st_dev, status.st_ino
 
 
+def check_partial(path: Path, is_miss: Callable[[Path], bool], destination: Destination) -> None:
+    """A miss replaces only an earlier miss, and not a result that the user gave such a name."""
+    with suppress(InputError):  # a damaged file is no loss
+        if not (destination.force or is_device(path)) and written_by_lowrank(path) and not is_miss(path):
+            raise OutputError(
+                f"{path} is where a result that misses its target goes, and it holds another result. "
+                "Choose another name with -o, or replace it with --force."
+            )
+
+
 def remove_partial(
     output: Path, inputs: Sequence[Path], is_miss: Callable[[Path], bool], watcher: Watcher
 ) -> None:
@@ -181,6 +169,4 @@ def remove_partial(
 
 
 def missed_factors(path: Path) -> bool:
-    """Of a file or a folder of factors, or a PCA's folder."""
-    meta = manifest.read(path) or factors_meta(path / manifest.PCA_MODEL if path.is_dir() else path)
-    return bool(meta and meta.get("converged") is False)
+    return (stored_meta(path) or {}).get("converged") is False

@@ -25,6 +25,7 @@ from lowrank_cli.runtime.watcher import Watcher
 from lowrank_cli.tasks.destination import Destination, default_output
 from lowrank_cli.tasks.factor import decompose, read_matrix
 from lowrank_cli.tasks.forecast import RankForecast
+from lowrank_cli.tasks.origin import check_same_variable
 from lowrank_cli.tasks.outputs import check_plot, checked_result, missed_factors, remove_partial
 
 _FILES = {".h5ad": ("h5py", "hdf5"), ".nc": ("netCDF4", "netcdf")}
@@ -46,6 +47,7 @@ def pca(
     if plot:
         check_plot(plot, inputs=[source])
     frame, variable = read_matrix(source, reading, options, watcher, fill)
+    check_same_variable(output, reading.key, frame.metadata.name, destination)
     _check_format(source, output, variable, reading)
     options = options if variable.streamed else exact_if_small(options, variable.shape)
     with reworded(lambda message: message.replace("raise --tol", "lower --variance")):
@@ -73,7 +75,7 @@ def pca(
         remove_partial(output, [source], missed_factors, watcher)
     json = {"input": str(source), "output": str(output), **analysis.model.meta, **svd.components()}
     json |= {"plot": plot and str(plot), "seconds": time.perf_counter() - start}
-    json |= {"input_bytes": variable.log.input_bytes, "output_bytes": size}
+    json |= {"input_bytes": variable.input_bytes, "output_bytes": size}
     heaviest = [
         [(analysis.names[1][j], weights[j].item()) for j in _largest(np.abs(weights))]
         for weights in analysis.loadings.T[:_SHOWN]

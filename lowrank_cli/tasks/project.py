@@ -73,7 +73,7 @@ def project(
     json = {"input": str(source), "model": str(file), "output": str(output), "shape": shape, "rank": svd.rank}
     json |= {"explained": min(1.0, projection.kept / projection.whole) if projection.whole else None}
     json |= {"explained_in_model": None if error is None else 1 - error**2, "filled": projection.filled}
-    json |= {"seconds": time.perf_counter() - start, "input_bytes": variable.log.input_bytes}
+    json |= {"seconds": time.perf_counter() - start, "input_bytes": variable.input_bytes}
     return Projected(json | {"output_bytes": size})
 
 

@@ -6,10 +6,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from lowrank_cli.codec.fields import holds_array
 from lowrank_cli.engine.options import Options
-from lowrank_cli.formats.context import ReadContext
+from lowrank_cli.formats.choose import NoMainArray
+from lowrank_cli.formats.context import ReadContext, ReadLog
 from lowrank_cli.formats.io.atomic import translate_write_errors
 from lowrank_cli.formats.io.source import open_source, peek
 from lowrank_cli.formats.io.temporary import temporary_folder
@@ -19,7 +21,7 @@ from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.results.base import Check as Check
 from lowrank_cli.results.base import is_lrk
 from lowrank_cli.results.open import open_result, written_by_lowrank
-from lowrank_cli.results.records import DatasetDescribed, Record
+from lowrank_cli.results.records import ContainerDescribed, DatasetDescribed, Record
 from lowrank_cli.runtime.threads import limit_threads
 from lowrank_cli.runtime.watcher import Watcher
 from lowrank_cli.tasks.destination import Destination, default_output
@@ -108,10 +110,24 @@ def describe(file: Path, reading: ReadOptions, options: Options, watcher: Watche
     """A result, or else the input that `file` is. With --key, one factor of a result is such an input."""
     if is_lrk(file) if reading.key else written_by_lowrank(file):
         return open_result(file, options.memory).describe()
-    variable = load_for_engine(file, reading, options, watcher)
+    try:
+        variable = load_for_engine(file, reading, options, watcher)
+    except NoMainArray as error:
+        return ContainerDescribed(
+            {"input": str(file), "kind": "container", "input_bytes": error.log.input_bytes}
+            | _contents(error.log)
+        )
     variable = as_matrix(variable) if reading.transpose else variable
     json = {"input": str(file), "kind": "matrix", "format": variable.format.name, "shape": variable.shape}
-    json |= {"dtype": variable.values.dtype.name}
+    json |= {"dtype": variable.values.dtype.name} | (
+        _contents(variable.log) if len(variable.log.arrays) > 1 else {}
+    )
     return DatasetDescribed(
         {**json, "nonzeros": variable.nonzeros, "input_bytes": variable.log.input_bytes}, variable
     )
+
+
+def _contents(log: ReadLog) -> dict[str, Any]:
+    if log.members:
+        return {"members": log.members}
+    return {"variables": {name: {"shape": shape} for name, shape in log.arrays.items()}}

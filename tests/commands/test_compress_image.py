@@ -298,7 +298,8 @@ def test_metadata_is_lost_only_on_request_or_with_a_word(lowrank):
     assert lowrank("info t.lrk")[1][0]["metadata"] == []
     assert b"Box" not in Path("p.png").read_bytes()
     Path("u.jpg.gz").write_bytes(gzip.compress(Path("t.jpg").read_bytes()))
-    assert "has EXIF and XMP, which is lost" in lowrank("compress u.jpg.gz")[2]
+    lowrank("compress u.jpg.gz")
+    assert lowrank("info u.lrk")[1][0]["metadata"] == ["EXIF", "XMP"]
 
 
 def test_xmp_too_long_for_a_jpeg_leaves_the_exif(lowrank):

@@ -1,6 +1,7 @@
 """The keys that man/json.md lists are those that the commands print, and no others."""
 
 import re
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +26,8 @@ RUNS = {
     "reconstruct a picture": ["decompress P.lrk -o again.png", "decompress P.lrk -o again.jpg"],
     "info on an array": ["info A.lrk"],
     "info on a picture": ["info P.lrk"],
-    "info on an input": ["info A.npy", "info P.png"],
+    "info on an input": ["info A.npy", "info P.png", "info two.npz --key A"],
+    "info on a file with no main matrix": ["info two.npz", "info two.zip"],
 }
 
 
@@ -48,6 +50,10 @@ def test_the_documented_keys_are_the_real_ones(lowrank):
     np.save("A.npy", rng.random((12, 8)))
     np.save("cube.npy", rng.random((12, 3, 2)) * [1, 0])
     Image.fromarray(rng.integers(256, size=(24, 32, 3), dtype=np.uint8)).save("P.png")
+    np.savez("two.npz", A=np.eye(2), B=np.eye(2))
+    with zipfile.ZipFile("two.zip", "w") as archive:
+        for name in ("a.csv", "b.csv"):
+            archive.writestr(name, "1,2")
     real = {}
     for result, lines in RUNS.items():
         printed = [set(lowrank(*line.split(), "--json").record) for line in lines]

@@ -77,3 +77,29 @@ def test_a_miss_stays_if_it_is_the_input_or_behind_a_link(lowrank):
     Path("s.partial.npz").symlink_to("r.partial.npz")
     lowrank("factor", "a.npy", "-o", "s.npz")
     assert Path("s.partial.npz").is_file()
+
+
+@pytest.mark.parametrize("shade", [0, 128, 255])
+@pytest.mark.parametrize("layout", ["auto", "whole"])
+def test_a_users_blank_picture_is_no_miss(lowrank, shade, layout):
+    Image.new("RGB", (24, 24), (shade,) * 3).save("a.partial.png")
+    lowrank("compress-image", "a.partial.png", "--size", 600, "--layout", layout)
+    lowrank("compress", "a.png")
+    assert Path("a.partial.lrk").exists()
+
+
+@pytest.mark.parametrize(
+    ("first", "miss", "kept"),
+    [
+        ("compress a.partial.npy", "compress a.npy --size 5", "a.partial.lrk"),
+        ("compress a.partial.png", "compress a.png --size 5", "a.partial.lrk"),
+        ("compress a.partial.npy", "compress a.png --size 5", "a.partial.lrk"),
+        ("factor a.npy -o r.partial.npz", "factor a.npy -o r.npz --max-rank 1", "r.partial.npz"),
+    ],
+)
+def test_a_miss_does_not_replace_a_result_that_only_has_the_name(lowrank, first, miss, kept):
+    lowrank(*first.split())
+    before = Path(kept).read_bytes()
+    assert "holds another result" in lowrank(*miss.split(), status=1).err
+    assert Path(kept).read_bytes() == before
+    lowrank(*miss.split(), "--force", status=3)

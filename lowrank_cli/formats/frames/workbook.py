@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from lowrank_cli.errors import import_extra
-from lowrank_cli.formats.choose import listing
+from lowrank_cli.formats.choose import choice_error, listing
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.io.source import Source, translate_errors
 from lowrank_cli.formats.text.table.store import SLACK
@@ -71,7 +71,8 @@ def _check_choice(shapes: dict[str, tuple[int, int] | None], context: ReadContex
         raise context.error(f"{what} is empty. Check that it is the right one.")
     if len(filled) > 1:
         sheets = listing(list(filled.values()))
-        raise context.error(f"it holds several sheets: {sheets}. Choose one with --key NAME.")
+        context.log.arrays = shapes
+        raise choice_error(context, f"it holds several sheets: {sheets}. Choose one with --key NAME.")
     if context.key is None and len(shapes) > 1:
         context.note(f"Took {next(iter(filled))}, the only sheet that is not empty.")
     context.log.used.add("key")

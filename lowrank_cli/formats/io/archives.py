@@ -12,7 +12,7 @@ from functools import partial
 from pathlib import PurePosixPath
 from typing import Any, TypeAlias
 
-from lowrank_cli.formats.choose import listing
+from lowrank_cli.formats.choose import choice_error, listing
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.io.source import Source, translate_errors
 
@@ -114,6 +114,9 @@ def choose_member(names: Collection[str], context: ReadContext) -> str:
     if not candidates:
         raise context.error("the archive is empty, or holds only notes. Check that it is the right one.")
     if len(candidates) > 1:
-        raise context.error(f"it holds several files: {listing(candidates)}. Choose one with --key NAME.")
+        context.log.members = candidates
+        raise choice_error(
+            context, f"it holds several files: {listing(candidates)}. Choose one with --key NAME."
+        )
     context.note(f"Took {candidates[0]} from the archive.")
     return candidates[0]

@@ -63,7 +63,7 @@ def read_stacked(source: Source, context: ReadContext) -> Variable:
         context.warn(warning)
     matrix = picture.stacked()
     admit(matrix.size, matrix.dtype)  # the header does not show all 16-bit colour
-    return Variable(matrix, Format("image", family="image"), picture=picture.layout())
+    return Variable(matrix, Format("image", family="image"), picture=picture.layout(), image=picture)
 
 
 def read_picture(source: Path | BinaryIO, name: str, admit: Admit | None = None) -> Picture:

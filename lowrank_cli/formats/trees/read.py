@@ -39,6 +39,7 @@ def read_tree(container: Container, context: ReadContext) -> Variable:
             values = read_sparse(container, variable, variable.sparse, context)
             metadata = variable.describe(context)
         else:
+            context.log.stored_bytes = variable.node.stored_bytes if context.log.holds_others else None
             coding = coding_of(variable.node, context)
             values = _read_dense(container, variable, coding, context)
             metadata = replace(
