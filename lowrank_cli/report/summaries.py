@@ -234,16 +234,23 @@ def _(record: records.Analysed) -> Facts:
 @facts.register
 def _(record: records.Projected) -> Facts:
     json = record.json
-    explained = (
-        "the rows do not vary" if json["explained"] is None else f"{json['explained']:.1%} of these rows"
-    )
-    if json["explained_in_model"] is not None:
-        explained += f", against {json['explained_in_model']:.1%} of the model's own"
-    return {
+    shown = {
         "model": f"{json['model']}, with {_counted(json['rank'], 'component')}",
         "scores": _counted(json["shape"][0], "row"),
-        "explained": explained,
     }
+    if (error := json["error"]) is None:
+        return shown | {"explained": "the rows do not vary"}
+    shown |= {"explained": f"{_explained(error)} of these rows", "error": f"{error:.4g}"}
+    if (own := json["error_in_model"]) is not None:
+        shown["explained"] += f", against {_explained(own)} of the model's own"
+        shown["error"] += f", against {own:.4g}"
+    return shown
+
+
+def _explained(error: float) -> str:
+    """With the digits that tell it from 100%."""
+    shares = (f"{max(0, 1 - error**2):.{digits}%}" for digits in range(1, 7))
+    return next((share for share in shares if not (error and share.startswith("100"))), "over 99.999999%")
 
 
 def _counted(count: int, noun: str) -> str:

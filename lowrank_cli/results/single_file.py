@@ -23,6 +23,8 @@ from lowrank_cli.formats.writers.arrays import BlockArray, write_npz
 from lowrank_cli.formats.writers.matlab import check_size, write_mat, write_sparse
 from lowrank_cli.results.contents import Contents, allocate, as_matrix, check_meta
 
+_LABEL_BLOCK_BYTES = 1 << 20
+
 
 def write_file(path: Path, contents: Contents) -> int:
     meta = json.dumps(contents.meta)
@@ -33,8 +35,9 @@ def write_file(path: Path, contents: Contents) -> int:
                 if not isinstance(array, np.ndarray):
                     write_sparse(file, name, array.tocsc())
         else:
-            texts = {name: np.array(text, str) for name, text in {"meta": meta, **contents.labels}.items()}
-            write_npz(file, {name: BlockArray.of(array) for name, array in (contents.arrays | texts).items()})
+            arrays = contents.arrays | {"meta": np.array(meta)}
+            labels = {name: _label_array(texts) for name, texts in contents.labels.items()}
+            write_npz(file, {name: BlockArray.of(array) for name, array in arrays.items()} | labels)
         return file.tell()
 
 
@@ -66,6 +69,14 @@ def factors_meta(path: Path) -> dict[str, Any] | None:
 def stored_meta(path: Path) -> dict[str, Any] | None:
     """Of a file or a folder of factors, or a PCA's folder."""
     return manifest.read(path) or factors_meta(path / manifest.PCA_MODEL if path.is_dir() else path)
+
+
+def _label_array(texts: list[str]) -> BlockArray:
+    """In blocks, since NumPy pads every label to the longest, at four bytes a character."""
+    dtype = np.dtype((str, max(1, max(map(len, texts), default=0))))
+    step = max(1, _LABEL_BLOCK_BYTES // dtype.itemsize)
+    blocks = (np.array(texts[start : start + step], dtype) for start in range(0, len(texts), step))
+    return BlockArray((len(texts),), dtype, blocks)
 
 
 def _matlab_matrices(path: Path, contents: Contents) -> dict[str, BlockArray]:

@@ -18,6 +18,7 @@ from lowrank_cli.formats.matrix import as_matrix
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.formats.origin import with_filename
 from lowrank_cli.formats.suffixes import check_suffix
+from lowrank_cli.formats.text.table.store import SLACK, label_bytes
 from lowrank_cli.formats.variable import Variable
 from lowrank_cli.results.factors import FactorFile
 from lowrank_cli.results.frame import Frame
@@ -26,7 +27,7 @@ from lowrank_cli.runtime.watcher import Watcher
 from lowrank_cli.runtime.wording import format_size
 from lowrank_cli.tasks.destination import Destination, default_output
 from lowrank_cli.tasks.forecast import RankForecast
-from lowrank_cli.tasks.input_warnings import offset_warnings
+from lowrank_cli.tasks.input_warnings import marker_warnings, offset_warnings
 from lowrank_cli.tasks.origin import check_same_variable
 from lowrank_cli.tasks.outputs import checked_result, missed_factors, remove_partial
 
@@ -81,6 +82,8 @@ def read_matrix(
     frame, variable = Frame(variable.shape, reading.transpose, variable.metadata), as_matrix(variable)
     if variable.variables_in_rows and options.center and not reading.transpose:
         watcher.warn(f"The rows of {source} are genes. For a PCA of the cells, add --transpose.")
+    for warning in marker_warnings(variable):
+        watcher.warn(warning)
     return frame, variable
 
 
@@ -95,6 +98,8 @@ def decompose(
     fill: str | None,
 ) -> FactorFile:
     """The result, which has no path yet. The matrix may be overwritten."""
+    if options.memory and (held := sum(map(label_bytes, variable.labels.values()))) > SLACK:
+        options = replace(options, memory=max(1, options.memory - held))
     with watcher.working("factoring"), with_filename(source):
         form, filled = _factorize(variable, FORMS[kind], options, watcher, fill)
     if (constant := form.arrays().get("constant_columns")) is not None:

@@ -9,6 +9,7 @@ from lowrank_cli.codec.array.measure import centre, measure
 from lowrank_cli.codec.bounds import root
 from lowrank_cli.engine.criteria import SMALLEST_TOL
 from lowrank_cli.formats.io.rows import TiledRows
+from lowrank_cli.formats.markers import find_markers
 from lowrank_cli.formats.variable import EXACT_INTEGERS, Variable
 from lowrank_cli.runtime.types import Array
 
@@ -35,6 +36,22 @@ def offset_warnings(variable: Variable, tol: float | None, remedy: str = "") -> 
         f"Much of the detail in {variable.context.name} may be lost: its entries vary by about {spread:.3g} "
         f"around {mean.item():.4g}, and --tol {tol:g} allows an error of {tol * size:.3g}. "
         f"To keep it, use --tol {better:.1g}{remedy}."
+    ]
+
+
+def marker_warnings(variable: Variable) -> list[str]:
+    """For values that seem to mark gaps. Of a streamed input only a sample is searched."""
+    if variable.format.family == "image":
+        return []
+    values = _sample(variable.values) if variable.streamed else variable.values
+    entries = values if isinstance(values, np.ndarray) else values.data
+    if not (markers := find_markers(lambda: [entries])):
+        return []
+    named = " and ".join(str(marker).removesuffix(".0") for marker in markers)
+    return [
+        f"{variable.context.name} holds {named}, "
+        "which looks like a marker of missing entries. The file does not declare it, so it is taken as data, "
+        "and may dominate the result. If it marks gaps, replace it with NaN, or declare it as _FillValue."
     ]
 
 

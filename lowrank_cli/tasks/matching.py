@@ -1,5 +1,6 @@
-"""Which column of new data is which variable of a model."""
+"""Which column of new data is which variable of a model, and whether the two are comparable."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 
@@ -10,6 +11,25 @@ from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.results.frame import Frame
 from lowrank_cli.runtime.types import Array
 from lowrank_cli.runtime.wording import dimensions
+
+# The usual spellings in CF files. A prefix stays part of the symbol, so that hPa is not Pa.
+_SPELLINGS = {
+    "K": r"(deg(ree)?s?_?|°)?k(elvins?)?",
+    "degC": r"(deg(ree)?s?_?|°)c(elsius)?|celsius|℃",
+    "degF": r"(deg(ree)?s?_?|°)f(ahrenheit)?|fahrenheit",
+    "m": r"met(er|re)s?",
+    "mm": r"millimet(er|re)s?",
+    "km": r"kilomet(er|re)s?",
+    "kg": r"kilograms?",
+    "s": r"sec(ond)?s?",
+    "h": r"hr|hours?",
+    "d": r"days?",
+    "W": r"watts?",
+    "Pa": r"pascals?",
+    "hPa": r"hectopascals?|mb|mbar|millibars?",
+    "%": r"percent",
+}
+_FACTOR = re.compile(r"(/?)\s*([-+]?[\d.]+(?:e[-+]?\d+)?|[^\s\d/*.^+·-]+)(?:\*\*|\^)?([-+]?\d+)?")
 
 
 def match_labels(wanted: Sequence[str], found: Sequence[str], context: ReadContext) -> Array:
@@ -53,3 +73,22 @@ def check_grid(model: Frame, new: Frame, context: ReadContext) -> None:
                 raise context.error(
                     f"its {new.axis_name(other)} has other coordinates than the model's. {remedy}"
                 )
+
+
+def check_units(model: Frame, new: Frame, context: ReadContext) -> None:
+    ours, theirs = (str(frame.metadata.attributes.get("units", "")).strip() for frame in (model, new))
+    if ours and theirs and _exponents(ours) != _exponents(theirs):
+        raise context.error(
+            f"its units are {theirs}, and the model's are {ours}. Convert it to {ours}, "
+            "or if these are the same, spell its units attribute so."
+        )
+
+
+def _exponents(units: str) -> dict[str, int]:
+    """Of each symbol, so that m/s, m s-1 and metres second**-1 are equal."""
+    exponents = Counter[str]()
+    plain = re.sub(r"(?i)\b(deg(?:ree)?s?) +", r"\1_", units.translate(str.maketrans("⁻¹²³", "-123")))
+    for slash, word, power in _FACTOR.findall(re.sub(r"\bper\b", "/", re.sub(r"\.(?=[^\W\d])", " ", plain))):
+        names = (name for name, spelling in _SPELLINGS.items() if re.fullmatch(spelling, word, re.IGNORECASE))
+        exponents[next(names, word)] += int(power or 1) * (-1 if slash else 1)
+    return {symbol: power for symbol, power in exponents.items() if power and symbol != "1"}

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from lowrank_cli.engine.forms import SVD
-from lowrank_cli.engine.kernels import with_precision
+from lowrank_cli.engine.kernels import squared_norm, with_precision
 from lowrank_cli.engine.options import Options
 from lowrank_cli.errors import InputError, LowrankError, MissingEntry, OutputError, UsageError
 from lowrank_cli.formats.choose import listing
@@ -34,8 +34,11 @@ from lowrank_cli.runtime.threads import limit_threads
 from lowrank_cli.runtime.types import Array, Block
 from lowrank_cli.runtime.watcher import Watcher
 from lowrank_cli.tasks.destination import Destination, default_output
-from lowrank_cli.tasks.matching import check_grid, match_labels
+from lowrank_cli.tasks.matching import check_grid, check_units, match_labels
 from lowrank_cli.tasks.outputs import check_output
+
+_FAR = 2  # times the model's error. Rows that it has not seen are always somewhat worse.
+_ROUNDING = 100  # times the factors' epsilon
 
 
 def project(
@@ -54,6 +57,7 @@ def project(
     if fills and svd.mean is None:
         raise UsageError(f"--fill mean needs the model's means, and {file} was not centred. Drop --fill.")
     frame, variable = _read(source, model, reading, options, watcher)
+    check_units(model.frame, frame, variable.context)
     places = _places(model, frame, variable, fills)
     projection = _Projection(svd, places, svd.mean is not None and (fills or bool(model.meta.get("fill"))))
     shape = (variable.shape[0], svd.rank)
@@ -69,12 +73,30 @@ def project(
         watcher.note(f"Filled {projection.filled:,} missing entries with the model's means.")
     if projection.empty:
         watcher.note(f"{projection.empty:,} of {shape[0]:,} rows are wholly missing. Their scores are zero.")
-    error = model.meta.get("error")
+    error, own_error = projection.error, model.meta.get("error")
     json = {"input": str(source), "model": str(file), "output": str(output), "shape": shape, "rank": svd.rank}
-    json |= {"explained": min(1.0, projection.kept / projection.whole) if projection.whole else None}
-    json |= {"explained_in_model": None if error is None else 1 - error**2, "filled": projection.filled}
+    json |= {"explained": None if error is None else max(0.0, 1 - error**2)}
+    json |= {"explained_in_model": None if own_error is None else 1 - own_error**2}
+    json |= {"error": error, "error_in_model": own_error, "filled": projection.filled}
     json |= {"seconds": time.perf_counter() - start, "input_bytes": variable.input_bytes}
-    return Projected(json | {"output_bytes": size})
+    warnings = _misfit_warnings(model, projection, shape[0] - projection.empty, variable.context.name)
+    return Projected(json | {"output_bytes": size}, warnings=warnings)
+
+
+def _misfit_warnings(model: FactorFile, projection: "_Projection", rows: int, name: str) -> list[str]:
+    svd, tol, error = projection.svd, model.meta.get("tol"), projection.error
+    if error is None or (expected := tol or model.meta.get("error")) is None:
+        return []
+    limit = _FAR * max(expected, _ROUNDING * np.finfo(svd.dtype).eps)
+    # A row near the mean has a large relative error, however well it fits. So compare it with a typical one.
+    typical = squared_norm(svd.s / (svd.s.max() or 1)) / svd.shape[0]
+    if error <= limit or (svd.mean is not None and projection.residual <= limit**2 * typical * rows):
+        return []
+    return [
+        f"The rows of {name} fit {model.path} poorly: their error is {error:.4g}, and the model's "
+        f"{'tolerance' if tol else 'own'} is {expected:.4g}. Check that they are of the same kind "
+        "and in the same units, or make a model that includes them."
+    ]
 
 
 def _checked_output(file: Path, source: Path, destination: Destination) -> Path:
@@ -171,8 +193,12 @@ class _Projection:
     fills: bool
     filled: int = 0
     empty: int = 0
-    kept: float = 0.0  # squared norms of the scores, and of the rows that they are of
+    residual: float = 0.0  # squared norms, in units of σ₁: of what the scores leave out, and of the rows
     whole: float = 0.0
+
+    @property
+    def error(self) -> float | None:
+        return math.sqrt(self.residual / self.whole) if self.whole else None
 
     def scores(self, variable: Variable) -> Iterator[Array]:
         svd, start = self.svd, 0
@@ -191,8 +217,9 @@ class _Projection:
             if (refused := faults & np.isinf(values) if self.fills else faults).any():
                 raise self._refusal(block, refused, start, variable)
             self.filled += int(faults.sum())
-            scores, kept, whole = svd.project(fill(block, means))
-            self.kept, self.whole, start = self.kept + kept, self.whole + whole, start + block.shape[0]
+            scores, residual, whole = svd.project(fill(block, means))
+            self.residual, self.whole = self.residual + residual, self.whole + whole
+            start += block.shape[0]
             yield scores
 
     def _arranged(self, block: Block, absent: Array, stand_ins: Array) -> Block:

@@ -12,8 +12,11 @@ from lowrank_cli.engine.kernels import adjoint, as_double, squared_norm
 from lowrank_cli.engine.operators.entries import check_form, in_double, largest_entry
 from lowrank_cli.engine.operators.moments import column_counts
 from lowrank_cli.errors import InputError
-from lowrank_cli.runtime.chunks import row_chunks
+from lowrank_cli.runtime.chunks import chunk_slices, row_chunks
 from lowrank_cli.runtime.types import Array, Block
+
+# A residual below this share of the squared norm is formed, since a difference of norms would lose it.
+_CANCELLATION = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -56,14 +59,21 @@ class SVD(Form):
         return np.vstack(scores)
 
     def project(self, block: Block) -> tuple[Array, float, float]:
-        """The scores of finite rows in double precision, and the squared norms of both, in one unit."""
+        """The scores of finite rows, and the squared norms of their residual and of themselves, over σ₁²."""
         block, shift = self._standardised(block)
         scores, unit = self._scores(block, shift), float(self.s.max(initial=0)) or 1.0
         if shift is None:
-            return scores, squared_norm(scores / unit), squared_norm(block / unit)
-        absent = block.shape[0] - column_counts(block)
-        parts = block.data - shift[block.indices], np.sqrt(absent) * shift
-        return scores, squared_norm(scores / unit), sum(squared_norm(part / unit) for part in parts)
+            whole = squared_norm(block / unit)
+        else:
+            absent = block.shape[0] - column_counts(block)
+            parts = block.data - shift[block.indices], np.sqrt(absent) * shift
+            whole = sum(squared_norm(part / unit) for part in parts)
+        if (residual := whole - squared_norm(scores / unit)) < _CANCELLATION * whole:
+            residual = 0.0
+            for span in chunk_slices(*block.shape):
+                rows = block[span] if shift is None else block[span].toarray() - shift
+                residual += squared_norm((rows - scores[span] @ adjoint(self._V)) / unit)
+        return scores, residual, whole
 
     def _standardised(self, block: Block) -> tuple[Block, Array | None]:
         """A sparse block stays sparse, and comes with what is still to be taken off each row."""

@@ -21,7 +21,13 @@ from lowrank_cli.formats.text.table.cells import Row, as_text, sample_height
 from lowrank_cli.formats.text.table.gaps import Gaps
 from lowrank_cli.formats.text.table.layout import find_columns
 from lowrank_cli.formats.text.table.parser import warn_of_totals
-from lowrank_cli.formats.text.table.store import LABEL_BYTES, SLACK, require_room, store
+from lowrank_cli.formats.text.table.store import (
+    LABEL_BYTES,
+    SLACK,
+    label_bytes,
+    require_label_room,
+    store,
+)
 from lowrank_cli.formats.text.triplets.matrix import Part, choose_columns, listed_matrix
 from lowrank_cli.formats.variable import Format, Variable
 from lowrank_cli.runtime.types import Array
@@ -79,7 +85,7 @@ class _Frame:
             return LABEL_BYTES * len(labels) + int(total_allocated_bytes())
 
         def blocks(whole: Array | None) -> Iterator[Array]:
-            gaps = Gaps(context)
+            gaps, held = Gaps(context), 0
             for start, columns in self._columns():
                 block = empty(self.rows - start) if whole is None else whole[start : self.rows]
                 if width:
@@ -89,8 +95,8 @@ class _Frame:
                         target[:] = arrow.as_numbers(columns[index])
                 gaps.check(block, partial(self._gap, block, start, [values[0]] * width or values))
                 if label is not None:
-                    labels.extend(arrow.as_texts(columns[label]))
-                    require_room(LABEL_BYTES * len(labels), "Its row labels are held. Use --drop.", context)
+                    labels.extend(texts := arrow.as_texts(columns[label]))
+                    require_label_room(held := held + label_bytes(texts), context)
                 yield block
             gaps.finish()
             warn_of_totals(labels, context)

@@ -15,7 +15,7 @@ from lowrank_cli.formats.text.table.cells import WHITE_SPACE, Row, split_rows, u
 from lowrank_cli.formats.text.table.gaps import Gaps, gap_value
 from lowrank_cli.formats.text.table.grid import Grid
 from lowrank_cli.formats.text.table.layout import Layout
-from lowrank_cli.formats.text.table.store import LABEL_BYTES, store
+from lowrank_cli.formats.text.table.store import label_bytes, require_label_room, store
 from lowrank_cli.formats.variable import Format, Variable
 from lowrank_cli.runtime.types import Array
 
@@ -31,6 +31,7 @@ class Parser:
         self.layout, self.context = layout, context
         self.dtype = np.dtype(complex if layout.is_complex else float)
         self.labels: list[str] = []
+        self._label_bytes = 0
         self._gaps = Gaps(context)
         self._decimal_mark = ""  # settled by the first chunk that has one
         self._seen_bytes = 0
@@ -46,7 +47,7 @@ class Parser:
             self._to_the_end(blocks),
             len(layout.values),
             self.dtype,
-            lambda: LABEL_BYTES * len(self.labels),
+            lambda: self._label_bytes,
             self.context,
         )
         rows = Axis(labels=None if layout.label is None else self.labels)
@@ -73,7 +74,12 @@ class Parser:
         return finite
 
     def _to_the_end(self, blocks: Iterator[Array]) -> Iterator[Array]:
-        yield from blocks
+        counted = 0
+        for block in blocks:
+            self._label_bytes += label_bytes(self.labels[counted:])
+            counted = len(self.labels)
+            require_label_room(self._label_bytes, self.context)
+            yield block
         self._gaps.finish()
         self.labels[:] = map(unguarded, self.labels)
         warn_of_totals(self.labels, self.context)

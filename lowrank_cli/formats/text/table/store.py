@@ -41,3 +41,11 @@ def store(
 def require_room(size: int, remedy: str, context: ReadContext) -> None:
     if size > SLACK:
         context.budget.require(size, remedy)
+
+
+def label_bytes(labels: list[str]) -> int:
+    return LABEL_BYTES * len(labels) + sum(map(len, labels))
+
+
+def require_label_room(size: int, context: ReadContext) -> None:
+    require_room(size, "That is for its row labels so far. Leave them out with --drop.", context)
