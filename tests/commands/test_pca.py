@@ -289,14 +289,14 @@ def field():
 def test_netcdf_holds_the_components_on_the_inputs_grid(lowrank, field):
     field.to_netcdf("in.nc")
     assert "[lat=" in lowrank("pca", "in.nc", "--rank", 3, "-o", "out.nc", "--plot", "out.png").out
-    found = xr.load_variable("out.nc")
+    found = xr.load_dataset("out.nc")
     assert (found.components.dims, found.scores.dims) == (("mode", "lat", "lon"), ("time", "mode"))
     xr.testing.assert_allclose(xr.dot(found.scores, found.components, dim="mode") + found["mean"], field)
     assert found["mean"].units == found.scores.units == "K"
     with Image.open("out.png") as figure:
         assert figure.height > 1000  # with its maps
     lowrank("pca", "in.nc", "--transpose", "--rank", 3, "-o", "out.nc")
-    assert xr.load_variable("out.nc").scores.dims == ("lat", "lon", "mode")
+    assert xr.load_dataset("out.nc").scores.dims == ("lat", "lon", "mode")
 
 
 def test_a_field_is_projected_only_from_the_models_grid(lowrank, field):
@@ -340,7 +340,7 @@ def test_real_cells_and_a_real_ocean_agree_with_numpy(lowrank, real_data):
     np.testing.assert_allclose(cells.varm["PCs"], loadings, rtol=0, atol=1e-4)
     np.testing.assert_allclose(cells.uns["pca"]["variance_ratio"], shares, rtol=1e-5)
     lowrank("pca", source := real_data / "arrays/sst_ostia.nc", "-o", "sst.nc")
-    found, sst = xr.load_variable("sst.nc"), xr.load_variable(source).surface_temperature.to_numpy()
+    found, sst = xr.load_dataset("sst.nc"), xr.load_dataset(source).surface_temperature.to_numpy()
     scores, loadings, shares = reference(sst[:, sea := np.isfinite(sst[0])], 4)
     np.testing.assert_allclose(found.scores, scores, rtol=0, atol=1e-3)
     np.testing.assert_allclose(found.components.to_numpy()[:, sea], loadings.T, rtol=0, atol=1e-6)
