@@ -33,8 +33,10 @@ def write_mat(file: IO[bytes], variables: Mapping[str, BlockArray | str | Sequen
     for name, value in variables.items():
         if isinstance(value, BlockArray):
             _write_matrix(file, name, value)
+        elif isinstance(value, str):
+            file.write(_text(name, value))
         else:
-            file.write(_text(name, value) if isinstance(value, str) else _cells(name, value))
+            _write_cells(file, name, value)
 
 
 def write_sparse(file: IO[bytes], name: str, matrix: Any) -> None:
@@ -106,9 +108,12 @@ def _text(name: str, text: str) -> bytes:
     return _element(matlab.MATRIX, head + _element(code, text.encode(encoding, "replace")))
 
 
-def _cells(name: str, texts: Sequence[str]) -> bytes:
-    cells = b"".join(_text("", text) for text in texts)
-    return _element(matlab.MATRIX, _head(name, matlab.CELL, (len(texts), 1)) + cells)
+def _write_cells(file: IO[bytes], name: str, texts: Sequence[str]) -> None:
+    """Each cell is made twice, first for its size, since all together may not fit the budget."""
+    head = _head(name, matlab.CELL, (len(texts), 1))
+    size = len(head) + sum(len(_text("", text)) for text in texts)
+    file.write(struct.pack("<II", matlab.MATRIX, size) + head)
+    file.writelines(_text("", text) for text in texts)
 
 
 def _head(name: str, flags: int, shape: tuple[int, ...], nonzeros: int = 0) -> bytes:
