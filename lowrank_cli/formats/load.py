@@ -7,14 +7,13 @@ from lowrank_cli.engine.options import Options
 from lowrank_cli.errors import UsageError
 from lowrank_cli.formats import manifest
 from lowrank_cli.formats.binary.flat import read_raw
-from lowrank_cli.formats.binary.npz import read_npz
 from lowrank_cli.formats.choose import result_error
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.datasets.model import LONE, DataSet
 from lowrank_cli.formats.io import archives
 from lowrank_cli.formats.io.source import Progress, Source, open_source, peek, translate_errors
 from lowrank_cli.formats.options import ReadOptions
-from lowrank_cli.formats.readers import FOLDER_READERS, READERS, read_hdf5, read_spreadsheet
+from lowrank_cli.formats.readers import FOLDER_READERS, READERS, read_hdf5, read_npz, read_spreadsheet
 from lowrank_cli.formats.signatures import has_user_block
 from lowrank_cli.formats.variable import Variable
 from lowrank_cli.runtime.memory import LEAST_BUDGET, working_memory

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 from lowrank_cli.formats import signatures
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.datasets.model import DataSet
+from lowrank_cli.formats.io.archives import Zip
 from lowrank_cli.formats.io.source import Source
 from lowrank_cli.formats.picture.samples import is_picture
 from lowrank_cli.formats.text.lines import is_text, preview
@@ -53,6 +54,9 @@ def _refused(magic: bytes | tuple[bytes, ...], what: str) -> Reader:
 
 
 read_hdf5: Read = _deferred("trees.hdf5.read_hdf5")
+read_npz: Callable[[Zip, ReadContext], Variable | DataSet] = _either(
+    "binary.npz.read_npz", "datasets.npz.read"
+)
 read_spreadsheet: Read = _deferred("frames.spreadsheet.read_spreadsheet")
 READERS = (
     Reader(signatures.is_npy, _deferred("binary.npy.read_npy"), shareable=True),

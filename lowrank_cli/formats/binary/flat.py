@@ -59,7 +59,7 @@ def _values(source: Source, header: Header, context: ReadContext) -> Array | Row
     if context.keep_gaps and math.prod(header.shape) <= 1:  # nothing to factor, but it can be compressed
         return read_values(source, header, context)
     context.budget.require_shape(header.shape)
-    _check_length(source, header, context)
+    check_length(source, header, context)
     if context.budget.fits_dense(header.shape, header.dtype):
         return read_values(source, header, context)
     if context.one_pass and not header.by_columns:
@@ -69,7 +69,7 @@ def _values(source: Source, header: Header, context: ReadContext) -> Array | Row
         return FlatRows(
             _spooled(source, header, context), header.shape, context, by_columns=header.by_columns
         )
-    flat = _FileRegion(source.path, source.offset + source.tell(), header.dtype, context)
+    flat = FileRegion(source.path, source.offset + source.tell(), header.dtype, context)
     matrix = FlatRows(flat, header.shape, context, by_columns=header.by_columns)
     matrix.portable = True
     return matrix
@@ -80,7 +80,7 @@ Allocate: TypeAlias = Callable[[tuple[int, ...], np.dtype[Any]], Array]
 
 def read_values(source: Source, header: Header, context: ReadContext, allocate: Allocate = np.empty) -> Array:
     """The array that follows `header`, in the memory or the mapped file that `allocate` gives."""
-    _check_length(source, header, context)
+    check_length(source, header, context)
     values = allocate(header.shape[::-1] if header.by_columns else header.shape, header.dtype)
     flat = values.reshape(-1)
     for chunk in row_chunks(flat):
@@ -89,7 +89,7 @@ def read_values(source: Source, header: Header, context: ReadContext, allocate: 
     return native(values.T if header.by_columns else values)
 
 
-def _check_length(source: Source, header: Header, context: ReadContext) -> None:
+def check_length(source: Source, header: Header, context: ReadContext) -> None:
     if source.size is not None and (left := source.size - source.tell()) < header.size:
         raise context.damaged(
             f"its header promises {format_size(header.size)}, and {format_size(left)} follow"
@@ -129,7 +129,7 @@ def _spooled(source: Source, header: Header, context: ReadContext) -> Spool:
     return spool
 
 
-class _FileRegion:
+class FileRegion:
     """Numbers in a named file. A pickled copy opens the file again, wherever it lands."""
 
     def __init__(self, path: Path, offset: int, dtype: np.dtype[Any], origin: Origin) -> None:
@@ -139,7 +139,7 @@ class _FileRegion:
         self._file: io.FileIO | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _FileRegion, (self.path, self.offset, self.dtype, self._origin)
+        return FileRegion, (self.path, self.offset, self.dtype, self._origin)
 
     def read_into(self, start: int, values: Array) -> None:
         with self._lock:

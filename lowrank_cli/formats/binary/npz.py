@@ -1,5 +1,6 @@
 """NumPy's .npz: a zip of dense arrays, or the parts of one SciPy sparse matrix."""
 
+from collections.abc import Set
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.io.archives import Zip
 from lowrank_cli.formats.variable import Format, Variable
 from lowrank_cli.runtime.types import Array
+
+NPZ = Format("NumPy .npz", ".npz")
 
 
 class Npz:
@@ -31,15 +34,20 @@ class Npz:
         return flat.read_values(source, header, self._context, allocate)
 
 
+def is_sparse(names: Set[str]) -> bool:
+    places = {"indices", "indptr", "row", "col", "coords", "offsets"}
+    return {"format", "shape", "data"} <= names and not places.isdisjoint(names)
+
+
 def read_npz(archive: Zip, context: ReadContext) -> Variable:
     arrays = Npz(archive)
-    if {"format", "shape", "data"} <= set(arrays.headers):
+    if is_sparse(arrays.headers.keys()):
         return Variable(_read_sparse(arrays, context), Format("SciPy sparse .npz", ".npz"))
     shapes = {
         name: header.shape if _may_be_numbers(header.dtype) or len(arrays.headers) == 1 else None
         for name, header in arrays.headers.items()
     }
-    return npy.read_npy(arrays.open(choose_array(shapes, context)), context, Format("NumPy .npz", ".npz"))
+    return npy.read_npy(arrays.open(choose_array(shapes, context)), context, NPZ)
 
 
 def _may_be_numbers(dtype: np.dtype[Any]) -> bool:

@@ -48,9 +48,9 @@ class Zip:
         self.context = source.context
         self.source = source.with_random_access()
         with translate_errors(self.context, *_ZIP_DAMAGE):
-            self._zip = zipfile.ZipFile(self.source)
+            self.zip = zipfile.ZipFile(self.source)
         self.sizes = {
-            info.filename: info.file_size for info in self._zip.infolist() if info.filename[-1:] != "/"
+            info.filename: info.file_size for info in self.zip.infolist() if info.filename[-1:] != "/"
         }
 
     @property
@@ -62,11 +62,11 @@ class Zip:
         return "[Content_Types].xml" in self.sizes or "mimetype" in self.sizes
 
     def open(self, name: str) -> Source:
-        info = self._zip.getinfo(name)
+        info = self.zip.getinfo(name)
         if info.flag_bits & 1:
             raise self.context.error(f"{name} in it is encrypted. Unpack it first.")
         with translate_errors(self.context, *_ZIP_DAMAGE):
-            member = Source(self._zip.open(info), self.context, size=info.file_size, rewinds=True)
+            member = Source(self.zip.open(info), self.context, size=info.file_size, rewinds=True)
         if info.compress_type == zipfile.ZIP_STORED and self.source.path:
             self.source.seek(info.header_offset + 26)  # the lengths of the entry's name and extra field
             member.offset = info.header_offset + 30 + sum(struct.unpack("<HH", self.source.read(4)))
