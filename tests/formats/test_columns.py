@@ -213,10 +213,11 @@ def test_a_rounded_scale_down_the_side_labels_the_rows(read):
     [
         (spectra(["sample", *(f"ch{n}" for n in range(60))], ["at", *WHOLE], values=READINGS), "remove it"),
         (spectra(["Position (nm)", *SAMPLES], labels=WHOLE, values=READINGS.T), "--drop"),
+        (spectra(["sample", *EXACT], ["pixel", *range(60)], values=READINGS), "remove it"),
         (spectra(labels=EXACT, values=READINGS.T), "--labels rows"),
         (spectra(["ppm", "x"], labels=np.repeat([0, 5, 9], 4), values=READINGS.T[:12, :1]), "--drop ppm"),
     ],
-    ids=range(4),
+    ids=range(5),
 )
 def test_what_may_be_a_scale_stays_data_with_a_warning(read, content, remedy):
     (warning,) = read(content).log.warnings
@@ -293,3 +294,14 @@ def test_points_that_may_group_thousands_are_pointed_out(read, separator):
 
     assert "decimal point" in warnings("2.857", "412", "1.273")[0]
     assert warnings("2.857", "412.000", "1.273") == warnings("2.857", "412", "0.273") == []
+
+
+@pytest.mark.parametrize("units", [",none,none", ",n/a,-", ",1,-", "text,-,-"])
+def test_a_row_without_a_label_of_its_own_is_units(read, units):
+    assert read(spectra(["sample", *"xy"], [units], values=SPECTRA[:, :2])).shape == (7, 2)
+
+
+def test_a_row_that_dies_away_is_not_taken_for_a_rounded_scale(read):
+    kernel = np.exp(-((np.arange(7)[:, None] - np.arange(40)) ** 2) / 9).round(3)
+    found = read(spectra(values=kernel))
+    assert (found.shape, found.log.warnings) == (kernel.shape, [])

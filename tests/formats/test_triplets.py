@@ -236,3 +236,22 @@ def test_ids_that_look_alike_stay_apart_with_a_warning(read, twin):
 
 def test_values_taken_for_the_ends_of_edges_are_pointed_out(read):
     assert "column of ids is missing" in read("item,amount\na,7.5\nb,2\n", triplets=True).log.warnings[0]
+
+
+@pytest.mark.parametrize("header", ["", "shop;item;amount (1,0)\n"])
+def test_a_comma_in_a_name_does_not_hide_decimal_commas(read, dense, header):
+    found = read(header + "e;cola 0,5l;7,5\nw;b;1,5\nw;cola 0,5l;2,5\n", triplets=True)
+    assert dense(found.matrix).tolist() == [[0, 7.5], [1.5, 2.5]]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("e;a;1.234,5\nw;b;1,5\n", "line 1.*thousands"),
+        ("e,a,about 4\ne,b,1\nw,a,2\n", "line 1.*not a plain number"),
+        ("shop,item,amount\ne,a,7,5\ne,b,1,5\n", "line 1.*mark decimals"),
+    ],
+)
+def test_a_first_line_is_not_passed_over_to_hide_a_fault(read, content, message):
+    with pytest.raises(InputError, match=message):
+        read(content, triplets=True)

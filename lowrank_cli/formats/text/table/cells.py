@@ -152,13 +152,14 @@ def _has_decimal_commas(sample: list[str], heading: str, separator: str, is_list
     """Whether the commas lie within numbers, once the lines are cut at `separator`."""
     rows = [_split(line, separator) for line in sample if _INNER_COMMA.search(line)]
     cells = [cell for row in rows for cell in row if _INNER_COMMA.search(cell)]
-    if not cells or min(map(len, rows)) < 2 or any(map(numbers.is_name, cells)):
+    decimals = sum(not numbers.is_name(cell) for cell in cells)  # the rest are labels that have a comma
+    if 2 * decimals <= len(rows) or min(map(len, rows)) < 2:
         return False
     names = _split(heading, separator)
     if separator != WHITE_SPACE:
         return len(names) > 1 or "," not in heading
     # "run 1,5" is as likely to be a label and a value, so spaces need a header or a list to speak for them.
-    if "," in heading or len(widths := set(map(len, rows))) > 1:
+    if "," in heading or decimals < len(cells) or len(widths := set(map(len, rows))) > 1:
         return False
     return len(names) in widths or (is_list and min(widths) > 2)
 

@@ -112,8 +112,12 @@ def is_monotonic(values: list[float]) -> bool:
 
 def is_ordered(values: list[float]) -> bool:
     """Whether the values rise or fall, though rounding may have made neighbours equal."""
-    runs = [value for value, _ in itertools.groupby(values)]
-    return is_monotonic(runs) and (len(runs) == len(values) or (len(runs) > 2 and len(values) >= TELLING))
+    runs = [(value, len(list(equal))) for value, equal in itertools.groupby(values)]
+    if not is_monotonic([value for value, _ in runs]):
+        return False
+    # One long run is a tail that has died away.
+    rounded = len(runs) > 2 and len(values) >= max(TELLING, 2 * max(length for _, length in runs))
+    return rounded or len(runs) == len(values)
 
 
 def is_even(values: list[float]) -> bool:

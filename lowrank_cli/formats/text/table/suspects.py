@@ -88,6 +88,8 @@ def _warn_of_first_row(
     is_level = (
         repeats(groups) and _tells_apart(top, groups) and (repeats(top) or _may_be_header(top, below, False))
     )
+    if is_ordered(reals(groups)):  # a scale, whose repeats come from rounding, and which another may follow
+        is_level = len(top) >= TELLING and is_even(reals(top)) and not is_ordered(reals(below[0]))
     is_scale = is_wavelengths(body) and not is_ordered(reals(below[0]))
     if is_level or is_scale or (labels and not labels[0] and all(labels[1:])):
         context.warn(f"{start} too, remove it.")

@@ -10,7 +10,8 @@ from lowrank_cli.formats.text.table.guesses import whole_share
 
 _DASH = re.compile(r"[-–—−]+")
 _CAPTION = re.compile(
-    r"\W*((units?|einheit(en)?|unit[éà]s?|unidad(es)?|enhet|eenheid|uom)\W*)?|[(\[].*[)\]]", re.IGNORECASE
+    r"\W*((units?|einheit(en)?|unit[éà]s?|unidad(es)?|enhet|eenheid|uom|text|string|name|label|id)\W*)?|[(\[].*[)\]]",
+    re.IGNORECASE,
 )
 
 
@@ -31,16 +32,19 @@ def _is_units(row: Row, data: list[Row]) -> bool:
     cells = [""] * (len(model.cells) - len(row.cells) == 1) + row.cells
     pairs = list(zip(cells, model.cells, strict=False))
     labels = [cell for cell, below in pairs if numbers.is_name(below)]
-    values = [cell for cell, below in pairs if cell and not numbers.is_name(below)]
+    values = [cell for cell, below in pairs if cell and numbers.is_number(below)]
     captioned = all(map(_CAPTION.fullmatch, labels))
     if figures := list(filter(numbers.is_number, cells)):  # a pure number has the unit 1
-        if set(figures) != {"1"} or not captioned or not any(map(numbers.is_name, labels + values)):
+        if set(figures) != {"1"} or not captioned or len(figures) == len(list(filter(None, cells))):
             return False
         others = [cell for each in data for cell in each.cells if numbers.is_number(cell)]
-        return bool(labels or _CAPTION.fullmatch(cells[0])) or whole_share(others) < 0.2
+        named = any(map(numbers.is_name, values))
+        return bool(labels) or (named and (bool(_CAPTION.fullmatch(cells[0])) or whole_share(others) < 0.2))
     if any(map(numbers.is_name, values)):
         return True
-    if not captioned or not any(map(_DASH.fullmatch, values)):
+    if not captioned or not values:
         return False
+    if labels:
+        return True
     marks_gaps = any(_DASH.fullmatch(cell) for each in data for cell in each.cells)
-    return bool(labels) or (not cells[0] and bool(model.cells[0])) or not marks_gaps
+    return any(map(_DASH.fullmatch, values)) and not marks_gaps

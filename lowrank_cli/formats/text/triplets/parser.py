@@ -8,7 +8,7 @@ from lowrank_cli.formats.text import numbers
 from lowrank_cli.formats.text.lines import Chunk
 from lowrank_cli.formats.text.table.cells import Row, column
 from lowrank_cli.formats.text.table.grid import Grid
-from lowrank_cli.formats.text.table.guesses import repeats
+from lowrank_cli.formats.text.table.guesses import integers, repeats
 from lowrank_cli.formats.text.table.layout import Layout, header_names, margin_of
 from lowrank_cli.formats.text.table.parser import Parser
 from lowrank_cli.formats.text.table.sections import commented_header
@@ -86,6 +86,12 @@ def _find_layout(sample: list[Row], separator: str, context: ReadContext) -> tup
     start = next(index for index, row in enumerate(rows) if not _is_title(row, rows[index + 1 :], width))
     header, body = _split_header(rows[start:], context)
     if titles := rows[:start]:
+        if separator == "," and titles[-1].length == width - 1 > 2 and integers(column(body, width - 1)):
+            raise context.error(
+                "the rows have one cell more than this header, as when commas both part the cells and mark "
+                "decimals. Save the list with semicolons or decimal points, or name every column.",
+                titles[-1].line,
+            )
         context.warn(f"Passed over the text above the list, up to line {titles[-1].line}.")
     if header is None and context.labels != "none":
         header = commented_header(sample, body[0], width, separator)
@@ -127,8 +133,10 @@ def _is_header(first: Row, below: list[Row], context: ReadContext) -> bool:
         context.warn(f"Line {first.line} was taken as an entry. If it is a header, pass --labels columns.")
     if not cells[0] and below and all(row.cells[0] for row in below):  # the corner above an index
         return len(cells) > 2 and (not first.has_number or cells[1:3] == ["0", "1"])
-    if first.has_number or (len(cells) > 2 and numbers.is_missing(cells[2])):
+    if first.has_number or (len(cells) > 2 and not numbers.is_name(cells[2])):
         return False
+    if len(cells) > 2 and all(cells[index] in column(below, index) for index in (0, 1)):
+        return False  # an entry with a faulty value
     above_numbers = any(all(map(numbers.is_number, column(below, index))) for index in range(len(cells)))
     valued = len(cells) > 2 and any(row.has_number for row in below)
     if above_numbers or valued or set(cells) & set(context.options.drop):
