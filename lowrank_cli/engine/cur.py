@@ -7,7 +7,7 @@ verdict rests on the factors as they will be written.
 
 import math
 from bisect import bisect_left
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +18,7 @@ from lowrank_cli.engine.criteria import rank_within
 from lowrank_cli.engine.evaluation import squared_error
 from lowrank_cli.engine.forms.cur import CUR, dense, shell_energies
 from lowrank_cli.engine.indicator import squared_errors
-from lowrank_cli.engine.kernels import adjoint, as_double, eps, row_energies
+from lowrank_cli.engine.kernels import adjoint, as_double, eps, inner, product, row_energies
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.operators.build import as_operator
 from lowrank_cli.engine.operators.views import Adjoint
@@ -27,7 +27,7 @@ from lowrank_cli.engine.selection import Selection
 from lowrank_cli.engine.slices import Slices
 from lowrank_cli.errors import InputError
 from lowrank_cli.runtime.chunks import chunks_within
-from lowrank_cli.runtime.threads import limit_threads
+from lowrank_cli.runtime.threads import limit_threads, sharing_products
 from lowrank_cli.runtime.types import Array
 from lowrank_cli.runtime.watcher import Watcher
 
@@ -39,6 +39,7 @@ def cur(matrix: Any, options: Options, watcher: Watcher | None = None) -> CUR:
     watcher = watcher or Watcher()
     with (
         limit_threads(options.threads),
+        nullcontext() if hasattr(matrix, "rmatmat") else sharing_products(),
         closing(as_operator(matrix, options, watcher, double=True)) as A,
         chunks_within(A.context.workspace_bytes),
     ):
@@ -85,9 +86,9 @@ class _Skeleton:
             if (new := min(len(self.columns.chosen), len(self.rows.chosen))) == rank:
                 continue
             Qc, Qr, self.M = self.columns.Q[:, :new], self.rows.Q[:, :new], np.pad(self.M, (0, new - rank))
-            self.M[rank:] = A.project(Qc[:, rank:]) @ Qr
+            self.M[rank:] = product(A.project(Qc[:, rank:]), Qr)
             if rank:
-                self.M[:rank, rank:] = adjoint(Qc[:, :rank]) @ (A @ Qr[:, rank:])
+                self.M[:rank, rank:] = inner(Qc[:, :rank], A @ Qr[:, rank:])
             energies = shell_energies(self.M)
             if (E := A.squared_norm - float(energies.sum())) < 1000 * A.rounding * A.squared_norm:
                 E = A.squared_residual(Qc, self.M @ adjoint(Qr))  # the indicator has run out of digits
@@ -115,19 +116,18 @@ class _Skeleton:
                 "The entries are too small for U, which holds their inverse. Rescale the matrix."
             )
         (Q, B), limit = result.product(), allowed * (1 - bounds.CLEARANCE) - rounding
-        error = math.sqrt(squared_error(A, Q, B * A.context.rescaling, limit / norm if limit > 0 else None))
+        B *= A.context.rescaling
+        error = math.sqrt(squared_error(A, Q, B, limit / norm if limit > 0 else None))
         errors = np.pad(np.sqrt(self.errors[: rank + 1]), (0, result.rank - rank), "edge") / (norm or 1)
         converged = not allowed or error <= limit
         return replace(result, error=error / (norm or 1), errors=errors, converged=converged), rounding
 
     def _factors(self, rank: int, size: int | None = None) -> tuple[CUR, float]:
         """Any columns and rows will do to fill up `size`, since U gives them no weight."""
-        columns, rows = (
-            _padded(side.chosen[:rank], size or rank, side.A.shape[1]) for side in (self.columns, self.rows)
-        )
+        columns, rows = (_padded(side.chosen[:rank], size or rank) for side in (self.columns, self.rows))
         C, R = self.slices.columns(columns), self.slices.rows(rows)
-        left = np.triu(adjoint(self.columns.Q[:, :rank]) @ self._rescaled(C)[:, :rank])
-        right = np.triu(adjoint(self._rescaled(R)[:rank] @ self.rows.Q[:, :rank]))
+        left = np.triu(inner(self.columns.Q[:, :rank], self._rescaled(C)[:, :rank]))
+        right = np.triu(adjoint(product(self._rescaled(R)[:rank], self.rows.Q[:, :rank])))
         U = adjoint(np.linalg.solve(right, adjoint(np.linalg.solve(left, self.M[:rank, :rank]))))
         # Each term c u r of the product is rounded at its own size, however much the terms then cancel.
         terms = np.sqrt(row_energies(left.T))[:, None] * U * np.sqrt(row_energies(right.T))
@@ -140,25 +140,26 @@ class _Skeleton:
         """Narrow blocks choose better, but each costs ten passes."""
         A, rank = self.A, len(self.M)
         self.check_room(rank + 1)
-        spare = A.context.workspace_bytes // (sum(A.shape) * A.dtype.itemsize) - _held_columns(rank)
-        return min(spare // _PER_CHOICE, max(32, rank // 2) if A.streamed else max(16, rank // 8))
+        spare = A.context.workspace_bytes // (sum(A.shape) * A.dtype.itemsize) - _held_columns(A, rank)
+        return min(max(1, spare // _PER_CHOICE), max(32, rank // 2) if A.streamed else max(16, rank // 8))
 
     def check_room(self, rank: int) -> None:
         """Refuse a rank that the memory budget cannot reach, or cannot give a verdict on."""
         A, (m, n) = self.A, self.A.shape
-        choosing = (_held_columns(rank - 1) + _PER_CHOICE) * (m + n)
+        choosing = (_held_columns(A, rank - 1) + _PER_CHOICE) * (m + n)
         verdict = rank * (7 * m + 5 * n + 8 * rank)  # C, R and U, their bases, and LAPACK's copies
         remedy = footprint.lower_rank(self.options) if rank > 1 else ""
         footprint.require(A, max(choosing, verdict), f"At rank {rank}, choosing columns and rows", remedy)
 
     def _rescaled(self, part: Any) -> Array:
-        return np.asarray(as_double(dense(part)) * self.A.context.rescaling)
+        part, factor = as_double(dense(part)), self.A.context.rescaling
+        return np.asarray(part if factor == 1 else part * factor)
 
 
-def _held_columns(rank: int) -> int:
-    return 3 * rank + 4 * selection.SAMPLES
+def _held_columns(A: Operator, rank: int) -> int:
+    return 3 * rank + min(4 * selection.SAMPLES, 3 * min(A.shape))
 
 
-def _padded(chosen: list[int], size: int, length: int) -> Array:
-    others = np.setdiff1d(np.arange(length), chosen)[: size - len(chosen)]
+def _padded(chosen: list[int], size: int) -> Array:
+    others = np.setdiff1d(np.arange(size), chosen)[: size - len(chosen)]
     return np.concatenate([chosen, others]).astype(np.int64)

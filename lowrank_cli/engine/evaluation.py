@@ -17,7 +17,7 @@ from lowrank_cli.engine.options import Options
 from lowrank_cli.errors import InputError, LowrankError
 from lowrank_cli.runtime.chunks import row_chunks
 from lowrank_cli.runtime.scratch import tall_array
-from lowrank_cli.runtime.threads import limit_threads
+from lowrank_cli.runtime.threads import limit_threads, sharing_products
 from lowrank_cli.runtime.types import Array
 from lowrank_cli.runtime.watcher import Watcher
 from lowrank_cli.runtime.wording import format_size
@@ -47,7 +47,7 @@ def evaluate_factors(
         options, dtype="float64", center=form.offset is not None, scale="scale" in form.arrays()
     )
     Q, B = form.product()
-    with limit_threads(options.threads):
+    with limit_threads(options.threads), sharing_products():
         A = as_operator(matrix, options, watcher, overwrite_a=True)
         norm = A.squared_norm  # a streamed matrix has its final shape and mean only after this
         if A.shape != (len(Q), B.shape[1]):

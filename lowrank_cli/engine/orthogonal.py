@@ -7,10 +7,11 @@ import numpy as np
 from lowrank_cli.engine import bounds, kernels
 from lowrank_cli.engine.kernels import adjoint, as_double, eps, inner, multiply, subtract
 from lowrank_cli.runtime.chunks import row_chunks
-from lowrank_cli.runtime.threads import limit_threads, threaded_lapack
+from lowrank_cli.runtime.threads import even_slices, limit_threads, threaded_lapack
 from lowrank_cli.runtime.types import Array
 
 _MOST_ROUNDS = 30
+_TSQR_ENTRIES = 1 << 18  # of a piece
 LARGE_QR = 1e8  # entries × columns, for which NumPy would hold the GIL a tenth of a second or two
 _MOST_COLUMNS_HELD = 500  # beyond which NumPy releases it
 
@@ -107,7 +108,16 @@ def _shifted_cholesky_qr(Y: Array, lengths: Array, seed: tuple[int, int]) -> tup
 
 
 def qr(X: Array) -> tuple[Array, Array]:
-    """The thin Householder QR, in double precision."""
+    """The thin Householder QR, in double precision. LAPACK copies X thrice, so a long X goes by TSQR."""
+    if (count := min(X.size // _TSQR_ENTRIES, len(X) // max(1, 64 * X.shape[1]))) > 1:
+        Q, pieces, triangles = np.empty(X.shape, np.result_type(X, float)), even_slices(len(X), count), []
+        for rows in pieces:
+            Q[rows], R = qr(X[rows])
+            triangles.append(R)
+        Z, R = qr(np.vstack(triangles))
+        for rows, Z_i in zip(pieces, np.split(Z, count), strict=True):
+            Q[rows] = Q[rows] @ Z_i
+        return Q, R
     Q, R = _by_scipy(X, "economic") or np.linalg.qr(as_double(X))
     return Q, R
 

@@ -78,3 +78,14 @@ def test_a_long_qr_goes_to_scipy_and_gives_numpys_factors(monkeypatch, dtype, sh
         np.testing.assert_allclose(found, expected, atol=1e-14, strict=True)
     assert len(calls) == 2
     np.testing.assert_allclose(Q @ R, X, atol=1e-14)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, complex])
+def test_a_qr_in_pieces_is_as_accurate_as_a_whole_one(monkeypatch, dtype):
+    monkeypatch.setattr(orthogonal, "_TSQR_ENTRIES", 2000)
+    X, calls = planted(1e-3 ** np.arange(5), (2003, 5), dtype), spy(monkeypatch, np.linalg, "qr")
+    X[:900, 2] = 0
+    Q, R = orthogonal.qr(X)
+    assert len(calls) == 6
+    np.testing.assert_allclose(Q.conj().T @ Q, np.eye(5), atol=1e-14)
+    np.testing.assert_allclose(Q @ np.triu(R), X, rtol=0, atol=1e-15)
