@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from lowrank_cli.engine import footprint, precision, tuning, vector
-from lowrank_cli.engine.finish import finish
+from lowrank_cli.engine.finish import deferred_errors, finish
 from lowrank_cli.engine.forms import Form
-from lowrank_cli.engine.kernels import row_energies
+from lowrank_cli.engine.kernels import inner, product, row_energies, squared_norm
 from lowrank_cli.engine.methods.table import METHODS
 from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.operators.build import as_operator
@@ -39,7 +39,9 @@ def factorize(
     with _resources(matrix, options):
         double = isinstance(matrix, Operator)  # whose precision cannot be raised
         while True:
-            A = as_operator(matrix, options, watcher, overwrite_a=overwrite_a, double=double)
+            A = as_operator(
+                matrix, options, watcher, overwrite_a=overwrite_a, double=double, probe=bool(options.rank)
+            )
             with closing(A), chunks_within(A.context.workspace_bytes):
                 _check_request(A, options)
                 run = Run(A, options, watcher, form.diagonal)
@@ -110,7 +112,9 @@ def _record(run: Run, step: Step) -> None:
     run.columns += step.columns
     if step.singular:
         run.singular_rank = rank
-    if not run.options.rank and run.A.rereadable:
+    if (G := run.A.probes) is not None:  # ‖A‖² − ‖B‖² would magnify the estimate's error
+        indicator.restart(squared_norm(G - product(run.Q, inner(run.Q, G))))
+    elif not run.options.rank and run.A.rereadable:
         bound, target = indicator.error_bound, run.target
         if bound > tuning.RESTART_SHARE * target and indicator.E - bound <= target:
             indicator.restart(run.A.squared_residual(run.Q, run.basis.B))
@@ -147,6 +151,9 @@ def _result(run: Run, form: type[F]) -> F:
         "method": run.method,
         "passes": A.context.passes,
     }
+    if A.probes is not None:
+        errors = deferred_errors(factors, A, run.options.threads)
+        rest |= {"errors": errors, "error": lambda: float(errors()[-1])}
     if mean is not None:
         rest["mean"] = mean
     if constant is not None:
@@ -154,7 +161,7 @@ def _result(run: Run, form: type[F]) -> F:
     if METHODS[run.method].selects_columns and "columns" in form.slots():
         rest["columns"] = np.array(run.columns[: len(factors.right)], np.int64)
     result = form.from_factors(factors.left, factors.s, factors.right, **rest)
-    return replace(result, converged=bool(run.criterion.verify(A, result, E + factors.bound)))
+    return result if run.criterion.verify(A, result, E + factors.bound) else replace(result, converged=False)
 
 
 def why_missed(result: Form, options: Options) -> str:

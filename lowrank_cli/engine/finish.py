@@ -1,7 +1,10 @@
 """From a grown basis to factors as they will be written: trim, truncate, round, and verify."""
 
 import math
+from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -13,7 +16,7 @@ from lowrank_cli.engine.operators.base import Operator
 from lowrank_cli.engine.orthogonal import singular_vectors
 from lowrank_cli.engine.run import Run
 from lowrank_cli.runtime.chunks import row_chunks
-from lowrank_cli.runtime.threads import in_parallel, shares_of
+from lowrank_cli.runtime.threads import in_parallel, limit_threads, shares_of
 from lowrank_cli.runtime.types import Array
 
 
@@ -58,9 +61,23 @@ def finish(run: Run) -> Finished:
         B /= rescaling
     left = Q if Q.dtype == dtype else kernels.copy(Q, out=A.allocate_tall(len(B), dtype))
     finished = Finished(left, s, B.astype(dtype, copy=False), errors, bound)
-    if A.rereadable and A.squared_norm:
+    if A.rereadable and A.squared_norm and A.probes is None:
         _verify_residual(finished, run)
     return finished
+
+
+def deferred_errors(finished: Finished, A: Operator, threads: int | None) -> Callable[[], Array]:
+    """The relative errors at each rank, measured at the first call. `finished` has only estimates."""
+    kept = deepcopy(finished)  # the caller may overwrite the factors meanwhile
+
+    @cache
+    def errors() -> Array:
+        with limit_threads(threads):
+            E = kept.measure(A, len(kept.right))
+        squares = kept.errors - kept.errors[-1] + E  # ‖A‖² = ‖B‖² + E
+        return np.asarray(np.sqrt(squares / (squares[0] or math.inf)))
+
+    return errors
 
 
 def _trim(run: Run) -> tuple[Array, Array, Array, float]:

@@ -7,10 +7,79 @@ import numpy as np
 
 from lowrank_cli.engine.forms import Gaps
 from lowrank_cli.engine.kernels import with_precision
-from lowrank_cli.engine.operators.entries import largest_entry
+from lowrank_cli.engine.operators.entries import largest_entry, values
 from lowrank_cli.errors import InputError
 from lowrank_cli.runtime.chunks import CHUNK_BYTES, row_chunks
 from lowrank_cli.runtime.types import Array, Block, RowSource
+
+_FIRST_BYTES = 1 << 20
+
+
+class Completion:
+    """A matrix without its gaps, as `matrix`. An array is overwritten.
+
+    A pass over a streamed one is spent only on gaps that are known to be there. If its first rows show none,
+    `gaps` and `filled` are final only after the engine's first pass.
+    """
+
+    def __init__(self, matrix: Any, fills: bool) -> None:
+        self.matrix, self.fills, self.filled = matrix, fills, 0
+        self.gaps: Gaps | None = None
+        streamed = isinstance(matrix, RowSource)
+        if matrix.dtype.kind not in "fc" or not (fills or _is_dense(matrix)):
+            return
+        if streamed and not matrix.rereadable:
+            return  # the engine refuses a gap, with its place
+        if _has_gaps(_first_rows(matrix) if streamed else matrix):
+            self.matrix = self.survey(matrix)
+        elif streamed:
+            self.matrix = _UnsurveyedRows(matrix, self)
+
+    def survey(self, matrix: Any) -> Any:
+        if self.fills:
+            matrix, self.gaps, self.filled = fill_means(matrix)
+            return matrix
+        self.gaps = find_gaps(matrix)
+        return without(matrix, self.gaps)
+
+
+class _UnsurveyedRows(RowSource):
+    """Skips rows with gaps. A first pass that has skipped none has proved that there are none."""
+
+    def __init__(self, base: RowSource, completion: Completion) -> None:
+        self._base, self._completion, self._surveyed = base, completion, False
+        self.rows, self.columns = base.rows, base.columns
+        self.dtype, self.nonzeros, self.portable = base.dtype, base.nonzeros, base.portable
+
+    def blocks(self, max_bytes: int, start: int = 0, stop: int | None = None) -> Iterator[Block]:
+        for block in self._base.blocks(max_bytes, start, stop):
+            if self._surveyed or not _has_gaps(block):
+                yield block
+                continue
+            with np.errstate(all="ignore"):
+                whole = np.flatnonzero(~np.isnan(block.sum(axis=1)))
+            if len(whole):
+                yield block[whole]
+
+    def confirm(self, rows: int) -> bool:
+        if rows < (self.rows or 0) and not self._surveyed:
+            self._base = self._completion.survey(self._base)
+        self.rows, self._surveyed = self._base.rows, True
+        return rows == self.rows
+
+
+def _first_rows(source: RowSource) -> Block:
+    height = max(1, _FIRST_BYTES // (8 * source.columns or 1))
+    return next(iter(source.blocks(_FIRST_BYTES, 0, min(height, source.rows or 0))), np.empty(0))
+
+
+def _has_gaps(block: Block) -> bool:
+    with np.errstate(all="ignore"):
+        return bool(np.isnan(values(block).max(initial=0)))
+
+
+def _is_dense(matrix: Any) -> bool:
+    return matrix.nonzeros is None if isinstance(matrix, RowSource) else isinstance(matrix, np.ndarray)
 
 
 def find_gaps(matrix: Array | RowSource) -> Gaps:
@@ -18,6 +87,8 @@ def find_gaps(matrix: Array | RowSource) -> Gaps:
     rows, columns, start = [], None, 0
     for block in blocks_of(matrix):
         missing = np.isnan(block)
+        if np.isinf(block).any():
+            largest_entry(np.where(missing, 0, block), start)  # reports it, before rows are renumbered
         empty = np.asarray(missing.all(axis=1))
         if len(present := np.flatnonzero(~empty)):
             if columns is None:
@@ -58,7 +129,7 @@ def fill_means(matrix: Any) -> tuple[Any, Gaps | None, int]:
     """
     if matrix.dtype.kind not in "fc":
         return matrix, None, 0
-    dense = matrix.nonzeros is None if isinstance(matrix, RowSource) else isinstance(matrix, np.ndarray)
+    dense = _is_dense(matrix)
     means, gaps, count = (_survey if dense else _survey_sparse)(matrix)
     found = gaps if any(map(len, gaps)) else None
     if count and isinstance(matrix, RowSource):
@@ -73,11 +144,11 @@ def fill_means(matrix: Any) -> tuple[Any, Gaps | None, int]:
 
 def fill(block: Block, means: Array) -> Block:
     """In place, if the block may be written."""
-    values = block if isinstance(block, np.ndarray) else block.data
-    if not values.flags.writeable:
+    entries = values(block)
+    if not entries.flags.writeable:
         return fill(block.copy(), means)
-    if (missing := np.isnan(values)).any():
-        values[missing] = means[missing.nonzero()[1] if values is block else block.indices[missing]]
+    if (missing := np.isnan(entries)).any():
+        entries[missing] = means[missing.nonzero()[1] if entries is block else block.indices[missing]]
     return block
 
 
@@ -112,9 +183,9 @@ def _survey_sparse(matrix: Any) -> tuple[Array, Gaps, int]:
     m = 0
     for block in blocks_of(matrix):
         known = np.isfinite(block.data)  # the engine reports an infinite entry
-        at, values = block.indices[known], block.data[known]
-        origin[at[stored[at] == 0]] = values[stored[at] == 0]
-        np.add.at(sums, at, values - origin[at])
+        at, entries = block.indices[known], block.data[known]
+        origin[at[stored[at] == 0]] = entries[stored[at] == 0]
+        np.add.at(sums, at, entries - origin[at])
         stored += np.bincount(at, minlength=n)
         missing += np.bincount(block.indices[~known], minlength=n)
         m += block.shape[0]

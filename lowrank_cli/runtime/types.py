@@ -29,3 +29,7 @@ class RowSource(ABC):
 
         A block takes about `max_bytes` at most, counting 8 bytes for each real number.
         """
+
+    def confirm(self, rows: int) -> bool:
+        """Told how many rows a first pass saw. False if that was not the matrix, and must be read again."""
+        return True

@@ -11,7 +11,7 @@ from lowrank_cli.engine.methods.table import METHODS, Method
 from lowrank_cli.engine.options import SMALLEST_FLOAT32_TOL, Options
 from lowrank_cli.errors import InputError, MissingEntry
 from lowrank_cli.formats.choose import listing
-from lowrank_cli.formats.gaps import fill_means, fillable, find_gaps, without
+from lowrank_cli.formats.gaps import Completion, fillable
 from lowrank_cli.formats.guard import note_guarded
 from lowrank_cli.formats.load import load_for_engine
 from lowrank_cli.formats.matrix import as_matrix
@@ -118,40 +118,32 @@ def decompose(
 def _factorize(
     variable: Variable, form: type[Form], options: Options, watcher: Watcher, fill: str | None
 ) -> tuple[Form, int]:
-    """Gaps are looked for only once the engine has met one, since a streamed matrix pays a pass for it."""
-
-    def run(matrix: Any) -> Form:
-        if form is CUR:
-            return cur.cur(matrix, options, watcher)
-        return driver.factorize(matrix, form, options, watcher, overwrite_a=True)
-
-    matrix, count = variable.values, 0
+    """The result, and how many entries were filled."""
+    complete = Completion(variable.values, bool(fill))
     try:
-        return run(matrix), count
+        if form is CUR:
+            result: Form = cur.cur(complete.matrix, options, watcher)
+        else:
+            result = driver.factorize(complete.matrix, form, options, watcher, overwrite_a=True)
     except MissingEntry as error:
-        if variable.nonzeros is not None and not fill:
+        if variable.nonzeros is not None:
             raise fillable(error) from None
-        if variable.streamed and not matrix.rereadable:
-            raise InputError(
-                f"{error} Wholly missing rows and columns can be left out only in a second pass: "
-                "name a file, or drop --power 0."
-            ) from error
-    if fill:
-        matrix, gaps, count = fill_means(matrix)
-    else:
-        matrix = without(matrix, gaps := find_gaps(matrix))
-    if gaps:
-        counts = [
-            f"{len(each):,} of {side:,} {name}"
-            for each, side, name in zip(gaps, variable.shape, gaps._fields, strict=True)
-            if len(each)
-        ]
-        watcher.note(
-            f"Left out {' and '.join(counts)}, which are wholly missing. The factors hold zeros there."
-        )
-    if count:
-        watcher.note(f"Filled {count:,} missing entries with their columns' means.")
-    return run(matrix).with_gaps(gaps) if gaps else run(matrix), count
+        raise InputError(
+            f"{error} Wholly missing rows and columns can be left out only in a second pass: "
+            "name a file, or drop --power 0."
+        ) from error
+    finally:  # a refusal may speak of the smaller shape
+        _note_gaps(complete, variable.shape, watcher)
+    return result.with_gaps(complete.gaps) if complete.gaps else result, complete.filled
+
+
+def _note_gaps(complete: Completion, shape: tuple[int, ...], watcher: Watcher) -> None:
+    if gaps := complete.gaps:
+        sides = zip(map(len, gaps), shape, gaps._fields, strict=True)
+        counts = " and ".join(f"{count:,} of {side:,} {name}" for count, side, name in sides if count)
+        watcher.note(f"Left out {counts}, which are wholly missing. The factors hold zeros there.")
+    if complete.filled:
+        watcher.note(f"Filled {complete.filled:,} missing entries with their columns' means.")
 
 
 def _checked_output(source: Path, kind: str, destination: Destination, partial: bool = False) -> Path:

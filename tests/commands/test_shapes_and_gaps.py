@@ -16,8 +16,10 @@ from scipy import sparse
 
 from lowrank_cli import load_matrix
 from lowrank_cli.bench.measure import LOWRANK
+from lowrank_cli.engine import driver
+from lowrank_cli.formats.gaps import Completion
 from lowrank_cli.formats.load import load
-from tests.support import planted
+from tests.support import planted, spy
 
 A = planted(0.5 ** np.arange(12), (30, 24)) + 1
 CUBE = A.reshape(30, 4, 6)
@@ -243,3 +245,57 @@ def test_an_array_whose_first_axis_has_length_one_gets_a_warning(lowrank):
     np.save("level.npy", A[:, None])
     assert "a single row" in lowrank("factor", "one.npy").err
     assert "a single row" not in lowrank("factor", "level.npy").err
+
+
+@pytest.fixture
+def late(monkeypatch):
+    """Streams A.npy, whose first row alone is looked at in advance. Gives the calls of the engine."""
+    monkeypatch.setattr("lowrank_cli.formats.load._MATRIX_SHARE", 0)
+    monkeypatch.setattr("lowrank_cli.formats.gaps._FIRST_BYTES", 1)
+    return spy(monkeypatch, driver, "factorize")
+
+
+@pytest.mark.parametrize("fill", [[], ["--fill", "mean"]])
+def test_a_streamed_matrix_without_gaps_is_never_searched_for_them(lowrank, late, monkeypatch, fill):
+    np.save("A.npy", A)
+    surveys = spy(monkeypatch, Completion, "survey")
+    assert lowrank("svd", "A.npy", *fill, "--power", 0, "--json").record["passes"] == 1
+    assert not surveys
+
+
+@pytest.mark.parametrize("flags", [[], ["--center"], ["--center", "--scale"], ["--method", "ei"]])
+@pytest.mark.parametrize("scattered", [False, True])
+def test_gaps_past_the_first_rows_are_found_in_the_one_run(lowrank, late, flags, scattered):
+    holed = A.copy()
+    holed[[7, 8, 29]] = np.nan
+    if scattered:
+        holed[20, 3] = np.nan
+    np.save("A.npy", holed)
+    fill = ["--fill", "mean"] if scattered else []
+    run = lowrank("svd", "A.npy", "--rank", 12, *flags, *fill, "-o", "r.npz", "--json")
+    core = np.delete(np.where(np.isnan(holed), np.nanmean(holed, axis=0), holed), [7, 8, 29], 0)
+    core -= core.mean(axis=0) if "--center" in flags else 0
+    core /= core.std(axis=0, ddof=1) if "--scale" in flags else 1
+    np.testing.assert_allclose(run.record["singular_values"], np.linalg.svd(core)[1][:12], rtol=1e-6)
+    assert (stored()["missing_rows"].tolist(), run.record["filled"], len(late)) == ([7, 8, 29], scattered, 1)
+    assert "Left out 3 of 30 rows" in run.err
+
+
+def test_cur_numbers_rows_as_in_the_input_past_a_late_gap(lowrank, late):
+    np.save("A.npy", np.where(np.arange(30)[:, None] == 2, np.nan, A))
+    lowrank("cur", "A.npy", "--rank", 5, "-o", "r.npz")
+    np.testing.assert_array_equal(stored()["R"], A[stored()["rows"]])
+
+
+def test_a_late_gap_that_is_no_whole_row_is_refused_with_its_place(lowrank, late):
+    holed = A.copy()
+    holed[5] = holed[20, 3] = np.nan
+    np.save("A.npy", holed)
+    assert "row 21, column 4 (counting from 1) is missing" in lowrank("svd", "A.npy", status=1).err
+
+
+def test_an_infinity_among_gaps_is_refused_with_its_place_in_the_input(lowrank, storage):
+    holed = GAPPY.copy()
+    holed[20, 7] = np.inf
+    np.save("A.npy", holed)
+    assert "row 21, column 8 (counting from 1) is infinite" in lowrank("svd", "A.npy", status=1).err

@@ -112,3 +112,54 @@ def test_evaluation_finds_the_error_of_the_scaled_matrix(storage):
     result = svd(A, tol=0.2, center=True, scale=True)
     found = evaluate_factors(STORAGES[storage](A.copy()), result, 0.2, Options(), Watcher())
     assert found.error == pytest.approx(true_error(A, result))
+
+
+def with_a_sum_of_shares(dtype, size=1.0):
+    rng = np.random.default_rng(0)
+    related = rng.standard_normal((200, 1)) + 0.2 * rng.standard_normal((200, 3))
+    total = rng.dirichlet(np.ones(7), 200).astype(dtype).sum(axis=1) * dtype(size)
+    assert np.ptp(total) > 0
+    return np.column_stack([related, total]).astype(dtype)
+
+
+@pytest.mark.parametrize("storage", [np.asarray, sparse.csr_array, Rows, lambda A: Rows(A, pipe=True)])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("size", [1.0, -3e20, 1e-20])
+def test_a_column_that_varies_only_by_rounding_is_constant(storage, dtype, size):
+    A = with_a_sum_of_shares(dtype, size)
+    result = svd(storage(A), rank=3, power=0, center=True, scale=True)
+    expected = np.linalg.eigvalsh(np.corrcoef(A[:, :3].T))[::-1] / 3
+    np.testing.assert_allclose(result.explained_variance_ratio, expected, rtol=1e-4)
+    assert result.constant_columns.tolist() == [3]
+
+
+@storages
+def test_without_centring_such_a_column_is_left_unscaled(storage):
+    A = with_a_sum_of_shares(np.float64)
+    result = svd(STORAGES[storage](A), tol=1e-10, scale=True)
+    assert_meets(A, result, 1e-10)
+    assert result.scale[3] == 1
+
+
+def test_rounding_that_begins_after_the_first_rows_stays_out_of_the_sketch():
+    A = with_a_sum_of_shares(np.float64, 1e18)
+    A[:40, 3] = 1e18
+    result = svd(Rows(A), rank=3, power=0, center=True, scale=True)
+    np.testing.assert_allclose(result.s, svd(A[:, :3], rank=3, center=True, scale=True).s)
+
+
+@pytest.mark.parametrize(
+    "column",
+    [1e-20 * np.arange(200), 1.7e9 + 1e-5 * np.arange(200), np.int64(10**15) + np.arange(200) % 2],
+    ids=["tiny", "on an offset", "integers"],
+)
+def test_a_small_but_real_spread_is_scaled(column):
+    A = np.column_stack([np.arange(200), column])
+    assert svd(A, rank=1, center=True, scale=True).constant_columns is None
+
+
+def test_pca_names_a_column_of_rounding_noise_and_makes_no_component_of_it(lowrank):
+    np.savetxt("t.csv", with_a_sum_of_shares(np.float64), "%.17g", ",", header="a,b,c,total", comments="")
+    run = lowrank("pca", "t.csv", "--scale", "--json")
+    assert run.record["explained_variance_ratio"] == [pytest.approx(0.97, abs=0.01)]
+    assert "no weight (1 of 4): total" in run.err

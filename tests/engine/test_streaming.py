@@ -8,6 +8,7 @@ from unittest.mock import MagicMock
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 from lowrank_cli import ToleranceNotMet, qb, svd
 from lowrank_cli.bench.local_cluster import local_cluster
@@ -20,6 +21,7 @@ from lowrank_cli.engine.operators.base import Context
 from lowrank_cli.engine.operators.streamed import Streamed
 from lowrank_cli.engine.options import Options
 from lowrank_cli.errors import InputError, LowrankError
+from lowrank_cli.formats.gaps import Completion
 from lowrank_cli.formats.load import load
 from lowrank_cli.runtime.watcher import Watcher
 from tests.support import Rows, assert_meets, planted, spy
@@ -200,3 +202,27 @@ def test_a_sample_of_rows_sizes_the_first_sketch_unless_its_rank_is_noise(monkey
     assert result.error <= 2e-3
     assert result.passes == 2
     assert (sketches[0][1].shape[1] <= 64) == narrow
+
+
+@pytest.mark.slow
+def test_workers_leave_out_rows_of_gaps_even_if_a_task_has_no_others(tmp_path, monkeypatch):
+    monkeypatch.setattr("lowrank_cli.formats.gaps._FIRST_BYTES", 1)
+    holed = planted(0.5 ** np.arange(10), (400, 20))
+    holed[90:310] = np.nan
+    np.save(tmp_path / "A.npy", holed)
+    complete = Completion(load(tmp_path / "A.npy", memory=0).matrix, fills=False)
+    with local_cluster(1) as cluster:
+        options = Options(tol=0.01, power=0, center=True, scale=True, scheduler=cluster.address)
+        result = factorize(complete.matrix, SVD, options)
+    assert complete.gaps.rows.tolist() == list(range(90, 310))
+    assert_meets(np.delete(holed, complete.gaps.rows, 0), result, 0.01)
+
+
+def test_a_late_gap_in_sparse_rows_is_filled():
+    holed = planted(0.5 ** np.arange(10), (100, 20))
+    holed[90, 4] = np.nan
+    complete = Completion(Rows(sparse.csr_array(holed)), fills=True)
+    result = factorize(complete.matrix, SVD, Options(tol=0.01))
+    holed[90, 4] = np.nanmean(holed[:, 4])
+    assert_meets(holed, result, 0.01)
+    assert complete.filled == 1

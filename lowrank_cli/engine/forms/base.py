@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import MISSING, dataclass, field, fields, replace
-from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, cast
 
 import numpy as np
 
@@ -47,6 +47,26 @@ def array(axes: str, *, required: bool = True, indices: str = "", sparse: bool =
     return field(default=MISSING if required else None, repr=False, metadata={"slot": slot})
 
 
+class _Deferred:
+    """A field that may be given a function, which is called when the field is first read."""
+
+    def __init__(self, default: Any) -> None:
+        self._default = default
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, form: object, value: Any) -> None:
+        vars(form)[self._name] = self._default if value is self else value
+
+    def __get__(self, form: object, owner: type) -> Any:
+        if form is None:
+            return self
+        if callable(value := vars(form)[self._name]):
+            value = vars(form)[self._name] = value()
+        return value
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Form(ABC):
     kind: ClassVar[str]
@@ -58,11 +78,15 @@ class Form(ABC):
     missing_columns: Array | None = array("c", required=False, indices="n")
 
     # The figures of the run. A form that is read from a file leaves them to the file's meta.
-    error: float = math.nan  # ‖A − approximation‖_F / ‖A‖_F
+    error: float = field(default=cast(float, _Deferred(math.nan)))  # ‖A − approximation‖_F / ‖A‖_F
     converged: bool = True
     method: str = ""
     passes: int = 0
-    errors: Array = field(default_factory=lambda: np.empty(0), repr=False)  # at each rank from 0 up
+    errors: Array = field(default=cast(Array, _Deferred(np.empty(0))), repr=False)  # at each rank from 0 up
+
+    def __getstate__(self) -> dict[str, Any]:
+        """With the figures themselves, since a function that finds them cannot be pickled."""
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     @classmethod
     def from_factors(cls, left: Array, s: Any, right: Array, **rest: Any) -> Self:

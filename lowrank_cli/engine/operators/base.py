@@ -39,6 +39,7 @@ class Operator(ABC):
     matrix_free = False  # entries can be had only through products
     streamed = False
     rereadable = True
+    probes: Array | None = None  # A Ω for a random Ω with E[Ω Ωᴴ] = I, where ‖A‖² is only their estimate
 
     def __init__(self, shape: tuple[int, int], dtype: np.dtype[Any], context: Context | None = None) -> None:
         self.shape, self.dtype, self.context = shape, dtype, context or Context(dtype)

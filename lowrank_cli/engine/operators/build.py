@@ -18,7 +18,7 @@ from lowrank_cli.engine.operators.entries import (
     rescaling_for,
     values,
 )
-from lowrank_cli.engine.operators.implicit import Implicit
+from lowrank_cli.engine.operators.implicit import Implicit, probed
 from lowrank_cli.engine.operators.moments import Moments
 from lowrank_cli.engine.operators.streamed import Streamed
 from lowrank_cli.engine.options import Options
@@ -32,11 +32,17 @@ _LARGEST_MEAN = 1e15  # a constant column has no weight, but its products must n
 
 
 def as_operator(
-    matrix: Any, options: Options, watcher: Watcher, *, overwrite_a: bool = False, double: bool = False
+    matrix: Any,
+    options: Options,
+    watcher: Watcher,
+    *,
+    overwrite_a: bool = False,
+    double: bool = False,
+    probe: bool = False,
 ) -> Operator:
     """`overwrite_a` lets a dense matrix be overwritten. `double` rules out single-precision arithmetic.
 
-    An Operator keeps its own precision and workspace.
+    `probe` lets a LinearOperator's norm be estimated. An Operator keeps its own precision and workspace.
     """
     if isinstance(matrix, Operator):
         if options.scale and matrix.context.scale is None:
@@ -47,7 +53,8 @@ def as_operator(
     if hasattr(matrix, "rmatmat"):
         check_form(matrix.shape, matrix.dtype)
         A = Implicit(matrix, Context(matrix.dtype, _workspace(options)))
-        return as_operator(A, options, watcher)
+        estimated = probed(A, options.center, options.seed) if probe and not options.scale else None
+        return estimated or as_operator(A, options, watcher)
     if hasattr(matrix, "mask") and np.ma.is_masked(matrix):  # numpy.ma is slow to import
         raise InputError("The array has masked entries. Fill them in, or remove their rows or columns.")
     matrix = matrix if hasattr(matrix, "tocsr") else np.asarray(matrix)
@@ -140,7 +147,7 @@ def _unscaled(
 def _scaled(
     matrix: Block, dtype: np.dtype[Any], options: Options, overwrite: bool, context: Context
 ) -> tuple[Operator, Block]:
-    scaling = scaled.Scaling.of(Moments.of(matrix), options.center)
+    scaling = scaled.Scaling.of(Moments.of(matrix), options.center, context.stored_dtype)
     context, mean = scaling.record(context), scaling.mean
     norm, raw = scaling.squared_norm, scaling.uncentred_squared_norm
     if not (scaled.in_range(scaling.weights, dtype) and precision.in_single_range(norm)):

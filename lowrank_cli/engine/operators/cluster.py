@@ -11,6 +11,7 @@ from collections import deque
 from collections.abc import Generator, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
+from dataclasses import replace
 from itertools import islice, pairwise
 from typing import Any
 
@@ -81,7 +82,8 @@ class Cluster(Streamed):
         """
         with self._translate_errors():
             if self._reader.first_pass:
-                self._reader = self._result(self._submit(_calibrate, self._reader))
+                calibrated = self._result(self._submit(_calibrate, self._reader))
+                self._reader = replace(calibrated, source=self._reader.source)  # not the worker's copy
             # As tasks of their own, these reach each worker once.
             shared = self._submit(lambda *both: both, self._reader, step)
             ranges, total = self._row_ranges(tall, width), Tally()
@@ -182,4 +184,4 @@ def _visit_rows(
             rows, tally = reader.visit(step, block, start + total.rows, beside)
             pieces.append(rows)
             total += tally
-    return None if pieces[0] is None else np.vstack(pieces), total
+    return np.vstack(pieces) if pieces and pieces[0] is not None else None, total

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.engine.kernels import squared_norm
+from lowrank_cli.engine.kernels import eps, squared_norm
 from lowrank_cli.engine.operators import centred
 from lowrank_cli.engine.operators.base import Context, Operator
 from lowrank_cli.engine.operators.dense import Dense
@@ -17,6 +17,9 @@ from lowrank_cli.runtime.types import Array, Block
 
 # How far the provisional weights may be off, one column against another, before a sketch is taken again.
 _WEIGHT_RATIO, _ONE_PASS_WEIGHT_RATIO = 100, 1e8
+# By the bits of a float: the spread, in eps of a column's mean, that is only rounding. In double precision
+# it is the last of the 15 digits that R and spreadsheets write.
+_ROUNDING_SPREAD = {16: 0.5, 32: 4.0, 64: 64.0}
 
 
 class Scaled(Operator):
@@ -64,22 +67,26 @@ class Scaling:
     squared_norm: float
     uncentred_squared_norm: float
     cancellation: float  # in the sums of squares
+    noise: Array  # the norm about its mean of each column that is constant but for rounding; else 0
+    stored: np.dtype[Any]
 
     @classmethod
-    def of(cls, moments: Moments, center: bool) -> "Scaling":
+    def of(cls, moments: Moments, center: bool, stored: np.dtype[Any]) -> "Scaling":
         norms, rows = moments.norms, moments.rows
         if not ((norms == 0) | ((norms > 1e-290) & (norms < 1e290))).all():
             raise InputError("A column's entries are too large or too small to scale. Rescale the matrix.")
         mean, deviations = moments.mean, moments.centred_norms / math.sqrt(max(1, rows - 1))
-        scale, varies = np.where(deviations, deviations, 1), deviations > 0
-        # A constant column is left as it is, and so is exactly zero once centred.
+        varies = deviations > _rounding(stored) * np.abs(mean)
+        scale, noise = np.where(varies, deviations, 1), np.where(varies, 0, moments.centred_norms)
+        # A constant column is left as it is, or has no weight once it is centred.
         rescaling = 1.0 if center else rescaling_for(float(np.maximum(np.abs(mean) / scale, varies).max()))
         weights = (varies if center else rescaling) / scale
         spread = (rows - 1) * int(varies.sum()) * rescaling**2
-        raw = spread + rows * squared_norm(mean * weights)
+        raw = spread + rows * squared_norm(mean * weights) + squared_norm(noise * weights)
         cancellation = float(np.mean(1 / moments.kept[varies])) if varies.any() else 1.0
         norm, constant = spread if center else raw, np.flatnonzero(~varies)
-        return cls(mean if center else None, scale, constant, rescaling, weights, norm, raw, cancellation)
+        shift = mean if center else None
+        return cls(shift, scale, constant, rescaling, weights, norm, raw, cancellation, noise, stored)
 
     def record(self, context: Context) -> Context:
         context.mean, context.rescaling = self.mean, self.rescaling
@@ -91,7 +98,7 @@ class Scaling:
         if self.mean is None:
             return self
         weights = self.weights.copy()
-        weights[self.constant] = weights.max() or 1
+        weights[self.constant] = np.where(self.noise[self.constant], 0, weights.max() or 1)
         return replace(self, mean=origin, weights=weights)
 
     def around(self, A: Operator, context: Context, rescaling: float = 1.0) -> Operator:
@@ -126,13 +133,15 @@ class Scaling:
 
         False if the weights were so far off that Ω would slight some columns, and must be applied again.
         """
-        true, used = Scaling.of(moments, self.mean is not None), self.weights
+        true, used = Scaling.of(moments, self.mean is not None, self.stored), self.weights
         with np.errstate(all="ignore"):
             ratios = np.where(true.weights, used / true.weights, 1.0)
         limit = _WEIGHT_RATIO if rereadable else _ONE_PASS_WEIGHT_RATIO
         if not max(ratios.max(), 1) < limit * min(ratios.min(), 1):
             return False
         if true.mean is not None:
+            if squared_norm(true.noise * used) > eps(float) ** 2 * true.squared_norm:
+                return False  # the sketch holds rounding noise that was to have no weight
             rest = (true.mean - moments.origin) * used
             centred.centre_sketch(G, H, omega, rest, moments.sums * used, moments.rows)
         omega *= ratios[:, None]
@@ -141,10 +150,15 @@ class Scaling:
 
 
 def scale(A: Operator, center: bool) -> Operator:
-    scaling = Scaling.of(Moments.of_operator(A), center)
+    scaling = Scaling.of(Moments.of_operator(A), center, A.context.stored_dtype)
     scaled = scaling.around(A, scaling.record(replace(A.context)), A.context.rescaling)
     scaled.squared_norm = scaling.squared_norm
     return scaled
+
+
+def _rounding(stored: np.dtype[Any]) -> float:
+    """The relative spread that rounding gives to a constant, such as a sum of shares. Integers have none."""
+    return _ROUNDING_SPREAD.get(np.finfo(stored).bits, 0) * eps(stored) if stored.kind in "fc" else 0.0
 
 
 def in_range(weights: Array, dtype: np.dtype[Any]) -> bool:

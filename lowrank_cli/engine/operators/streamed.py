@@ -40,13 +40,14 @@ class Tally:
 
     @np.errstate(all="ignore")  # a first pass that overflows is repeated
     def __add__(self, other: "Tally") -> "Tally":
+        both = self.moments and other.moments
         return Tally(
             self.rows + other.rows,
             self.term + other.term,
             self.squared_norm + other.squared_norm,
             self.column_sums + other.column_sums,
             max(self.peak, other.peak),
-            self.moments + other.moments if self.moments else other.moments,
+            self.moments + other.moments if both else self.moments or other.moments,
         )
 
 
@@ -69,7 +70,7 @@ class BlockReader:
         """The first block's means stand in for the true ones, so that little is left to cancel."""
         first = in_double(first)
         if self.scale:
-            guess = Scaling.of(moments := Moments.of(first), self.center)
+            guess = Scaling.of(moments := Moments.of(first), self.center, self.source.dtype)
             return replace(self, origin=moments.origin, scaling=guess.provisional(moments.origin))
         peak, shift = largest_entry(first), None  # NaN is reported before it spreads to the means
         if self.center:
@@ -212,11 +213,11 @@ class Streamed(Operator):
             return stack_on_disk(pieces, width, self.dtype)
         stacked, filled = self.allocate_tall(width) if width else np.empty(0), 0
         for piece in pieces:
-            if width:
+            if piece is not None and width:
                 stacked[filled : filled + len(piece)] = piece
                 filled += len(piece)
                 release(stacked)
-        return stacked
+        return stacked[:filled]  # the first pass may find fewer rows than were declared
 
     def _report(self, rows: int) -> None:
         source = self._reader.source
@@ -226,11 +227,14 @@ class Streamed(Operator):
         self._watcher.swept(self.context.passes, int(rows * row_bytes), total)
 
     def _conclude_first_pass(self, tally: Tally) -> bool:
-        """Record what the first sweep found. False if it must be repeated with another rescaling."""
+        """Record what the first sweep found. False if it must be repeated, as with another rescaling."""
+        if not (source := self._reader.source).confirm(tally.rows):
+            self.shape = (source.rows or tally.rows, source.columns)
+            return False
         check_form((tally.rows, self.shape[1]), self.dtype)
         self.shape, rescaling = (tally.rows, self.shape[1]), self._reader.rescaling or 1.0
         if tally.moments:
-            scaling = Scaling.of(tally.moments, self._reader.center)
+            scaling = Scaling.of(tally.moments, self._reader.center, self.context.stored_dtype)
             scaling.record(self.context)
             self.squared_norm, self._cancellation = scaling.squared_norm, 4 * scaling.cancellation
             self._provisional: Any = self._reader.scaling
