@@ -53,15 +53,19 @@ def _refused(magic: bytes | tuple[bytes, ...], what: str) -> Reader:
     return Reader(lambda head: head.startswith(magic), _refusal(what))
 
 
-read_hdf5: Read = _deferred("trees.hdf5.read_hdf5")
 read_npz: Callable[[Zip, ReadContext], Variable | DataSet] = _either(
     "binary.npz.read_npz", "datasets.npz.read"
 )
+read_hdf5: Read = _either("trees.hdf5.read_hdf5", "datasets.hdf5.read")
 read_spreadsheet: Read = _deferred("frames.spreadsheet.read_spreadsheet")
 READERS = (
     Reader(signatures.is_npy, _deferred("binary.npy.read_npy"), shareable=True),
     Reader(signatures.is_hdf5, read_hdf5, shareable=True),
-    Reader(signatures.is_classic_netcdf, _deferred("trees.netcdf.read_netcdf"), shareable=True),
+    Reader(
+        signatures.is_classic_netcdf,
+        _either("trees.netcdf.read_netcdf", "datasets.netcdf3.read"),
+        shareable=True,
+    ),
     Reader(signatures.arrow_format, _deferred("frames.arrow.read_arrow")),
     Reader(signatures.is_old_workbook, read_spreadsheet),
     Reader(signatures.is_mat, _deferred("binary.matlab.read_mat")),

@@ -23,17 +23,21 @@ from lowrank_cli.runtime.types import Array
 _NETCDF_MARKS = ("_NCProperties", "_nc3_strict", "_Netcdf4Dimid", "_Netcdf4Coordinates")
 # What HDF5 and NetCDF write to tie arrays to their axes.
 BOOKKEEPING = {"CLASS", "NAME", "DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST", *_NETCDF_MARKS}
-_BARE_DIMENSION = b"This is a netCDF dimension but not a netCDF variable"
-_RENAMED = "_nc4_non_coord_"  # a variable that has the name of a dimension, and is not its coordinate
+BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+RENAMED = "_nc4_non_coord_"  # a variable that has the name of a dimension, and is not its coordinate
 
 
 def read_hdf5(source: Source, context: ReadContext) -> Variable:
-    dataset = read_tree(Container(_open, place_of(source), context), context)
+    dataset = read_tree(hdf5_container(source, context), context)
     return (
         replace(dataset, format=Format("MATLAB v7.3 .mat", ".mat"))
         if source.head.startswith(b"MATLAB")
         else dataset
     )
+
+
+def hdf5_container(source: Source, origin: Origin) -> Container:
+    return Container(_open, place_of(source), origin)
 
 
 @contextmanager
@@ -55,7 +59,7 @@ class _File:
 class Hdf5Node(Node):
     def __init__(self, item: Any, path: tuple[str, ...], file: _File) -> None:
         super().__init__(path)
-        self._item, self._file = item, file
+        self.item, self._file = item, file
         self._names = set(item.attrs)
         file.is_netcdf |= not self._names.isdisjoint(_NETCDF_MARKS)
         self.is_array = hasattr(item, "shape")
@@ -71,54 +75,59 @@ class Hdf5Node(Node):
     def is_netcdf(self) -> bool:  # type: ignore[override]
         fill = default_fill(self.dtype)
         with suppress(RuntimeError):  # the dataset has no fill value at all
-            return self._file.is_netcdf or (fill is not None and bool(self._item.fillvalue == fill))
+            return self._file.is_netcdf or (fill is not None and bool(self.item.fillvalue == fill))
         return False
 
     @property
     def name(self) -> str:
-        return super().name.removeprefix(_RENAMED)
+        return super().name.removeprefix(RENAMED)
 
     @property
     def identity(self) -> Hashable:
-        identity: Hashable = self._item.id
+        identity: Hashable = self.item.id
         return identity
 
     @cached_property
     def attributes(self) -> Attributes:
-        return plain_attributes(self._item.attrs, BOOKKEEPING) if self._names - BOOKKEEPING else {}
+        return plain_attributes(self.item.attrs, BOOKKEEPING) if self._names - BOOKKEEPING else {}
+
+    def at(self, path: str) -> "Hdf5Node":
+        """The object at an absolute path."""
+        item = self.item[path.encode(errors="surrogateescape")]
+        return Hdf5Node(item, tuple(path[1:].split("/")), self._file)
 
     def keys(self) -> Iterable[str]:
-        return list(self._item) if hasattr(self._item, "keys") else ()
+        return list(self.item) if hasattr(self.item, "keys") else ()
 
     def child(self, key: str) -> Node | None:
         path = (*self.path, key)
-        if self._file.piped and storage.leaves_file(self._item, key):
+        if self._file.piped and storage.leaves_file(self.item, key):
             cause = (
                 "is a link to another file, which cannot be followed from a pipe or an archive. "
                 "Name the unpacked file itself, or choose another array with --key."
             )
             return Unreadable(path, cause, decisive=True)
         try:
-            node = Hdf5Node(item := self._item[key], path, self._file)
+            node = Hdf5Node(item := self.item[key], path, self._file)
         except (KeyError, RuntimeError, OSError):
-            return storage.unreachable(self._item, path)
+            return storage.unreachable(self.item, path)
         title = item.attrs["NAME"] if "NAME" in node._names else None
-        return None if isinstance(title, bytes) and title.startswith(_BARE_DIMENSION) else node
+        return None if isinstance(title, bytes) and title.startswith(BARE_DIMENSION.encode()) else node
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
         """In NetCDF, an array is as long as the longest on its unlimited dimension, whatever was written."""
-        shape = tuple(self._item.shape or ()) if self.is_array else ()
-        if not (shape and self._file.is_netcdf and None in self._item.maxshape):
+        shape = tuple(self.item.shape or ()) if self.is_array else ()
+        if not (shape and self._file.is_netcdf and None in self.item.maxshape):
             return shape
         return tuple(
             max(side, self._length(scale)) if limit is None and scale else side
-            for side, limit, scale in zip(shape, self._item.maxshape, self._scales, strict=True)
+            for side, limit, scale in zip(shape, self.item.maxshape, self._scales, strict=True)
         )
 
     @property
     def chunks(self) -> tuple[int, ...] | None:
-        chunks: tuple[int, ...] | None = self._item.chunks
+        chunks: tuple[int, ...] | None = self.item.chunks
         return chunks
 
     @property
@@ -127,7 +136,7 @@ class Hdf5Node(Node):
             return super().dimensions
         return tuple(
             (scale.name or "").rpartition("/")[2] or None if scale else axis.label or None
-            for scale, axis in zip(self._scales, self._item.dims, strict=True)
+            for scale, axis in zip(self._scales, self.item.dims, strict=True)
         )
 
     @property
@@ -136,7 +145,7 @@ class Hdf5Node(Node):
 
     @property
     def stored_bytes(self) -> int | None:
-        return None if self._item.is_virtual or self._item.external else int(self._item.id.get_storage_size())
+        return None if self.item.is_virtual or self.item.external else int(self.item.id.get_storage_size())
 
     def warn_of_holes(self, context: ReadContext) -> None:
         storage.warn_of_holes(self._readable, context)
@@ -144,7 +153,7 @@ class Hdf5Node(Node):
     def read(self, box: tuple[slice, ...] = ()) -> Array:
         values = storage.read(self._readable, box, self._file.origin)
         wanted = tuple(span.stop - span.start for span in box) or self.shape
-        if values.shape == wanted or None not in self._item.maxshape:
+        if values.shape == wanted or None not in self.item.maxshape:
             return values
         padded = np.full(wanted, self._fill, values.dtype)  # for the records that were not written
         padded[tuple(map(slice, values.shape))] = values
@@ -152,25 +161,25 @@ class Hdf5Node(Node):
 
     @cached_property
     def _readable(self) -> Any:
-        self._item = storage.prepared(self._item, self._file.origin)
-        return self._item
+        self.item = storage.prepared(self.item, self._file.origin)
+        return self.item
 
     @property
     def _fill(self) -> Any:
-        return self.attributes.get("_FillValue", default_fill(self.dtype) or self._item.fillvalue)
+        return self.attributes.get("_FillValue", default_fill(self.dtype) or self.item.fillvalue)
 
     @property
     def _is_scale(self) -> bool:
-        return "CLASS" in self._names and bool(self._item.is_scale)
+        return "CLASS" in self._names and bool(self.item.is_scale)
 
     @cached_property
     def _scales(self) -> list[Any]:
         """For each axis, the dataset that stands for it, or None."""
-        scales = [self._item if self._is_scale and axis == 0 else None for axis in range(self._item.ndim)]
+        scales = [self.item if self._is_scale and axis == 0 else None for axis in range(self.item.ndim)]
         if "DIMENSION_LIST" in self._names:
-            for axis, references in enumerate(self._item.attrs["DIMENSION_LIST"][: len(scales)]):
+            for axis, references in enumerate(self.item.attrs["DIMENSION_LIST"][: len(scales)]):
                 with suppress(IndexError, KeyError, ValueError):  # it has none, or one that was deleted
-                    scales[axis] = self._item.file[references[0]]
+                    scales[axis] = self.item.file[references[0]]
         return scales
 
     def _length(self, scale: Any) -> int:

@@ -19,7 +19,7 @@ from lowrank_cli.formats.io.temporary import temporary_folder
 from lowrank_cli.formats.metadata import Attributes
 from lowrank_cli.formats.origin import Origin
 from lowrank_cli.formats.trees.container import Container, Place, place_of
-from lowrank_cli.formats.trees.netcdf_length import checked_length
+from lowrank_cli.formats.trees.netcdf_header import Header, checked_header
 from lowrank_cli.formats.trees.read import read_tree
 from lowrank_cli.formats.variable import Format, Variable
 from lowrank_cli.runtime.types import Array
@@ -30,7 +30,11 @@ _ONLY_ASCII = os.name == "nt"  # there the library and its HDF5 disagree on the 
 
 
 def read_netcdf(source: Source, context: ReadContext) -> Variable:
-    return read_tree(Container(_open, place_of(source), context), context)
+    return read_tree(netcdf_container(source, context), context)
+
+
+def netcdf_container(source: Source, origin: Origin) -> Container:
+    return Container(_open, place_of(source), origin)
 
 
 def can_open(path: Path) -> bool:
@@ -53,7 +57,7 @@ def open_local(library: Any, path: Path, mode: str) -> Any:
 def _open(place: Place, origin: Origin) -> Iterator[Node]:
     library = import_extra("netCDF4", "netcdf", f"{origin.name}: reading NetCDF 3")
     with _reachable(place if isinstance(place, Path) else place.file_name) as path:
-        length = checked_length(path, origin)
+        header = checked_header(path, origin)
         try:
             root = open_local(library, path, "r")
         except OSError as error:  # the library's own codes are no errors of the system
@@ -61,7 +65,7 @@ def _open(place: Place, origin: Origin) -> Iterator[Node]:
         try:
             root.set_auto_maskandscale(False)
             root.set_auto_chartostring(False)
-            yield NetcdfNode(root, (), path, length)
+            yield NetcdfNode(root, (), path, header, header.end_of_values)
         finally:
             with LIBRARY_LOCK:
                 root.close()
@@ -80,9 +84,9 @@ class NetcdfNode(Node):
     format = Format("NetCDF 3", ".nc")
     is_netcdf = True
 
-    def __init__(self, item: Any, path: tuple[str, ...], file: Path, length: int) -> None:
+    def __init__(self, item: Any, path: tuple[str, ...], file: Path, header: Header, length: int) -> None:
         super().__init__(path)
-        self._item, self._file, self._length = item, file, length
+        self._item, self._file, self.header, self._length = item, file, header, length
         self.is_array = bool(path)
         if self.is_array:
             self.dtype = item.dtype
@@ -96,7 +100,7 @@ class NetcdfNode(Node):
         return list(self._item.variables)
 
     def child(self, key: str) -> Node:
-        return NetcdfNode(self._item.variables[key], (key,), self._file, self._length)
+        return NetcdfNode(self._item.variables[key], (key,), self._file, self.header, self._length)
 
     @cached_property
     def shape(self) -> tuple[int, ...]:

@@ -35,7 +35,7 @@ def read_tree(container: Container, context: ReadContext) -> Variable:
             from lowrank_cli.formats.trees.compressed import read_sparse  # SciPy is slow to import
 
             if variable.sparse.data in variable.node.keys():  # noqa: SIM118 (a node is no mapping)
-                _require_written(container.node((*variable.node.path, variable.sparse.data)), context)
+                require_written(container.node((*variable.node.path, variable.sparse.data)), context)
             values = read_sparse(container, variable, variable.sparse, context)
             metadata = variable.describe(context)
         else:
@@ -88,7 +88,7 @@ def _choose(variables: dict[str, Candidate], context: ReadContext) -> Candidate:
 
 def _read_dense(container: Container, variable: Candidate, coding: Coding, context: ReadContext) -> Any:
     node, budget = variable.node, context.budget
-    _require_written(node, context)
+    require_written(node, context)
     node.warn_of_holes(context)
     # Beside the result: the stored values where they are converted, the marks of gaps, and the copy that
     # unfolds reversed axes.
@@ -107,7 +107,7 @@ def _read_dense(container: Container, variable: Candidate, coding: Coding, conte
     return ChunkedRows(container, variable, coding)
 
 
-def _require_written(node: Node, context: ReadContext) -> None:
+def require_written(node: Node, context: ReadContext) -> None:
     """A few bytes can declare an array whose unwritten chunks would take days to read."""
     count = math.prod(node.shape)
     if count > _HUGE and (stored := node.stored_bytes) is not None and count > _HOLLOW * stored:

@@ -1,0 +1,17 @@
+"""NetCDF, written in the data model that it was read in, or else as version 4."""
+
+from pathlib import Path
+
+from lowrank_cli.errors import import_extra
+from lowrank_cli.formats.datasets.model import DataSet
+from lowrank_cli.formats.datasets.netcdf3 import write_classic
+from lowrank_cli.runtime.watcher import Watcher
+
+
+def write(path: Path, data_set: DataSet, watcher: Watcher) -> int:
+    if data_set.kind == "netcdf" and "version" in data_set.storage:
+        return write_classic(path, data_set, watcher)
+    import_extra("h5py", "hdf5", "Writing NetCDF 4")
+    from lowrank_cli.formats.datasets import hdf5_write, netcdf4
+
+    return hdf5_write.write_objects(path, netcdf4.to_hdf5(data_set), watcher, netcdf=True)
