@@ -1,6 +1,7 @@
 """Round trips of data sets without the codec, and comparisons of files by each format's own library."""
 
 import json
+import warnings
 import zipfile
 from dataclasses import replace
 
@@ -54,3 +55,89 @@ def assert_same_npz(original, copy, tolerance=0):
                 before, after = (np.lib.format.read_array(each.open(name)) for each in (first, second))
                 assert before.flags.f_contiguous == after.flags.f_contiguous
                 assert_same_values(before, after, tolerance)
+
+
+def assert_same_safetensors(original, copy, tolerance=0):
+    import ml_dtypes
+    import safetensors
+
+    first, second = (dict(safetensors.deserialize(path.read_bytes())) for path in (original, copy))
+    assert first.keys() == second.keys()
+    types = {"BF16": ml_dtypes.bfloat16} | {
+        f"{k}{8 * n}": f"{k.lower()}{n}" for k in "FIU" for n in (2, 4, 8)
+    }
+    for name, before in first.items():
+        after = second[name]
+        assert (before["dtype"], before["shape"]) == (after["dtype"], after["shape"])
+        if before["data"] != after["data"]:
+            dtype = (types | {"I8": "i1", "U8": "u1", "C64": "c8"})[before["dtype"]]
+            values = (np.frombuffer(each["data"], dtype).astype(complex) for each in (before, after))
+            assert_same_values(*values, tolerance)
+    with safetensors.safe_open(original, "np") as first, safetensors.safe_open(copy, "np") as second:
+        assert without_errors(first.metadata() or {}) == without_errors(second.metadata() or {})
+
+
+def without_errors(attributes):
+    return {name: value for name, value in attributes.items() if not name.startswith("lowrank_")}
+
+
+def assert_same_mat(original, copy, tolerance=0):
+    from scipy import io, sparse
+
+    def compare(first, second):
+        assert type(first) is type(second)
+        if sparse.issparse(first):
+            compare(first.toarray(), second.toarray())
+        elif not isinstance(first, np.ndarray):
+            assert first == second
+        elif first.dtype.hasobject:
+            assert (first.shape, first.dtype) == (second.shape, second.dtype)
+            for pair in zip(first.flat, second.flat, strict=True):
+                for before, after in zip(*pair, strict=True) if first.dtype.names else [pair]:
+                    compare(before, after)
+        else:  # a double that was stored as a byte is no longer one once it is changed
+            dtype = second.dtype if tolerance else first.dtype
+            assert_same_values(first.astype(dtype), second.astype(dtype, casting="equiv"), tolerance)
+
+    first, second = (io.loadmat(path, spmatrix=False) for path in (original, copy))
+    assert list(first) == list(second)
+    assert io.whosmat(original) == io.whosmat(copy)
+    for name in first:
+        compare(first[name], second[name])
+
+
+def assert_same_zarr(original, copy, tolerance=0):
+    import zarr
+
+    def nodes(path):
+        root = zarr.open(path, mode="r")
+        return {"": root, **(dict(root.members(max_depth=None)) if isinstance(root, zarr.Group) else {})}
+
+    def document(node):
+        found = node.metadata.to_dict() | {"attributes": without_errors(node.attrs)}
+        found["consolidated_metadata"] = bool(found.get("consolidated_metadata"))
+        return json.dumps(found, sort_keys=True, default=repr)
+
+    with warnings.catch_warnings(action="ignore"):
+        first, second = nodes(original), nodes(copy)
+        assert first.keys() == second.keys()
+        for name, node in first.items():
+            assert document(node) == document(second[name])
+            if isinstance(node, zarr.Array):
+                assert_same_values(np.asarray(node[...]), np.asarray(second[name][...]), tolerance)
+
+
+def changed(data_set, name, values=None, **metadata):
+    """With other values in one variable, and more in its metadata's `attributes` or `storage`."""
+    variable = data_set.variables[name]
+    more = {key: getattr(variable.metadata, key) | metadata[key] for key in metadata.keys() - {"axes"}}
+    variable = replace(
+        variable,
+        values=variable.values if values is None else values,
+        metadata=replace(variable.metadata, **metadata | more),
+    )
+    return replace(data_set, variables=data_set.variables | {name: variable})
+
+
+def only(data_set, *names):
+    return replace(data_set, variables={name: data_set.variables[name] for name in names})

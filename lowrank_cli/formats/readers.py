@@ -68,9 +68,11 @@ READERS = (
     ),
     Reader(signatures.arrow_format, _deferred("frames.arrow.read_arrow")),
     Reader(signatures.is_old_workbook, read_spreadsheet),
-    Reader(signatures.is_mat, _deferred("binary.matlab.read_mat")),
-    Reader(signatures.is_mat4, _deferred("binary.matlab4.read_mat4")),
-    Reader(signatures.is_safetensors, _deferred("binary.safetensors.read_safetensors")),
+    Reader(signatures.is_mat, _either("binary.matlab.read_mat", "datasets.mat.read")),
+    Reader(signatures.is_mat4, _either("binary.matlab4.read_mat4", "datasets.mat4.read")),
+    Reader(
+        signatures.is_safetensors, _either("binary.safetensors.read_safetensors", "datasets.safetensors.read")
+    ),
     Reader(signatures.is_tiff, _deferred("binary.tiff.read_tiff")),
     Reader(is_picture, _deferred("picture.reader.read_stacked")),
     _refused(signatures.LRK_MAGIC, "already compressed by lowrank. Expand it with `lowrank reconstruct`"),
@@ -95,7 +97,7 @@ READERS = (
     Reader(is_text, _deferred("text.table.read.read_table")),
 )
 FOLDER_READERS = (
-    FolderReader(_deferred("trees.zarr.is_zarr"), _deferred("trees.zarr.read_zarr")),
+    FolderReader(_deferred("trees.zarr.is_zarr"), _either("trees.zarr.read_zarr", "datasets.zarr.read")),
     FolderReader(
         _deferred("trees.cell_ranger_folder.is_cell_ranger_folder"),
         _deferred("trees.cell_ranger_folder.read_cell_ranger_folder"),

@@ -29,8 +29,9 @@ CLASSES = {6: "f8", 7: "f4", 8: "i1", 9: "u1", 10: "i2", 11: "u2", 12: "i4", 13:
 MATRIX, COMPRESSED, UTF16, UTF32 = 14, 15, 17, 18
 CELL, STRUCT, CHAR, SPARSE, OPAQUE = 1, 2, 4, 5, 17
 COMPLEX_FLAG, LOGICAL_FLAG = 0x800, 0x200
+MAT = Format("MATLAB .mat", ".mat")
 _INT32 = 5
-_DEEPEST_STRUCT = 8
+DEEPEST_STRUCT = 8
 _STEP_BYTES = 1 << 20
 
 
@@ -41,7 +42,7 @@ def read_mat(source: Source, context: ReadContext) -> Variable:
     )
     # Reading on after the variable reaches the checksum of its compressed element.
     *_, values = (_read_matrix(each, context) for each in variables(source) if each.name == name)
-    return Variable(values, Format("MATLAB .mat", ".mat"))
+    return Variable(values, MAT)
 
 
 def _read_matrix(variable: "Element", context: ReadContext) -> Any:
@@ -55,22 +56,31 @@ def _read_matrix(variable: "Element", context: ReadContext) -> Any:
     return variable.read_dense()
 
 
-def variables(source: Source) -> Iterator["Element"]:
-    """Each variable, and each field of a scalar struct. One can be read until the next is asked for."""
-    order = "<" if source.head[126:128] == b"IM" else ">"
-    position = 128
+def byte_order(source: Source) -> str:
+    return "<" if source.head[126:128] == b"IM" else ">"
+
+
+def elements(source: Source) -> Iterator[tuple["Stream", int]]:
+    """For each variable, a stream that stands after its tag, and its size."""
+    order, position = byte_order(source), 128
     while position < (source.size or 0):
         source.seek(position)
-        stream = _Stream(source, order, source.context)
+        stream = Stream(source, order, source.context)
         code, size = stream.unpack("II")
         position += 8 + size
         if position > (source.size or 0) + 7:  # some writers leave out the last padding
             raise source.context.damaged("a variable reaches past its end")
         if code == COMPRESSED:
-            stream = _Stream(_Inflated(source, size), order, source.context)
+            stream = Stream(_Inflated(source, size), order, source.context)
             code, size = stream.unpack("II")
         if code != MATRIX:
             raise source.context.damaged("something other than a variable is in it")
+        yield stream, size
+
+
+def variables(source: Source) -> Iterator["Element"]:
+    """Each variable, and each field of a scalar struct. One can be read until the next is asked for."""
+    for stream, size in elements(source):
         variable = Element(stream, size)
         if variable.name:  # the nameless one is MATLAB's own store of objects
             yield from variable.leaves()
@@ -78,7 +88,7 @@ def variables(source: Source) -> Iterator["Element"]:
                 _check_inflation(stream, variable)
 
 
-def _check_inflation(stream: "_Stream", variable: "Element") -> None:
+def _check_inflation(stream: "Stream", variable: "Element") -> None:
     """Damage can hide the checksum, yet the lack of one proves nothing: MATLAB leaves some out."""
     if (
         isinstance(stream.file, _Inflated)
@@ -88,7 +98,7 @@ def _check_inflation(stream: "_Stream", variable: "Element") -> None:
 
 
 class Element:
-    def __init__(self, stream: "_Stream", size: int, name: str = "") -> None:
+    def __init__(self, stream: "Stream", size: int, name: str = "") -> None:
         self._stream, self.size, self.end = stream, size, stream.position + size
         self.flags, self.name = 0, name
         self.shape: tuple[int, ...] = (0, 0)
@@ -115,16 +125,18 @@ class Element:
         return np.result_type(real, np.complex64) if self.flags & COMPLEX_FLAG else real
 
     def leaves(self, depth: int = 0) -> Iterator["Element"]:
-        if self.kind != STRUCT or self.shape != (1, 1) or depth == _DEEPEST_STRUCT:
+        if self.kind != STRUCT or self.shape != (1, 1) or depth == DEEPEST_STRUCT:
             yield self
             return
-        length = max(1, int(self._stream.integers().sum()))
-        names = self._stream.element()[1].decode("latin-1")
-        for start in range(0, len(names), length):
-            name = names[start : start + length].partition("\0")[0]
-            field = self._child(f"{self.name}.{name}")
+        for name in self.field_names():
+            field = self.child(f"{self.name}.{name}")
             yield from field.leaves(depth + 1)
             self._stream.skip_to(field.end)
+
+    def field_names(self) -> list[str]:
+        length = max(1, int(self._stream.integers().sum()))
+        names = self._stream.element()[1].decode("latin-1")
+        return [names[start : start + length].partition("\0")[0] for start in range(0, len(names), length)]
 
     def unmask_sparse_logical(self) -> None:
         """Octave gives such a matrix the class of a dense one, though its row indices follow."""
@@ -157,12 +169,12 @@ class Element:
         """The strings of a cell array."""
         texts = []
         for _ in range(math.prod(self.shape)):
-            cell = self._child("")
+            cell = self.child("")
             texts.append(cell.read_text() if cell.size else "")
             self._stream.skip_to(cell.end)
         return texts
 
-    def _child(self, name: str) -> "Element":
+    def child(self, name: str) -> "Element":
         return Element(self._stream, self._stream.unpack("II")[1], name)
 
     def _fill(self, values: Array, spare: int = 0) -> None:
@@ -171,7 +183,7 @@ class Element:
             self._stream.numbers_into(part, spare, logical)
 
 
-class _Stream:
+class Stream:
     """Tagged elements, read forwards only."""
 
     def __init__(self, file: Any, order: str, context: ReadContext) -> None:
@@ -181,14 +193,14 @@ class _Stream:
         self._next_tag: tuple[int, int, int] | None = None
 
     def next_code(self) -> int:
-        self._next_tag = self._tag()
+        self._next_tag = self.tag()
         return self._next_tag[0]
 
     def unpack(self, layout: str) -> tuple[int, ...]:
         return struct.unpack(self.order + layout, self._take(struct.calcsize(layout), "u1"))
 
     def element(self, limit: int = _STEP_BYTES) -> tuple[int, bytes]:
-        code, size, end = self._tag()
+        code, size, end = self.tag()
         if size > limit:
             raise self.context.damaged("a part of a variable is larger than it can be")
         data = self._take(size, "u1").tobytes()
@@ -197,7 +209,7 @@ class _Stream:
 
     def integers(self, limit: int = _STEP_BYTES) -> Array:
         code, data = self.element(limit)
-        dtype = self._dtype(code)
+        dtype = self.number_type(code)
         if dtype.kind == "f" or len(data) % dtype.itemsize:
             raise self.context.damaged("a size or an index is not an integer")
         return np.frombuffer(data, dtype).astype(dtype.newbyteorder("="))
@@ -205,9 +217,9 @@ class _Stream:
     def numbers_into(self, values: Array, spare: int, logical: bool) -> None:
         """MATLAB stores numbers in the smallest type that holds them, so they are converted on the way."""
         self.was_read = True
-        code, size, end = self._tag()
+        code, size, end = self.tag()
         # MATLAB tags the bytes of a logical sparse matrix as doubles.
-        dtype = np.dtype("u1") if logical and size <= len(values) + spare else self._dtype(code)
+        dtype = np.dtype("u1") if logical and size <= len(values) + spare else self.number_type(code)
         if not len(values) <= size / dtype.itemsize <= len(values) + spare:
             raise self.context.damaged("a variable does not have the number of values that its shape needs")
         for chunk in row_chunks(values):
@@ -219,7 +231,7 @@ class _Stream:
         while (left := position - self.position) > 0:
             self.position += len(self.file.read(min(left, _STEP_BYTES))) or left
 
-    def _tag(self) -> tuple[int, int, int]:
+    def tag(self) -> tuple[int, int, int]:
         """An element's type, its size, and where its padding ends. A small one shares a word with its tag."""
         if tag := self._next_tag:
             self._next_tag = None
@@ -230,7 +242,7 @@ class _Stream:
         (size,) = self.unpack("I")
         return word, size, self.position + size + -size % 8
 
-    def _dtype(self, code: int) -> np.dtype[Any]:
+    def number_type(self, code: int) -> np.dtype[Any]:
         if code not in STORED:
             raise self.context.damaged(f"{code} is not a type of number")
         return np.dtype(self.order + STORED[code])

@@ -64,6 +64,8 @@ def read(archive: Zip, context: ReadContext) -> DataSet | Variable:
 def _array_header(member: str, source: Source, context: ReadContext) -> Header | None:
     if not member.endswith(".npy") or not source.head.startswith(_ARRAY_MAGIC):
         return None
+    if b"'descr': '<f1'" in source.head[:32]:  # a float8 of ml_dtypes, which NumPy cannot read back
+        return None
     header = npy.read_header(source, context)
     if header.dtype.hasobject or not header.dtype.itemsize:
         return None

@@ -23,6 +23,7 @@ from lowrank_cli.runtime.types import Array
 from lowrank_cli.runtime.watcher import Watcher
 
 BYTE = np.dtype(np.uint8)
+ERROR_ATTRIBUTES = ("lowrank_max_error", "lowrank_error")
 _PAGE_BYTES = 4096  # reading less is no quicker
 
 
@@ -157,3 +158,19 @@ def _small_parts(block: Array) -> Iterator[Array]:
 def write_pieces(file: IO[bytes], parts: Iterable[Array]) -> None:
     for part in parts:
         file.write(part.view(BYTE).data)
+
+
+def whole_array(variable: Variable, blocks: Iterable[Any]) -> Any:
+    """In memory, for a format that cannot be written in parts."""
+    if variable.sparse:
+        from scipy.sparse import csr_array, vstack
+
+        return vstack(list(blocks) or [csr_array(variable.shape, dtype=variable.dtype)], format="csr")
+    array = plain_array(variable, blocks)
+    return np.concatenate([np.empty(0, array.dtype), *pieces(array)]).reshape(array.shape)
+
+
+def error_texts(variable: Variable) -> dict[str, str]:
+    """The record of a lossy variable's error, for a format whose attributes are text."""
+    attributes = variable.metadata.attributes
+    return {name: repr(float(attributes[name])) for name in ERROR_ATTRIBUTES if name in attributes}

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from lowrank_cli.errors import import_extra
+from lowrank_cli.formats.budget import Budget
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.conventions.node import Node, Unreadable, plain_attributes
 from lowrank_cli.formats.io.archives import ZARR_MARKS
@@ -23,23 +24,35 @@ from lowrank_cli.formats.trees.read import read_tree
 from lowrank_cli.formats.variable import Format, Variable
 from lowrank_cli.runtime.types import Array
 
-_DIMENSIONS = "_ARRAY_DIMENSIONS"  # where xarray names the axes in version 2
+DIMENSIONS = "_ARRAY_DIMENSIONS"  # where xarray names the axes in version 2
 
 
 def is_zarr(folder: Path) -> bool:
     return any((folder / name).is_file() for name in ZARR_MARKS)
 
 
+def is_array(folder: Path) -> bool:
+    header = folder / "zarr.json"
+    return (folder / ".zarray").is_file() or (header.is_file() and "shape" in json.loads(header.read_bytes()))
+
+
 def read_zarr(folder: Path, context: ReadContext) -> Variable:
-    if context.budget.is_tight:  # Zarr would hold ten chunks at once, each twice. It reads this on import.
+    return read_tree(zarr_container(folder, context), context)
+
+
+def zarr_container(folder: Path, context: ReadContext) -> Container:
+    limit_concurrency(context.budget)
+    return Container(_open, folder.resolve(), context)
+
+
+def limit_concurrency(budget: Budget) -> None:
+    if budget.is_tight:  # Zarr would hold ten chunks at once, each twice. It reads this on import.
         os.environ.setdefault("ZARR_ASYNC__CONCURRENCY", "2")
-    return read_tree(Container(_open, folder.resolve(), context), context)
 
 
 def _open(folder: Path, origin: Origin) -> AbstractContextManager[Node]:
     zarr = import_extra("zarr", "zarr", f"{origin.name}: reading this format")
-    header = folder / "zarr.json"
-    if (folder / ".zarray").is_file() or (header.is_file() and "shape" in json.loads(header.read_bytes())):
+    if is_array(folder):
         return nullcontext(ZarrNode(zarr.open_array(folder, mode="r"), (), folder))
     # The consolidated list may be stale, and one array of an unknown type in it would stop all.
     return nullcontext(ZarrNode(zarr.open_group(folder, mode="r", use_consolidated=False), (), folder))
@@ -67,7 +80,7 @@ class ZarrNode(Node):
         elif self.dtype.kind in "fc" and "_FillValue" in stored:
             with suppress(TypeError, ValueError, struct.error):  # a plain number needs no decoding
                 stored["_FillValue"] = self.dtype.type(_decoded(stored["_FillValue"]))
-        return plain_attributes(stored, (_DIMENSIONS,))
+        return plain_attributes(stored, (DIMENSIONS,))
 
     def keys(self) -> Iterable[str]:
         return [folder.name for folder in self._folder.iterdir() if is_zarr(folder)]
@@ -89,7 +102,7 @@ class ZarrNode(Node):
 
     @property
     def dimensions(self) -> tuple[str | None, ...]:
-        names = getattr(self._item.metadata, "dimension_names", None) or self._item.attrs.get(_DIMENSIONS)
+        names = getattr(self._item.metadata, "dimension_names", None) or self._item.attrs.get(DIMENSIONS)
         return tuple(names) if names and len(names) == len(self.shape) else super().dimensions
 
     @property
@@ -113,7 +126,7 @@ class ZarrNode(Node):
         """xarray keeps _FillValue as the fill_value of version 2. Elsewhere that is only the usual value."""
         if not self.is_array or self._item.metadata.zarr_format != 2:
             return False
-        return _DIMENSIONS in self._item.attrs and self._item.fill_value is not None
+        return DIMENSIONS in self._item.attrs and self._item.fill_value is not None
 
 
 def _decoded(fill: Any) -> Any:
