@@ -249,6 +249,7 @@ def test_a_comma_in_a_name_does_not_hide_decimal_commas(read, dense, header):
     [
         ("e;a;1.234,5\nw;b;1,5\n", "line 1.*thousands"),
         ("e,a,about 4\ne,b,1\nw,a,2\n", "line 1.*not a plain number"),
+        ("shop,item,amount\ne,a,about 4\ne,b,1\nw,a,2\n", "line 2.*not a plain number"),
         ("shop,item,amount\ne,a,7,5\ne,b,1,5\n", "line 1.*mark decimals"),
     ],
 )

@@ -41,7 +41,7 @@ def _is_units(row: Row, data: list[Row]) -> bool:
         named = any(map(numbers.is_name, values))
         return bool(labels) or (named and (bool(_CAPTION.fullmatch(cells[0])) or whole_share(others) < 0.2))
     if any(map(numbers.is_name, values)):
-        return True
+        return captioned or len(values) > 1  # one word beside a label is more likely a faulty value
     if not captioned or not values:
         return False
     if labels:
