@@ -37,6 +37,19 @@ def written(data_set, path, kind=None):
     return path
 
 
+def cut(data_set, indices):
+    """Only these variables, each cut by an integer or a slice for every axis."""
+    variables = {}
+    for path, index in indices.items():
+        whole = data_set.variables[path]
+        axes = tuple(
+            axis for axis, at in zip(whole.metadata.axes, index, strict=True) if isinstance(at, slice)
+        )
+        values = np.concatenate(list(whole.blocks()))[*index, ...]
+        variables[path] = replace(whole, values=values, metadata=replace(whole.metadata, axes=axes))
+    return replace(data_set, variables=variables)
+
+
 def assert_same_netcdf(first, second, tolerance=0):
     with netCDF4.Dataset(first) as one, netCDF4.Dataset(second) as other:
         assert one.data_model == other.data_model
@@ -87,12 +100,21 @@ def assert_same_hdf5(first, second, tolerance=0):
         _same_hdf5_object(one["/"], other["/"], tolerance, {})
 
 
+def _name(file, reference):
+    """HDF5 would give any of an object's names."""
+    target = file[reference]
+    found = file.visit(lambda name: name if file[name] == target else None)
+    return found or "/"
+
+
 def _same_hdf5_object(one, other, tolerance, seen):
     if one.id in seen:
         assert seen[one.id] == other.id, f"{one.name} is no longer a hard link"
         return
     seen[one.id] = other.id
-    assert _hdf5_object(one) == _hdf5_object(other), one.name
+    facts = _hdf5_object(other)
+    for key, fact in _hdf5_object(one).items():
+        assert fact == facts[key], f"{key} of {one.name}: {fact} became {facts[key]}"
     if isinstance(one, h5py.Dataset):
         _same_values(one[()], other[()], str(one.name)[1:], tolerance, one.file, other.file)
     for name in one if isinstance(one, h5py.Group) else ():
@@ -119,13 +141,17 @@ def _hdf5_object(item):
     if isinstance(item, h5py.Datatype):
         return facts | {"type": _hdf5_type(item.id)}
     settings = item.id.get_create_plist()
+    has_fill = settings.fill_value_defined() == h5py.h5d.FILL_VALUE_USER_DEFINED
     users = item.attrs.get("REFERENCE_LIST", ())
     return facts | {
         "type": _hdf5_type(item.id.get_type()),
         "layout": (item.shape, item.maxshape, item.chunks, settings.get_layout()),
         "filters": [settings.get_filter(at)[:3:2] for at in range(settings.get_nfilters())],
-        "fill": settings.fill_value_defined() == h5py.h5d.FILL_VALUE_USER_DEFINED and _exact(item.fillvalue),
-        "scale": is_scale and (item.attrs.get("NAME"), sorted((item.file[to].name, at) for to, at in users)),
+        "fill": _exact(item.fillvalue, item.file)
+        if has_fill and not h5py.check_ref_dtype(item.dtype)
+        else None,
+        "scale": is_scale
+        and (item.attrs.get("NAME"), sorted((_name(item.file, to), at) for to, at in users)),
         "axes": [(axis.label, [each.name for each in axis.values()]) for axis in item.dims if item.shape],
     }
 
@@ -149,7 +175,7 @@ def _same_values(one, other, path, tolerance, file=None, other_file=None):
 def _exact(value, file=None):
     """Equal only for equal types and bits. A reference is the name of what it leads to."""
     if isinstance(value, h5py.Reference):
-        return file[value].name if value else None
+        return _name(file, value) if value else None
     if not isinstance(value, np.ndarray | np.generic):
         return value
     if value.dtype.names:

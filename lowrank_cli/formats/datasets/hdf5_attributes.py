@@ -45,7 +45,7 @@ def write_attribute(
     plain: Any,
     note: dict[str, Any],
     build: Callable[[Any], Any],
-    reference_to: Callable[[str], Any],
+    address_of: types.Address,
     netcdf: bool,
 ) -> None:
     note = note if plain is None else _usual(plain, netcdf) | note
@@ -58,10 +58,9 @@ def write_attribute(
     if plain is None and not kind.dtype.hasobject:
         values = np.frombuffer(values.tobytes(), types.carried_type(kind.dtype))
     space = h5s.create(h5s.NULL) if shape is None else h5s.create_simple(tuple(shape))
-    stored = None if shape is None else types.to_stored(values.reshape(shape), kind.dtype, reference_to)
     attribute = h5a.create(target, types.raw(name), kind, space)
-    if stored is not None and stored.size:
-        attribute.write(stored, types.memory_type(kind))
+    if shape is not None and all(shape):
+        types.write_values(attribute.write, values.reshape(shape), kind, address_of)
 
 
 def _usual(plain: Any, netcdf: bool) -> dict[str, Any]:

@@ -6,6 +6,7 @@ In `storage`, paths are absolute.
 import posixpath
 import threading
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -14,6 +15,7 @@ import numpy as np
 from h5py import h5a, h5g, h5l, h5r, h5t
 
 from lowrank_cli.formats.context import ReadContext
+from lowrank_cli.formats.conventions.node import number_type
 from lowrank_cli.formats.datasets import hdf5_types as types
 from lowrank_cli.formats.datasets.hdf5_attributes import read_attribute
 from lowrank_cli.formats.datasets.hdf5_layout import read_layout
@@ -22,10 +24,12 @@ from lowrank_cli.formats.io.rows import Box
 from lowrank_cli.formats.metadata import Attributes, Axis, Metadata
 from lowrank_cli.formats.trees.container import Container
 from lowrank_cli.formats.trees.hdf5 import Hdf5Node
+from lowrank_cli.formats.trees.hdf5_storage import leaves_file
 from lowrank_cli.formats.trees.read import require_written
 from lowrank_cli.formats.variable import LazyArray, Variable
 from lowrank_cli.runtime.types import Array
 
+_MATLAB_CODES = {"MATLAB_empty", "MATLAB_object_decode"}  # the values are a shape, or point to an object
 _KEPT_OPEN = 2  # datasets, each with a cache of chunks
 
 
@@ -41,7 +45,7 @@ class Hdf5File:
         self._lock, self._node = threading.Lock(), lru_cache(_KEPT_OPEN)(root.at)
         self._ordered = _is_ordered(self._top.id)
         self._walk(self._top, "/")
-        self.is_netcdf = root.is_netcdf
+        self.is_netcdf, self.user_block_bytes = root.is_netcdf, root.item.userblock_size
 
     def data_set(self) -> DataSet:
         variables, groups = {}, {}
@@ -60,6 +64,8 @@ class Hdf5File:
                 node = self._root.at(path)
                 variables[path[1:]] = self._variable(node, path, description)
                 storage["default_fill"] = storage.get("default_fill") or node.is_netcdf
+        for path, link in self._links.items():
+            link += self._end_of(path) if link[0] == "soft" else []
         storage["members"] = self._members
         storage = {key: each for key, each in storage.items() if each}
         return DataSet("hdf5", self._root.format, variables, groups, storage, self._context)
@@ -67,7 +73,7 @@ class Hdf5File:
     def read(self, path: str, box: Box) -> Array:
         with self._lock, self._container.reading():
             node = self._node(path)
-            return types.to_carried(node.read(box), node.dtype, self._path_of)
+            return types.to_carried(_stored(node, box), node.dtype, self._path_of)
 
     def _walk(self, group: Any, parent: str) -> None:
         kinds = {}
@@ -89,12 +95,19 @@ class Hdf5File:
         if _is_ordered(group.id) and list(kinds.values()) != sorted(kinds.values()):  # as they are written
             self._members[parent] = list(kinds)
 
+    def _end_of(self, link: str) -> list[str]:
+        """The object in this file that a soft link leads to, if any. The link goes when that does."""
+        with suppress(KeyError, RuntimeError, OSError):
+            if not leaves_file(self._top, link):
+                return [self._paths[_address(self._top[types.raw(link)].id)]]
+        return []
+
     def _variable(self, node: Hdf5Node, path: str, description: Any) -> Variable:
         item, dtype = node.item, types.carried_type(node.dtype)
         require_written(node, self._context)
         attributes, storage = self._attributes(item, path)
         storage |= read_layout(item, path, self._context)
-        if description != types.usual_type(dtype.newbyteorder("=") if dtype.kind in "iufc" else dtype):
+        if dtype.names or description != types.usual_type(number_type(dtype)):
             storage["type"] = description
         values: Any = np.empty(0, dtype)
         if item.shape is None:
@@ -103,6 +116,7 @@ class Hdf5File:
             values = _Values(self, path, node.shape, dtype, node.chunks)
         axes = tuple(map(Axis, _axis_names(path, len(node.shape), storage)))
         exact = item.id.get_type().get_class() in (h5t.ENUM, h5t.BITFIELD)
+        exact |= node.text("MATLAB_class") in ("char", "logical") or not _MATLAB_CODES.isdisjoint(attributes)
         if item.is_virtual or item.external:
             node.warn_of_holes(self._context)
         metadata = Metadata(axes, posixpath.basename(path), attributes, exact=exact, storage=storage)
@@ -121,9 +135,17 @@ class Hdf5File:
                 continue
             per_axis = attribute.shape == (getattr(item, "ndim", None),)
             if name == "DIMENSION_LIST" and per_axis and description == ["sequence", ["reference"]]:
-                storage["scales"] = [list(filter(None, self._scales(each))) for each in item.attrs[name]]
+                storage["scales"] = [
+                    list(filter(None, map(self._path_of, each))) for each in item.attrs[name]
+                ]
                 continue
-            plain, note = read_attribute(attribute, description, self._path_of, self.is_netcdf)
+            try:
+                plain, note = read_attribute(attribute, description, self._path_of, self.is_netcdf)
+            except TypeError as error:
+                self._context.warn(
+                    f"The attribute {name} of {path} is left out: h5py cannot read it ({error})."
+                )
+                continue
             if is_scale and name == "NAME" and isinstance(plain, str):
                 storage["scale"] = plain
             elif name == "DIMENSION_LABELS" and per_axis and isinstance(plain, str | list):
@@ -137,9 +159,6 @@ class Hdf5File:
         if (ordered or self.is_netcdf) and names != list(attributes | notes):
             storage["order"] = names
         return attributes, storage | ({"attributes": notes} if notes else {})
-
-    def _scales(self, references: Any) -> Iterator[str]:
-        return map(self._path_of, references)
 
     def _type(self, kind: Any, owner: str, named: bool = True) -> Any:
         try:
@@ -166,6 +185,25 @@ class _Values(LazyArray):
 
     def read(self, box: Box) -> Array:
         return self._file.read(self._path, box)
+
+
+def _stored(node: Hdf5Node, box: Box) -> Array:
+    """h5py fails on an empty sequence of records, so where there is one, each is read alone."""
+    try:
+        return node.read(box)
+    except TypeError:
+        if not getattr(h5py.check_vlen_dtype(node.dtype), "names", None):
+            raise
+    values = np.empty([span.stop - span.start for span in box], node.dtype)
+    for index in np.ndindex(values.shape):
+        one = tuple(slice(span.start + at, span.start + at + 1) for span, at in zip(box, index, strict=True))
+        try:
+            values[index] = node.read(one).item()
+        except TypeError as error:
+            if "background buffer" not in str(error):
+                raise
+            values[index] = ()
+    return values
 
 
 def _axis_names(path: str, count: int, storage: dict[str, Any]) -> Iterator[str | None]:

@@ -4,18 +4,21 @@ A type is NumPy's name for a number, the absolute path of a named type, or a lis
 Values that hold references or sequences of any length become JSON, one text for each entry.
 """
 
+import io
 import json
 from collections.abc import Callable
-from functools import cache
-from typing import Any
+from functools import cache, partial
+from typing import Any, TypeAlias
 
 import h5py
 import numpy as np
-from h5py import h5t
+from h5py import h5s, h5t
 
+from lowrank_cli.errors import OutputError
 from lowrank_cli.formats.conventions.node import number_type, numbers
 from lowrank_cli.runtime.types import Array
 
+Address: TypeAlias = Callable[[str], int]  # of the object at a path, which is what a reference holds
 ANY_TEXT = ["text", None, h5t.CSET_UTF8, h5t.STR_NULLTERM]
 FITTED_TEXT = ["text", 0, h5t.CSET_ASCII, h5t.STR_NULLTERM]  # as long as its value, like NetCDF's
 
@@ -98,6 +101,7 @@ def build(description: Any) -> Any:
 @cache
 def usual_type(dtype: np.dtype[Any]) -> Any:
     """What h5py makes of it."""
+    dtype = h5py.opaque_dtype(dtype) if dtype.kind in "mM" else dtype
     return ANY_TEXT if dtype.kind in "OU" else describe(h5t.py_create(dtype, logical=True))
 
 
@@ -132,19 +136,21 @@ def to_carried(values: Array, stored: np.dtype[Any], path_of: Callable[[Any], st
     return carried
 
 
-def to_stored(carried: Array, stored: np.dtype[Any], reference_to: Callable[[str], Any]) -> Array:
-    """What h5py writes."""
-    if _is_complex(stored):
-        values = np.empty(carried.shape, stored)
-        values["real"], values["imag"] = carried.real, carried.imag
-    elif stored.hasobject:
+def write_values(write: Callable[[Array, Any], None], carried: Array, kind: Any, address_of: Address) -> None:
+    """Calls `write` with the values in memory, and their type there."""
+    stored, held = kind.dtype, list[Array]()
+    if stored.hasobject:
         entries = carried.reshape(-1).tolist()
         entries = entries if _is_one_text(stored) else list(map(json.loads, entries))
-        values = _restored(entries, stored, reference_to).reshape(carried.shape + stored.shape)
+        if (values := _in_memory(entries, stored, address_of, held)).nbytes != len(entries) * kind.get_size():
+            raise ValueError("a type has another size in HDF5 than in NumPy")
+    elif _is_complex(stored):
+        values = np.zeros(carried.shape, stored)
+        values["real"], values["imag"] = carried.real, carried.imag
     else:
         values = np.zeros(carried.shape, stored)  # also between the fields of a record
         values[...] = carried["values"] if stored.shape else carried
-    return values
+    write(values, kind if stored.hasobject else memory_type(kind))
 
 
 def _is_complex(stored: np.dtype[Any]) -> bool:
@@ -169,28 +175,67 @@ def _plain(entry: Any, dtype: np.dtype[Any], path_of: Callable[[Any], str]) -> A
     if dtype.names:
         return [_plain(entry[name], dtype[name], path_of) for name in dtype.names]
     if isinstance(base := h5py.check_vlen_dtype(dtype), np.dtype):
+        entry = entry.view(base) if not base.isnative and _mislabels_sequences() else entry
         return [_plain(each, base, path_of) for each in entry]
     if dtype.kind == "O":
         return path_of(entry) if h5py.check_ref_dtype(dtype) else text(entry or "")
     return entry.item() if _has_digits(dtype) else np.array(entry, dtype).tobytes().hex()
 
 
-def _restored(entries: list[Any], dtype: np.dtype[Any], reference_to: Callable[[str], Any]) -> Array:
-    values = np.zeros(len(entries), dtype)
+@cache
+def _mislabels_sequences() -> bool:
+    """Whether h5py calls a sequence of the other byte order native, without having converted it."""
+    foreign = np.dtype("i2").newbyteorder()
+    with h5py.File(io.BytesIO(), "w") as file:
+        probe = file.create_dataset("probe", (1,), h5py.vlen_dtype(foreign))
+        write_values(partial(probe.id.write, h5s.ALL, h5s.ALL), np.array(["[1]"]), probe.id.get_type(), len)
+        return bool(probe[0][0] != 1)
+
+
+def _in_memory(entries: list[Any], dtype: np.dtype[Any], address_of: Address, held: list[Array]) -> Array:
+    """As C has them, with pointers into `held`. h5py would cut the last letter off a text in a sequence."""
+    values = np.zeros(len(entries), _with_pointers(dtype))
     if dtype.shape:
         flat = [each for entry in entries for each in entry]
-        values[...] = _restored(flat, dtype.base, reference_to).reshape(values.shape)
+        values[...] = _in_memory(flat, dtype.base, address_of, held).reshape(values.shape)
     elif dtype.names:
         for at, name in enumerate(dtype.names):
-            values[name] = _restored([entry[at] for entry in entries], dtype[name], reference_to)
+            values[name] = _in_memory([entry[at] for entry in entries], dtype[name], address_of, held)
     elif isinstance(base := h5py.check_vlen_dtype(dtype), np.dtype):
-        for at, entry in enumerate(entries):
-            values[at] = _restored(entry, base, reference_to)
+        held.append(_in_memory([each for entry in entries for each in entry], base, address_of, held))
+        values["length"] = list(map(len, entries))
+        values["start"] = _starts(held[-1], values["length"])
+    elif h5py.check_ref_dtype(dtype):
+        values[:] = list(map(address_of, entries))
     elif dtype.kind == "O":
-        values[:] = list(map(reference_to if h5py.check_ref_dtype(dtype) else raw, entries))
+        texts = [raw(each) + b"\0" for each in entries]
+        held.append(np.frombuffer(joined := b"".join(texts), np.uint8))
+        if joined.count(0) != len(texts):
+            raise OutputError(
+                "A text holds a NUL, which HDF5 and NetCDF take for its end. Write .npz instead."
+            )
+        values[:] = _starts(held[-1], np.array(list(map(len, texts)), np.uintp))
     else:
         values[:] = entries if _has_digits(dtype) else np.frombuffer(bytes.fromhex("".join(entries)), dtype)
     return values
+
+
+def _starts(joined: Array, lengths: Array) -> Array:
+    return np.asarray((lengths.cumsum() - lengths) * joined.strides[0] + joined.ctypes.data)
+
+
+def _with_pointers(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    if dtype.shape:
+        return np.dtype((_with_pointers(dtype.base), dtype.shape))
+    if dtype.names and dtype.fields:
+        formats = [_with_pointers(dtype[name]) for name in dtype.names]
+        offsets = [dtype.fields[name][1] for name in dtype.names]
+        return np.dtype(
+            {"names": dtype.names, "formats": formats, "offsets": offsets, "itemsize": dtype.itemsize}
+        )
+    if dtype.kind != "O":
+        return dtype
+    return np.dtype(np.uintp if _is_one_text(dtype) else [("length", np.uintp), ("start", np.uintp)])
 
 
 def _has_digits(dtype: np.dtype[Any]) -> bool:

@@ -1,19 +1,22 @@
 """An HDF5 file from a data set whose `storage` is as `hdf5_read` gives it."""
 
+import json
 import posixpath
 from collections import defaultdict
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
-from h5py import h5a, h5d, h5g, h5o, h5p, h5r, h5s, h5t
+from h5py import h5a, h5d, h5g, h5o, h5p, h5s, h5t
 
+from lowrank_cli.formats.conventions.packing import NO_DEFAULT_FILL, default_fill
 from lowrank_cli.formats.datasets import hdf5_types as types
 from lowrank_cli.formats.datasets.chunks import whole_chunks
 from lowrank_cli.formats.datasets.hdf5_attributes import write_attribute
-from lowrank_cli.formats.datasets.hdf5_layout import creation
+from lowrank_cli.formats.datasets.hdf5_layout import create_dataset, object_settings
 from lowrank_cli.formats.datasets.model import DataSet
 from lowrank_cli.formats.io.atomic import atomic_file, check_room
 from lowrank_cli.formats.metadata import Attributes
@@ -21,8 +24,10 @@ from lowrank_cli.formats.variable import Variable
 from lowrank_cli.runtime.types import Array
 from lowrank_cli.runtime.watcher import Watcher
 
-_ORDERED = h5p.CRT_ORDER_TRACKED | h5p.CRT_ORDER_INDEXED
-_USERS = np.dtype([("dataset", h5py.ref_dtype), ("dimension", np.int32)], align=True)
+_SMALL = ("filters", "unwritten")  # these may take hardly any room
+_SCALES = ["sequence", ["reference"]]
+_USERS = ["compound", 16, [["dataset", 0, ["reference"]], ["dimension", 8, "<i4"]]]
+_LABELS = ["text", None, h5t.CSET_ASCII, h5t.STR_NULLTERM]
 
 
 def write_objects(path: Path, data_set: DataSet, watcher: Watcher, netcdf: bool = False) -> int:
@@ -51,9 +56,6 @@ def write_objects(path: Path, data_set: DataSet, watcher: Watcher, netcdf: bool 
         return file.seek(0, 2)
 
 
-_SMALL = ("filters", "unwritten")
-
-
 def _bytes(variable: Variable) -> int:
     return int(np.prod(variable.shape, dtype=object)) * variable.dtype.itemsize
 
@@ -65,6 +67,7 @@ class _Writer:
         # Objects are made and found only by way of these, so that no path leads through a link.
         self._groups, self._types = {"/": self._top}, dict[str, Any]()
         self._variables = {f"/{path}": each for path, each in data_set.variables.items()}
+        self._addresses: dict[str, int] = {}
 
     def make_structure(self) -> None:
         for path in [*self._data_set.groups, *map(posixpath.dirname, self._data_set.variables)]:
@@ -75,8 +78,8 @@ class _Writer:
         for path, variable in self._variables.items():
             note = variable.metadata.storage
             kind = self._type(note.get("type") or types.usual_type(variable.dtype))
-            space, settings = creation(note, variable.shape, kind, self._watcher)
-            h5d.create(*self._place(path), kind, space, self._settled(settings, note))
+            layout = note | {"ordered": self._is_ordered(note)}
+            create_dataset(self._place(path), kind, variable.shape, layout, self._watcher)
         # Attributes come last, since they may refer to any object.
         for path, group in self._groups.items():
             note = self._storage.get("groups", {}).get(path, {})
@@ -88,21 +91,25 @@ class _Writer:
 
     def fill(self, name: str, blocks: Iterable[Array]) -> Iterable[int]:
         """Gives the bytes of each part that it has written."""
-        dataset, shape = h5d.open(*self._place(f"/{name}")), self._variables[f"/{name}"].shape
+        dataset, variable = h5d.open(*self._place(f"/{name}")), self._variables[f"/{name}"]
+        implied = default_fill(variable.dtype) if variable.metadata.storage.get("no_default_fill") else None
         kind, settings = dataset.get_type(), dataset.get_create_plist()
         chunks = settings.get_chunk() if settings.get_layout() == h5d.CHUNKED else None
-        for box, values in whole_chunks(blocks, shape, chunks, self._data_set.context.budget):
+        for box, values in whole_chunks(blocks, variable.shape, chunks, self._data_set.context.budget):
             space = dataset.get_space()
             if box:
                 space.select_hyperslab(tuple(span.start for span in box), values.shape)
-            stored = types.to_stored(values, kind.dtype, self._reference)
-            dataset.write(h5s.create_simple(values.shape), space, stored, types.memory_type(kind))
+            write = partial(dataset.write, h5s.create_simple(values.shape), space)
+            types.write_values(write, values, kind, self._address)
+            if implied is not None and (values == implied).any():  # it is a value here, and no gap
+                self._set_attributes(dataset, {NO_DEFAULT_FILL: "true"}, {})
+                implied = None
             yield values.nbytes
 
     def _group(self, path: str) -> Any:
         if path not in self._groups:
             note = self._storage.get("groups", {}).get(path, {})
-            settings = self._settled(h5p.create(h5p.GROUP_CREATE), note)
+            settings = object_settings(h5p.GROUP_CREATE, self._is_ordered(note))
             settings.set_link_creation_order(settings.get_attr_creation_order())
             self._groups[path] = h5g.create(*self._place(path), gcpl=settings)
         return self._groups[path]
@@ -111,11 +118,8 @@ class _Writer:
         parent, _, name = path.rpartition("/")
         return self._group(parent or "/"), types.raw(name or ".")
 
-    def _settled(self, settings: Any, note: dict[str, Any]) -> Any:
-        settings.set_obj_track_times(False)
-        if note.get("ordered", self._storage.get("ordered")):
-            settings.set_attr_creation_order(_ORDERED)
-        return settings
+    def _is_ordered(self, note: dict[str, Any]) -> bool:
+        return bool(note.get("ordered", self._storage.get("ordered")))
 
     def _type(self, description: Any) -> Any:
         named = isinstance(description, str) and description.startswith("/")
@@ -124,8 +128,10 @@ class _Writer:
     def _has(self, path: str) -> bool:
         return path in self._variables or path in self._groups or path in self._types
 
-    def _reference(self, path: str) -> Any:
-        return h5r.create(*self._place(path), h5r.OBJECT) if self._has(path) else h5py.Reference()
+    def _address(self, path: str) -> int:
+        if path not in self._addresses:
+            self._addresses[path] = h5o.get_info(*self._place(path)).addr if self._has(path) else 0
+        return self._addresses[path]
 
     def _set_attributes(self, target: Any, attributes: Attributes, storage: dict[str, Any]) -> None:
         notes = storage.get("attributes", {})
@@ -134,17 +140,18 @@ class _Writer:
         }
         for name in dict.fromkeys([*filter(present.__contains__, storage.get("order", ())), *present]):
             note = notes.get(name, {})
-            write_attribute(target, name, present[name], note, self._type, self._reference, self._netcdf)
+            write_attribute(target, name, present[name], note, self._type, self._address, self._netcdf)
 
     def _describe_variables(self) -> None:
         """HDF5's own way to attach a scale writes the list of all its users again for each."""
         scales, users = {}, defaultdict(list)
+        known = {path for path, each in self._variables.items() if "scale" in each.metadata.storage}
         for path, variable in self._variables.items():
             if len(listed := variable.metadata.storage.get("scales", ())) == len(variable.shape):
-                scales[path] = [list(filter(self._variables.__contains__, each)) for each in listed]
+                scales[path] = [list(filter(known.__contains__, each)) for each in listed]
                 for axis, each in enumerate(scales[path]):
                     for scale in each:
-                        users[scale].append((self._reference(path), axis))
+                        users[scale].append((path, axis))
         for path, variable in self._variables.items():
             dataset, note = h5o.open(*self._place(path)), variable.metadata.storage
             if "scale" in note:
@@ -152,15 +159,17 @@ class _Writer:
                 if note["scale"] is None and h5a.exists(dataset, b"NAME"):
                     h5a.delete(dataset, b"NAME")
             self._set_attributes(dataset, variable.metadata.attributes, note)
+            labels, axes = note.get("labels", []), len(variable.shape)
             if any(scales.get(path, ())):
-                lists = np.empty(len(variable.shape), h5py.vlen_dtype(h5py.ref_dtype))
-                for axis, each in enumerate(scales[path]):
-                    lists[axis] = np.array(list(map(self._reference, each)), h5py.ref_dtype)
-                _set(dataset, b"DIMENSION_LIST", lists)
+                self._set_list(dataset, "DIMENSION_LIST", _SCALES, list(map(json.dumps, scales[path])))
             if path in users:
-                _set(dataset, b"REFERENCE_LIST", np.array(users[path], _USERS))
-            if len(labels := note.get("labels", ())) == len(variable.shape) and labels:
-                _set(dataset, b"DIMENSION_LABELS", np.array(labels, h5py.string_dtype("ascii")))
+                self._set_list(dataset, "REFERENCE_LIST", _USERS, list(map(json.dumps, users[path])))
+            if labels and len(labels) == axes:
+                self._set_list(dataset, "DIMENSION_LABELS", _LABELS, labels)
+
+    def _set_list(self, dataset: Any, name: str, description: Any, entries: list[str]) -> None:
+        note = {"type": description, "shape": [len(entries)], "value": entries}
+        self._set_attributes(dataset, {}, {"attributes": {name: note}})
 
     def _link(self) -> None:
         for path, (kind, *target) in self._storage.get("links", {}).items():
@@ -178,8 +187,3 @@ class _Writer:
                 if b"/" not in name and (links := self._groups[path].links).exists(name):
                     links.move(name, self._groups[path], b"\x01moved")  # a link that is moved goes last
                     links.move(b"\x01moved", self._groups[path], name)
-
-
-def _set(dataset: Any, name: bytes, values: Array) -> None:
-    kind = h5t.py_create(values.dtype, logical=True)
-    h5a.create(dataset, name, kind, h5s.create_simple(values.shape)).write(values)

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from lowrank_cli.errors import import_extra
+from lowrank_cli.formats.datasets.foreign import adapted
 from lowrank_cli.formats.datasets.model import DataSet
 from lowrank_cli.formats.datasets.netcdf3 import write_classic
 from lowrank_cli.runtime.watcher import Watcher
@@ -14,4 +15,5 @@ def write(path: Path, data_set: DataSet, watcher: Watcher) -> int:
     import_extra("h5py", "hdf5", "Writing NetCDF 4")
     from lowrank_cli.formats.datasets import hdf5_write, netcdf4
 
-    return hdf5_write.write_objects(path, netcdf4.to_hdf5(data_set), watcher, netcdf=True)
+    own = data_set if data_set.kind == "netcdf" else adapted(data_set, watcher, netcdf=True)
+    return hdf5_write.write_objects(path, netcdf4.to_hdf5(own), watcher, netcdf=True)

@@ -46,6 +46,8 @@ def from_hdf5(data_set: DataSet) -> DataSet:
         if f"/{path}" in scales:  # a scale can have none of its own
             others = np.ravel(metadata.attributes.get(_IDS, ()))[1:]
             paths[: 1 + len(others)] = [f"/{path}", *(by_id.get(number, "") for number in others)]
+        if not all(paths):
+            storage["phony"] = storage.get("limits", variable.shape)
         name = posixpath.basename(path).removeprefix(RENAMED)
         path = posixpath.join(posixpath.dirname(path), name)
         of[path], axes = paths, tuple(Axis(posixpath.basename(each) or None) for each in paths)
@@ -82,7 +84,7 @@ def to_hdf5(data_set: DataSet) -> DataSet:
         paths, (group, name) = dimensions.of[path], posixpath.split(path)
         attributes, note = dict(variable.metadata.attributes), dict(variable.metadata.storage)
         note = _usual(variable, data_set.storage) | note | {"ordered": True}
-        note["limits"] = [None if each in dimensions.unlimited else 0 for each in paths]
+        note["limits"] = note.get("phony", [None if each in dimensions.unlimited else 0 for each in paths])
         if variable.dtype.hasobject:  # the library refuses these
             note.pop("filters", None)
         if note["fill"] is None:

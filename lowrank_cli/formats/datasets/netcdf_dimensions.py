@@ -50,11 +50,13 @@ def dimensions_of(data_set: DataSet) -> Dimensions:
         )
         listed = {posixpath.basename(path): path for path in metadata.storage.get("dimensions", ())}
         of[name] = []
+        if "phony" in metadata.storage:  # it has none, and NetCDF's library makes some up
+            continue
         for axis, (label, side) in enumerate(zip(names, shape, strict=True)):
-            path = first = listed.get(label) or nearest(label or f"axis_{axis}", name, known or lengths)
-            while lengths.setdefault(path, side) != side:
+            path = listed.get(label) or nearest(label or f"axis_{axis}", name, known or lengths)
+            while path[1:] in data_set.groups or lengths.setdefault(path, side) != side:
                 path += f"_{side}"
-            if not side and path == first:  # no other kind can be empty
+            if not side:  # no other kind can be empty
                 unlimited.add(path)
             of[name].append(path)
     ordered = {path: lengths[path] for path in [*known, *lengths] if path in lengths}

@@ -25,23 +25,16 @@ _NETCDF_MARKS = ("_NCProperties", "_nc3_strict", "_Netcdf4Dimid", "_Netcdf4Coord
 BOOKKEEPING = {"CLASS", "NAME", "DIMENSION_LIST", "DIMENSION_LABELS", "REFERENCE_LIST", *_NETCDF_MARKS}
 BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 RENAMED = "_nc4_non_coord_"  # a variable that has the name of a dimension, and is not its coordinate
+MATLAB = Format("MATLAB v7.3 .mat", ".mat")
 
 
 def read_hdf5(source: Source, context: ReadContext) -> Variable:
-    dataset = read_tree(hdf5_container(source, context), context)
-    return (
-        replace(dataset, format=Format("MATLAB v7.3 .mat", ".mat"))
-        if source.head.startswith(b"MATLAB")
-        else dataset
-    )
-
-
-def hdf5_container(source: Source, origin: Origin) -> Container:
-    return Container(_open, place_of(source), origin)
+    variable = read_tree(Container(open_hdf5, place_of(source), context), context)
+    return replace(variable, format=MATLAB) if source.head.startswith(b"MATLAB") else variable
 
 
 @contextmanager
-def _open(place: Place, origin: Origin) -> Iterator[Node]:
+def open_hdf5(place: Place, origin: Origin) -> Iterator[Node]:
     with storage.open_file(place, origin) as root:
         yield Hdf5Node(root, (), _File(origin, isinstance(place, Source)))
 

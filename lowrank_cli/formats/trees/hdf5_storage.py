@@ -5,6 +5,7 @@ The library reads zeros for some of what it cannot find, and gives one vague err
 
 import io
 import os
+from collections.abc import Iterable
 from contextlib import nullcontext, suppress
 from importlib import import_module
 from pathlib import Path
@@ -70,11 +71,16 @@ def unreachable(group: Any, path: tuple[str, ...]) -> Unreadable:
     return Unreadable(path, cause, decisive=True)
 
 
+def register_filters(numbers: Iterable[int]) -> None:
+    """Before HDF5 looks for them itself, and finds those that netCDF4 has for its own copy of HDF5."""
+    if not _OWN_FILTERS.issuperset(numbers):
+        with suppress(ImportError):
+            import_module("hdf5plugin")
+
+
 def prepared(dataset: Any, origin: Origin) -> Any:
     """The dataset, once all that it is made from is known to be there."""
-    if not _OWN_FILTERS.issuperset(_filters(dataset)):
-        with suppress(ImportError):
-            import_module("hdf5plugin")  # registers its filters
+    register_filters(_filters(dataset))
     if dataset.is_virtual:
         _check_sources(dataset, origin)
     return _with_external_files(dataset, origin) if dataset.external else dataset

@@ -34,11 +34,11 @@ def lay_out(shape: tuple[int, ...], metadata: Metadata) -> Layout:
     lengths = dict(zip(dimensions, shape, strict=True))
     coordinates = {}
     for name, each in metadata.coordinates.items():
-        own = dict(zip(map(_legal, each.dimensions), each.values.shape, strict=True))
+        own = dict(zip(map(legal, each.dimensions), each.values.shape, strict=True))
         if all(lengths.get(dimension, length) == length for dimension, length in own.items()):
             lengths |= own
-            coordinates[_legal(name)] = replace(each, dimensions=tuple(map(_legal, each.dimensions)))
-    listed = [_legal(posixpath.basename(name)) for name in named_in(metadata.attributes, "coordinates")]
+            coordinates[legal(name)] = replace(each, dimensions=tuple(map(legal, each.dimensions)))
+    listed = [legal(posixpath.basename(name)) for name in named_in(metadata.attributes, "coordinates")]
     for dimension, axis in zip(dimensions, axes, strict=True):
         along = (each.values.tolist() for each in coordinates.values() if each.dimensions == (dimension,))
         if axis.labels is not None and list(axis.labels) not in along:
@@ -48,7 +48,7 @@ def lay_out(shape: tuple[int, ...], metadata: Metadata) -> Layout:
     attributes = without_coding(metadata.attributes)
     attributes["coordinates"] = " ".join(name for name in listed if name in coordinates)
     return Layout(
-        unused(_legal(metadata.name or "A"), {*lengths, *coordinates}),
+        unused(legal(metadata.name or "A"), {*lengths, *coordinates}),
         dimensions,
         lengths,
         _writable(attributes, coordinates),
@@ -84,11 +84,11 @@ def _dimensions(axes: tuple[Axis, ...], shape: tuple[int, ...]) -> tuple[str, ..
     defaults = ("row", "column") if len(shape) == 2 else [f"axis_{index}" for index in range(len(shape))]
     names: list[str] = []
     for axis, default in zip(axes, defaults, strict=True):
-        names.append(unused(_legal(axis.name or default), names))  # xarray cannot have one name twice
+        names.append(unused(legal(axis.name or default), names))  # xarray cannot have one name twice
     return tuple(names)
 
 
-def _legal(name: str) -> str:
+def legal(name: str) -> str:
     name = re.sub(r"[/\x00-\x1f\x7f]|^\W|\s$", "_", name)
     return name.encode(errors="replace")[:_LONGEST_NAME].decode(errors="ignore")
 
@@ -105,13 +105,13 @@ def _writable(attributes: Attributes, variables: Collection[str]) -> Attributes:
         return name in PLACING + ACCOMPANYING and not (named and all(each in variables for each in named))
 
     return {
-        name: _without_nul(value)
+        name: without_nul(value)
         for name, value in attributes.items()
-        if name and name == _legal(name) and name not in BOOKKEEPING and not dangles(name)
+        if name and name == legal(name) and name not in BOOKKEEPING and not dangles(name)
     }
 
 
-def _without_nul(value: Any) -> Any:
+def without_nul(value: Any) -> Any:
     if isinstance(value, list):
-        return list(map(_without_nul, value))
+        return list(map(without_nul, value))
     return value.replace("\0", "") if isinstance(value, str) else value

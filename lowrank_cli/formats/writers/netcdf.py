@@ -75,7 +75,7 @@ def _write_variable(
     attributes: Attributes,
     fill_value: float | None,
 ) -> None:
-    dtype = _stored_type(array.dtype)
+    dtype = stored_type(array.dtype)
     fill: Any = None if array.dtype == bool else fill_for(dtype, fill_value)
     fill = dtype.type(np.nan) if fill is None and dtype.kind == "f" else fill
     variable = _create(root, name, array.dtype, dimensions, fill, attributes)
@@ -89,22 +89,22 @@ def _write_variable(
 
 def _write_coordinate(root: Any, name: str, coordinate: Coordinate) -> None:
     values, attributes = coordinate.values, dict(coordinate.attributes)
-    fill = fill_for(_stored_type(values.dtype), attributes.pop("_FillValue", None))
+    fill = fill_for(stored_type(values.dtype), attributes.pop("_FillValue", None))
     variable = _create(root, name, values.dtype, coordinate.dimensions, fill, attributes)
-    variable[...] = values.astype(_stored_type(values.dtype))
+    variable[...] = values.astype(stored_type(values.dtype))
 
 
 def _create(
     root: Any, name: str, dtype: np.dtype[Any], dimensions: tuple[str, ...], fill: Any, attributes: Attributes
 ) -> Any:
-    stored = str if dtype.kind in "SU" else _stored_type(dtype)
+    stored = str if dtype.kind in "SU" else stored_type(dtype)
     variable = root.createVariable(name, stored, dimensions, fill_value=fill)
     variable.set_auto_maskandscale(False)
     _set_attributes(variable, attributes | ({"dtype": "bool"} if dtype.kind == "b" else {}))  # as xarray does
     return variable
 
 
-def _stored_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
+def stored_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
     if dtype.kind == "f":
         return np.dtype(np.float32 if dtype.itemsize <= 4 else np.float64)
     return np.dtype({"b": np.int8, "S": object, "U": object}.get(dtype.kind, dtype.newbyteorder("=")))
@@ -118,4 +118,4 @@ def _set_attributes(target: Any, attributes: Attributes) -> None:
             if values.dtype.kind == "U":
                 target.setncattr(name, value)
             elif values.dtype.kind in "biuf" and values.ndim <= 1:
-                target.setncattr(name, values.astype(_stored_type(values.dtype)))
+                target.setncattr(name, values.astype(stored_type(values.dtype)))
