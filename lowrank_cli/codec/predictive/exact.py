@@ -1,0 +1,55 @@
+"""Every bit kept, on the scale that the values came from, if they show one."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lowrank_cli.codec.fields import numbers, string
+from lowrank_cli.codec.predictive import floats, integers, lattices, palette
+from lowrank_cli.codec.predictive.decode import FLOATS, STORED
+from lowrank_cli.codec.predictive.scales import Scale, Whole, bits, ordinals
+from lowrank_cli.codec.predictive.slab import Encoding, Slab
+from lowrank_cli.codec.problem import Ends
+
+_TRIAL = 1 << 13  # entries that scales are compared on
+
+
+def encode(slab: Slab) -> Encoding:
+    slab = replace(slab, ends=Ends(), base=None, factors=b"")
+    data = _coded(slab, _chosen(slab))
+    if len(data) > slab.count * slab.values.itemsize:
+        data = numbers(STORED) + slab.known().astype(slab.values.dtype.newbyteorder("<")).tobytes()
+    return Encoding(data, slab.values.copy())
+
+
+def _chosen(slab: Slab) -> Scale | floats.Floats:
+    if slab.values.dtype.kind != "f":
+        return lattices.whole(slab.known())
+    distinct, counts = np.unique(slab.sample, return_counts=True)
+    if len(distinct) < 2 and slab.count <= integers.FEW:
+        return Whole()
+    if len(distinct) and (grid := lattices.decimal(distinct)):
+        found: list[Scale | floats.Floats | None] = [grid]
+        if grid.places > 1:
+            found.append(lattices.significant(distinct))
+    else:
+        free = None if slab.free is None else slab.free.ravel()
+        if (bits(slab.values) == bits(slab.values).flat[0]).all():
+            return Whole()
+        few = slab.count > integers.FEW and len(distinct) and palette.may_pay(ordinals(distinct), counts)
+        if few and palette.split(ordinals(slab.values.ravel()), free):
+            return Whole()
+        found = [lattices.significant(distinct), lattices.even(distinct)]
+        found += floats.choices(slab.values, slab.sample) if slab.count > integers.FEW else [Whole()]
+    choices = [choice for choice in found if choice]
+    if len(choices) == 1:
+        return choices[0]
+    crop = slab.cropped(max(_TRIAL, slab.values.size // 64))
+    return min(choices, key=lambda choice: len(_coded(crop, choice)))
+
+
+def _coded(slab: Slab, choice: Scale | floats.Floats) -> bytes:
+    if isinstance(choice, floats.Floats):
+        indices, plain = choice.split(slab.values)
+        return numbers(FLOATS) + bytes(choice) + string(plain) + slab.coded(indices)
+    return slab.on(choice, 0).data

@@ -1,0 +1,126 @@
+"""An array of 64-bit integers, in the layout that suits it. Free entries decode to anything."""
+
+import math
+from enum import IntEnum
+
+import numpy as np
+
+from lowrank_cli.codec.array.sampling import scattered
+from lowrank_cli.codec.damage import Damaged
+from lowrank_cli.codec.fields import Fields, numbers, string
+from lowrank_cli.codec.predictive import palette, parts
+from lowrank_cli.codec.predictive.parts import read_signed, signed
+from lowrank_cli.runtime.types import Array
+
+FEW = 48  # so many entries are listed, which needs no kernel
+_LISTABLE = 600
+_SPARSE = 400  # of the entries, one in so many differs from the rest
+_DEEPEST = 6  # of layouts within layouts
+_SAMPLE = 2048
+
+
+class _Layout(IntEnum):
+    CONSTANT, RAMP, LISTED, SPARSE, PALETTE, MASKED, STATIC, ADAPTIVE = range(8)
+
+
+def encode(integers: Array, free: Array | None, adaptive: bool) -> bytes:
+    flat, gaps = integers.ravel(), None if free is None else free.ravel()
+    sample = scattered(flat, _SAMPLE // 16, 16)
+    if gaps is not None:
+        sample = sample[~scattered(gaps, _SAMPLE // 16, 16)]
+        if len(sample) < FEW:
+            sample = scattered(flat[~gaps], _SAMPLE)
+    distinct, counts = np.unique(sample if len(sample) else [0], return_counts=True)
+    common, share = int(distinct[counts.argmax()]), counts.max() / counts.sum()
+    if share > 0.9:
+        places = np.flatnonzero(flat != common if gaps is None else (flat != common) & ~gaps)
+        if not len(places):
+            return numbers(_Layout.CONSTANT) + signed(common)
+        if len(places) <= min(flat.size // _SPARSE, _LISTABLE // 4):
+            head = numbers(_Layout.SPARSE, len(places)) + signed(common)
+            return (
+                head + string(_predicted(places, None, adaptive)) + _predicted(flat[places], None, adaptive)
+            )
+    if ramp := _ramp(integers):
+        return ramp
+    if flat.size > FEW and palette.may_pay(distinct, counts) and (found := palette.split(flat, gaps)):
+        head = numbers(_Layout.PALETTE, len(found[0])) + string(_predicted(found[0], None, adaptive))
+        return head + _predicted(found[1].reshape(integers.shape), free, adaptive)
+    if flat.size > _LISTABLE and share > 0.005 and _stands_apart(sample, common):
+        mask = integers == common
+        head = (
+            numbers(_Layout.MASKED) + signed(common) + string(encode(mask.astype(np.int64), free, adaptive))
+        )
+        return head + _predicted(integers, mask if free is None else mask | free, adaptive)
+    return _predicted(integers, free, adaptive)
+
+
+def decode(data: bytes, shape: tuple[int, ...], free: Array | None, depth: int = 0) -> Array:
+    fields, size = Fields.of(data), math.prod(shape)
+    layout = fields.number("a layout", range(len(_Layout) * (depth < _DEEPEST)))
+    if layout >= _Layout.STATIC:
+        return parts.decode(fields, shape, free, layout == _Layout.ADAPTIVE)
+    if layout == _Layout.LISTED:
+        steps = [read_signed(fields, "an entry") for _ in range(size - (0 if free is None else free.sum()))]
+        integers = np.zeros(shape, np.int64)
+        integers[np.ones(shape, bool) if free is None else ~free] = np.array(steps, np.int64).cumsum()
+        return integers
+    if layout in (_Layout.SPARSE, _Layout.PALETTE):
+        count = fields.number("a count", range(1, size + 1))
+    if layout == _Layout.PALETTE:
+        distinct = decode(fields.string(), (count,), None, depth + 1)
+        return distinct.take(decode(fields.rest(), shape, free, depth + 1), mode="clip")
+    common = read_signed(fields, "an entry")
+    if layout == _Layout.RAMP:
+        return _sloped(common, [read_signed(fields, "a slope") for _ in shape], shape)
+    if layout == _Layout.MASKED:
+        mask = decode(fields.string(), shape, free, depth + 1) != 0
+        integers = decode(fields.rest(), shape, mask if free is None else mask | free, depth + 1)
+        np.putmask(integers, mask, common)
+        return integers
+    integers = np.full(shape, common, np.int64)
+    if layout == _Layout.SPARSE:
+        places = decode(fields.string(), (count,), None, depth + 1)
+        if places.min() < 0 or places.max() >= size:
+            raise Damaged("an entry lies outside its array")
+        integers.put(places, decode(fields.rest(), (count,), None, depth + 1))
+    return integers
+
+
+def _predicted(integers: Array, free: Array | None, adaptive: bool) -> bytes:
+    count, tried = integers.size - (0 if free is None else np.count_nonzero(free)), []
+    if count <= _LISTABLE:
+        steps = np.diff(integers.ravel() if free is None else integers[~free], prepend=0)
+        tried.append(numbers(_Layout.LISTED) + signed(*steps.tolist()))
+    if count > FEW:
+        layout = _Layout.ADAPTIVE if adaptive else _Layout.STATIC
+        tried.append(numbers(layout) + parts.encode(integers, free, adaptive))
+    return min(tried, key=len)
+
+
+def _ramp(integers: Array) -> bytes | None:
+    first, slopes = int(integers.flat[0]), []
+    for axis in range(integers.ndim):
+        steps = np.diff(np.moveaxis(integers, axis, -1)[(0,) * (integers.ndim - 1)][:64])
+        if (steps != steps[:1]).any():
+            return None
+        slopes.append(int(steps[0]) if len(steps) else 0)
+    last = first + sum(slope * (side - 1) for slope, side in zip(slopes, integers.shape, strict=True))
+    if not any(slopes) or last != int(integers.flat[-1]):
+        return None
+    fits = np.array_equal(integers, _sloped(first, slopes, integers.shape))
+    return numbers(_Layout.RAMP) + signed(first, *slopes) if fits else None
+
+
+def _sloped(first: int, slopes: list[int], shape: tuple[int, ...]) -> Array:
+    integers: Array = np.array(first, np.int64)
+    for slope, side in zip(slopes, shape, strict=True):
+        integers = np.add.outer(integers, np.arange(side) * slope)
+    return integers
+
+
+def _stands_apart(sample: Array, common: int) -> bool:
+    """Whether the common value, such as a fill, is so far from its neighbours that it would mislead them."""
+    steps, held = np.abs(np.diff(sample.astype(float))), sample == common
+    edges, others = steps[held[1:] != held[:-1]], steps[~(held[1:] | held[:-1])]
+    return bool(len(edges) and len(others) and np.median(edges) > 32 + 4 * np.median(others))

@@ -1,0 +1,150 @@
+"""A problem's values as real numbers, with the samples that choices are made on, and their rounding."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from lowrank_cli.codec.array.sampling import scattered
+from lowrank_cli.codec.fields import numbers, string
+from lowrank_cli.codec.predictive import integers
+from lowrank_cli.codec.predictive.decode import CORRECTED, LOW_RANK, cleared
+from lowrank_cli.codec.predictive.scales import SCALES, Scale, bits, blocks
+from lowrank_cli.codec.problem import Ends, Problem
+from lowrank_cli.runtime.types import Array
+
+_RUN = 48  # entries along an axis of a crop, if it has so many
+
+
+class Encoding(NamedTuple):
+    data: bytes
+    decoded: Array
+
+
+@dataclass(frozen=True)
+class Slab:
+    values: Array  # contiguous; complex ones have a first axis for their two parts
+    free: Array | None
+    ends: Ends
+    adaptive: bool
+    base: Array | None = None  # the product of some factors, in the shape of the values
+    factors: bytes = b""
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self:
+        values, free = (
+            problem.values,
+            problem.free if problem.free is not None and problem.free.any() else None,
+        )
+        if values.dtype.kind == "c":
+            values, free = (
+                np.stack([values.real, values.imag]),
+                None if free is None else np.stack([free, free]),
+            )
+        values = np.ascontiguousarray(values, values.dtype.newbyteorder("="))
+        if free is not None:
+            values, free = cleared(values.copy(), free), np.ascontiguousarray(free)
+        return cls(values, free, problem.ends, problem.effort.adaptive)
+
+    @cached_property
+    def count(self) -> int:
+        return self.values.size - (0 if self.free is None else int(np.count_nonzero(self.free)))
+
+    def known(self) -> Array:
+        return self.values.ravel() if self.free is None else self.values[~self.free]
+
+    @cached_property
+    def sample(self) -> Array:
+        """Sorted and finite. The first entries and the last give away a coordinate's spacing."""
+
+        def pick(array: Array) -> Array:
+            flat = array.ravel()
+            return flat if len(flat) < 1100 else np.concatenate([flat[:16], scattered(flat, 1024), flat[-1:]])
+
+        sample = pick(self.values) if self.free is None else pick(self.values)[~pick(self.free)]
+        if len(sample) < min(64, self.count):
+            sample = pick(self.known())
+        return np.sort(sample[np.isfinite(sample)])
+
+    def cropped(self, size: int) -> Self:
+        """About so many entries, in runs along every axis, for the static coder to try."""
+        picks = [np.arange(side) for side in self.values.shape]
+        if self.values.size <= 1.5 * size:
+            return replace(self, adaptive=False, factors=b"")
+        sides = list(self.values.shape)
+        while math.prod(sides) > size:
+            axis = int(np.argmax(np.divide(sides, [1] * (len(sides) - 1) + [4])))
+            sides[axis] = min(sides[axis] - 1, sides[axis] * 7 // 8)
+        for axis, side in enumerate(sides):
+            runs = max(1, min(side // (_RUN * 8 if axis == len(sides) - 1 else _RUN), 32))
+            picks[axis] = (
+                scattered(picks[axis], runs, side // runs) if side < len(picks[axis]) else picks[axis]
+            )
+        values, free, base = (
+            None if each is None else each[np.ix_(*picks)] for each in (self.values, self.free, self.base)
+        )
+        crop = replace(self, values=np.asarray(values), free=free, base=base, adaptive=False, factors=b"")
+        return (
+            crop
+            if crop.count
+            else replace(crop, values=scattered(self.known(), 64, size // 64), free=None, base=None)
+        )
+
+    def rounded(self, scale: Scale) -> Iterator[tuple[slice, Array, Array, Array]]:
+        """Block by block: the indices, what they decode to, and the originals, as the error counts them."""
+        flat, dtype = self.values.ravel(), self.values.dtype
+        for block in blocks(len(flat)):
+            wanted, base = flat[block], None if self.base is None else self.base.ravel()[block]
+            indices = scale.indices(wanted if base is None else wanted - base)
+            decoded = scale.values(indices, dtype, base)  # type: ignore[arg-type]
+            excused = [] if self.free is None else [self.free.ravel()[block]]
+            for end, direction, short in ((self.ends.low, -1, np.greater), (self.ends.high, 1, np.less)):
+                if end is not None and (held := wanted == end).any():
+                    if (missed := held & short(decoded, end)).any():
+                        indices += direction * missed
+                        decoded = scale.values(indices, dtype, base)  # type: ignore[arg-type]
+                    excused.append(held & ~short(decoded, end) & (decoded != end))
+            for mask in excused:
+                wanted = np.where(mask, decoded, wanted)
+            yield block, indices, decoded, wanted
+
+    def encoded(self, scale: Scale, limit: float, most_missed: float = 1) -> Encoding | None:
+        """Entries that are off by more than `limit` are corrected; None if more than that share are."""
+        shape, size, missed = self.values.shape, self.values.size, 0
+        indices, decoded, corrections = np.empty(size, np.int64), np.empty(size, self.values.dtype), None
+        for block, own, near, wanted in self.rounded(scale):
+            indices[block], decoded[block] = own, near
+            if (
+                limit < math.inf
+                and (wrong := distance(near, wanted) > limit if limit else bits(near) != bits(wanted)).any()
+            ):
+                corrections = np.zeros(size, np.int64) if corrections is None else corrections
+                corrections[block] = (bits(wanted) - bits(near)) * wrong
+                decoded[block][wrong] = wanted[wrong]
+                if (missed := missed + int(np.count_nonzero(wrong))) > most_missed * self.count:
+                    return None
+        kind = SCALES.index(type(scale)) if self.base is None else LOW_RANK
+        data = numbers(kind + CORRECTED * (missed > 0)) + self.factors + bytes(scale)
+        if corrections is not None:
+            data += string(self.coded(corrections))
+            del corrections
+        return Encoding(data + self.coded(indices), cleared(decoded.reshape(shape), self.free))
+
+    def on(self, scale: Scale, limit: float = math.inf) -> Encoding:
+        encoding = self.encoded(scale, limit)
+        assert encoding
+        return encoding
+
+    def coded(self, indices: Array) -> bytes:
+        return integers.encode(indices.reshape(self.values.shape), self.free, self.adaptive)
+
+
+def distance(a: Array, b: Array) -> Array:
+    """As doubles."""
+    if a.dtype.kind in "iu" and a.itemsize == 8:
+        return (np.maximum(a, b) - np.minimum(a, b)).view(np.uint64).astype(float)
+    difference: Array = np.subtract(a, b, dtype=float)
+    return np.abs(difference, out=difference)
