@@ -256,3 +256,8 @@ def test_a_comma_in_a_name_does_not_hide_decimal_commas(read, dense, header):
 def test_a_first_line_is_not_passed_over_to_hide_a_fault(read, content, message):
     with pytest.raises(InputError, match=message):
         read(content, triplets=True)
+
+
+def test_a_header_of_two_rows_is_no_entry(read, dense):
+    found = read("Keys,Keys,Values\nshop,item,amount\ne,a,7.5\ne,b,1.5\n", triplets=True)
+    assert dense(found.matrix).tolist() == [[7.5, 1.5]]

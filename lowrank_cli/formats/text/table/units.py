@@ -41,7 +41,9 @@ def _is_units(row: Row, data: list[Row]) -> bool:
         named = any(map(numbers.is_name, values))
         return bool(labels) or (named and (bool(_CAPTION.fullmatch(cells[0])) or whole_share(others) < 0.2))
     if any(map(numbers.is_name, values)):
-        return captioned or len(values) > 1  # one word beside a label is more likely a faulty value
+        # A lone word is a faulty value if it has digits, or its labels are those of other rows.
+        faulty = any(map(str.isdigit, values[0])) or any(set(labels) & set(each.cells) for each in data)
+        return captioned or len(values) > 1 or not faulty
     if not captioned or not values:
         return False
     if labels:
