@@ -163,6 +163,20 @@ def test_plain_datasets_in_a_netcdf_file_stay_without_dimensions(tmp_path):
     assert_same_netcdf(first, written(load_data_set(first), tmp_path / "out.nc"))
 
 
+def test_a_file_from_before_the_librarys_marks_is_netcdf(tmp_path):
+    with netCDF4.Dataset(first := tmp_path / "in.nc", "w") as root:
+        root.createDimension("x", 3)
+        root.createVariable("x", "f4", ("x",))[:] = 1
+        root.createVariable("a", "f4", ("x", "x"), fill_value=-1)[:] = 2
+    with h5py.File(first, "a") as root:
+        for item in (root, *root.values()):
+            for name in ("_NCProperties", "_Netcdf4Dimid", "_Netcdf4Coordinates"):
+                item.attrs.pop(name, None)
+    data_set = load_data_set(first)
+    assert data_set.format == load(first).format == Format("NetCDF 4", ".nc")
+    assert_same_netcdf(first, written(data_set, tmp_path / "out.nc"))
+
+
 def foreign(**arrays):
     return DataSet("npz", Format("npz"), {name: Variable(values) for name, values in arrays.items()})
 
@@ -180,6 +194,7 @@ def test_another_kind_gets_netcdfs_names_and_types(tmp_path):
     )
     attributes = {"on": np.True_, "n": 3, "tags": ["a", "b"], "_FillValue": -1.0, "grid": np.eye(2)}
     named = Metadata((Axis("a"),), attributes=attributes, storage={"chunks": "foreign"})
+    data_set.variables["words"].metadata.attributes["_FillValue"] = "?"
     data_set.variables["named"] = Variable(np.arange(4, dtype="i2"), metadata=named)
     with netCDF4.Dataset(written(data_set, tmp_path / "out.nc", "netcdf")) as root:
         root.set_auto_mask(False)
@@ -189,7 +204,7 @@ def test_another_kind_gets_netcdfs_names_and_types(tmp_path):
         assert (root["days"][0], root["days"].units) == (2, "days since 1970-01-01")
         assert np.array_equal(root["sparse"][:], np.eye(3))
         assert (root["named"].on, root["named"].n, root["named"].tags) == (1, 3, ["a", "b"])
-        assert root["named"]._FillValue.dtype == "i2"
+        assert (root["named"]._FillValue.dtype, root["words"]._FillValue) == ("i2", "?")
 
 
 def test_a_foreign_value_that_equals_the_default_fill_stays_a_value(tmp_path):

@@ -22,6 +22,7 @@ from lowrank_cli.runtime.watcher import Watcher
 
 _TIME_UNITS = {"D": "days", "h": "hours", "m": "minutes", "s": "seconds"}
 _TIME_UNITS |= {"ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+_ONE_STRING = {"type": ["text", None, 1, 0], "shape": [1]}  # NC_STRING, where other texts are NC_CHAR
 _NOT_A_TIME = np.int64(np.iinfo(np.int64).min)
 
 
@@ -37,8 +38,13 @@ def adapted(data_set: DataSet, watcher: Watcher, netcdf: bool) -> DataSet:
         shared = ("chunks", "filters") if data_set.kind in ("netcdf", "hdf5") else ()
         storage = {key: metadata.storage[key] for key in shared if key in metadata.storage}
         if netcdf:
-            if (fill := fill_for(dtype, attributes.pop("_FillValue", None))) is not None:
+            given = attributes.pop("_FillValue", None)
+            is_text = isinstance(given, str) and dtype.kind in "SO"
+            if (fill := given if is_text else fill_for(dtype, given)) is not None:
                 attributes["_FillValue"] = fill
+                storage |= {"attributes": {"_FillValue": _ONE_STRING}} if dtype.kind == "O" else {}
+            elif given is not None:
+                watcher.warn(f"The _FillValue of {path} is left out: it is not of the variable's type.")
             elif not data_set.storage.get("default_fill"):
                 storage |= {"fill": None, "no_default_fill": NO_DEFAULT_FILL not in attributes}
         elif labels == [posixpath.basename(path)]:

@@ -59,6 +59,8 @@ class Hdf5Node(Node):
         if self.is_array:
             with suppress(TypeError, ValueError):  # a type that NumPy does not have
                 self.dtype = item.dtype
+            if not file.is_netcdf and self._is_scale:  # the oldest show it only in their dimensions
+                file.is_netcdf = self._is_bare_dimension or self.is_netcdf
 
     @property
     def format(self) -> Format:  # type: ignore[override]
@@ -101,11 +103,10 @@ class Hdf5Node(Node):
             )
             return Unreadable(path, cause, decisive=True)
         try:
-            node = Hdf5Node(item := self.item[key], path, self._file)
+            node = Hdf5Node(self.item[key], path, self._file)
         except (KeyError, RuntimeError, OSError):
             return storage.unreachable(self.item, path)
-        title = item.attrs["NAME"] if "NAME" in node._names else None
-        return None if isinstance(title, bytes) and title.startswith(BARE_DIMENSION.encode()) else node
+        return None if node._is_bare_dimension else node
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -164,6 +165,11 @@ class Hdf5Node(Node):
     @property
     def _is_scale(self) -> bool:
         return "CLASS" in self._names and bool(self.item.is_scale)
+
+    @property
+    def _is_bare_dimension(self) -> bool:
+        title = self.item.attrs["NAME"] if "NAME" in self._names else None
+        return isinstance(title, bytes) and title.startswith(BARE_DIMENSION.encode())
 
     @cached_property
     def _scales(self) -> list[Any]:
