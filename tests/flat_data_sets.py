@@ -141,3 +141,40 @@ def changed(data_set, name, values=None, **metadata):
 
 def only(data_set, *names):
     return replace(data_set, variables={name: data_set.variables[name] for name in names})
+
+
+def gdal_view(raster):
+    """All that GDAL tells of a raster besides its values."""
+    names = ("descriptions", "scales", "offsets", "units", "colorinterp", "mask_flag_enums", "block_shapes")
+    view = {name: getattr(raster, name) for name in names} | dict(raster.profile)
+    view["nodata"] = repr(raster.nodata)
+    view["tags"] = [without_errors(raster.tags(band)) for band in (0, *raster.indexes)]
+    view["overviews"] = raster.overviews(1)
+    view["points"] = [(each.row, each.col, each.x, each.y) for each in raster.gcps[0]], raster.rpcs
+    return view | {"colours": raster.colorinterp[0].name == "palette" and raster.colormap(1)}
+
+
+def assert_same_raster(original, copy, tolerance=0, but=()):
+    import rasterio
+
+    with rasterio.open(original) as first, rasterio.open(copy) as second:
+        assert gdal_view(first) | dict.fromkeys(but) == gdal_view(second) | dict.fromkeys(but)
+        np.testing.assert_array_equal(valid := first.read_masks(), second.read_masks())
+        compared = valid > 0 if tolerance else ...
+        assert_same_values(first.read()[compared], second.read()[compared], tolerance)
+
+
+def assert_same_stack(original, copy, tolerance=0):
+    import tifffile
+
+    def tags(page):
+        skipped = ("StripOffsets", "StripByteCounts", "TileOffsets", "TileByteCounts", "GDAL_METADATA")
+        return [(tag.name, repr(tag.value)) for tag in page.aspage().tags if tag.name not in skipped]
+
+    with tifffile.TiffFile(original) as first, tifffile.TiffFile(copy) as second:
+        assert (first.byteorder, first.is_bigtiff) == (second.byteorder, second.is_bigtiff)
+        for before, after in zip(first.series, second.series, strict=True):
+            assert (before.kind, before.axes) == (after.kind, after.axes)
+            assert (before.dataoffset is None) >= (after.dataoffset is None)
+            assert_same_values(before.asarray(), after.asarray(), tolerance)
+        assert list(map(tags, first.pages)) == list(map(tags, second.pages))

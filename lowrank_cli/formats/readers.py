@@ -73,7 +73,7 @@ READERS = (
     Reader(
         signatures.is_safetensors, _either("binary.safetensors.read_safetensors", "datasets.safetensors.read")
     ),
-    Reader(signatures.is_tiff, _deferred("binary.tiff.read_tiff")),
+    Reader(signatures.is_tiff, _either("binary.tiff.read_tiff", "datasets.tiff.read")),
     Reader(is_picture, _deferred("picture.reader.read_stacked")),
     _refused(signatures.LRK_MAGIC, "already compressed by lowrank. Expand it with `lowrank reconstruct`"),
     _refused(b"(\xb5/\xfd", "compressed with Zstandard. Pipe it in: zstd -dc FILE | lowrank factor - -o OUT"),

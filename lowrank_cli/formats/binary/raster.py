@@ -77,7 +77,7 @@ class Raster:
     def read_page(self, page: Any) -> tuple[Array, Array]:
         """The stored samples and their gaps, as plane × depth × row × column × interleaved band."""
         layout = page.keyframe
-        stored = _read_lerc(page) if layout.compression == LERC else page.asarray().reshape(layout.shaped)
+        stored = read_lerc(page) if layout.compression == LERC else page.asarray().reshape(layout.shaped)
         gaps = self.nodata_gaps(stored)
         if (mask := self.masks.get(page.index)) is not None:
             gaps |= mask.asarray().reshape(mask.shaped) == 0
@@ -141,7 +141,7 @@ def _nodata(page: Any, context: ReadContext) -> float | None:
     return whole if limits.min <= whole <= limits.max else None
 
 
-def _read_lerc(page: Any) -> Array:
+def read_lerc(page: Any) -> Array:
     """tifffile drops LERC's masks, in which libtiff keeps the NaNs of floats and a binary alpha."""
     import imagecodecs
 

@@ -35,7 +35,7 @@ from lowrank_cli.formats.variable import Format, Variable
 from lowrank_cli.runtime.chunks import CHUNK_BYTES
 from lowrank_cli.runtime.types import Array
 
-_FORMAT = Format("TIFF", ".tif")
+TIFF = Format("TIFF", ".tif")
 _ORIENTATION, _DNG_VERSION = 274, 50706
 # Newer versions of tifffile only warn of these, and fall back on the pages that they can find.
 _DAMAGE = re.compile("or corrupted file|shaped series (failed|axes|shape|raised)|OME series raised")
@@ -47,16 +47,16 @@ def read_tiff(source: Source, context: ReadContext) -> Variable:
     source = source.with_random_access()
     if find_spec("tifffile"):
         stream = io.BufferedReader(source)
-        with translate_errors(context, Exception), _refusing_damage(context), ExitStack() as files:
-            file = files.enter_context(_open(stream, source.path))
+        with translate_errors(context, Exception), refusing_damage(context), ExitStack() as files:
+            file = files.enter_context(open_tiff(stream, source.path))
             parts = _choose(file, context)
             masks = find_masks(file) if parts[0].kind == "generic" else {}
             if not masks and (path := sidecar(source.path, ".msk")):
-                masks = {0: files.enter_context(_open(path, path)).pages[0]}
+                masks = {0: files.enter_context(open_tiff(path, path)).pages[0]}
                 context.note(f"Took the gaps from {path.name}.")
             raster = Raster.of(parts[0], masks, context)
             _warn_of_meaning(parts, raster, source.path, context)
-            if not _is_picture(parts, raster):
+            if not is_picture(parts, raster):
                 return _read_array(parts, raster, context)
         stream.detach().seek(0)
     from lowrank_cli.formats.picture.reader import read_stacked  # Pillow is loaded only for pictures
@@ -64,7 +64,7 @@ def read_tiff(source: Source, context: ReadContext) -> Variable:
     return read_stacked(source, context)
 
 
-def _open(stream: Any, path: Path | None) -> Any:
+def open_tiff(stream: Any, path: Path | None) -> Any:
     import tifffile
 
     # Else the other files of an OME set would be looked for in the current folder.
@@ -72,7 +72,7 @@ def _open(stream: Any, path: Path | None) -> Any:
 
 
 @contextmanager
-def _refusing_damage(context: ReadContext) -> Iterator[None]:
+def refusing_damage(context: ReadContext) -> Iterator[None]:
     """tifffile only logs a broken chain of pages, and goes on with those that it found."""
 
     def refuse(record: logging.LogRecord) -> bool:
@@ -90,12 +90,17 @@ def _refusing_damage(context: ReadContext) -> Iterator[None]:
         raise context.damaged(errors[0])
 
 
-def _choose(file: Any, context: ReadContext) -> list[Any]:
-    """The series that make up the array. Pages that were written one by one are each a series."""
+def images(file: Any) -> list[Any]:
+    """The series that are neither overviews nor masks."""
     if file.is_shaped and _was_edited_by_gdal(file):
         file.is_shaped = False
-    images = [each for each in file.series if not (each.keyframe.is_reduced or each.keyframe.is_mask)]
-    series = images or file.series
+    found = [each for each in file.series if not (each.keyframe.is_reduced or each.keyframe.is_mask)]
+    return found or list(file.series)
+
+
+def _choose(file: Any, context: ReadContext) -> list[Any]:
+    """The series that make up the array. Pages that were written one by one are each a series."""
+    series = images(file)
     if len(series) == 1 or (context.key is None and len({(each.shape, each.dtype) for each in series}) == 1):
         return series
     name = choose_array({str(number): each.shape for number, each in enumerate(series, 1)}, context)
@@ -138,7 +143,7 @@ def _warn_of_meaning(parts: list[Any], raster: Raster, path: Path | None, contex
             "The values were taken as stored, without ImageJ's calibration, which is also how it marks "
             "signed values. To apply it, convert the image to 32-bit in ImageJ."
         )
-    if imagej and page.photometric == _PALETTE and _is_picture([series], raster):
+    if imagej and page.photometric == _PALETTE and is_picture([series], raster):
         context.warn("The colours of ImageJ's lookup table were taken. For intensities, save it with Grays.")
     if file.is_ome and series.kind != "ome" and "FileName=" in file.ome_metadata:
         context.warn("The file is one of an OME set, and only its own planes were taken.")
@@ -147,7 +152,7 @@ def _warn_of_meaning(parts: list[Any], raster: Raster, path: Path | None, contex
         context.warn("The file's smaller images were taken for overviews, and left out.")
 
 
-def _is_picture(parts: list[Any], raster: Raster) -> bool:
+def is_picture(parts: list[Any], raster: Raster) -> bool:
     series, page = parts[0], parts[0].keyframe
     if _DNG_VERSION in page.parent.pages[0].tags or page.is_reduced:
         return True  # a camera's raw file, which the reader of pictures refuses by name
@@ -168,15 +173,9 @@ def _read_array(parts: list[Any], raster: Raster, context: ReadContext) -> Varia
     first, page, budget = parts[0], parts[0].keyframe, context.budget
     shape = first.shape if len(parts) == 1 else (len(parts), *first.shape)
     budget.require_shape(shape)
-    _check_decodable(page, context)
-    for part in parts:  # tifffile reads fewer spellings of no-data, and expects a lone strip to be there
+    require_readable(parts, context)
+    for part in parts:  # tifffile reads fewer spellings of no-data
         part.keyframe.nodata = raster.absent_value(first.dtype)
-        part.keyframe.is_contiguous &= all(part.keyframe.dataoffsets)
-    if any(part.dataoffset is None and None in part.pages for part in parts):  # tifffile would give zeros
-        raise context.error(
-            "some of the planes that it describes are not in it, as when a recording is cut short or "
-            "spans several files. Save the planes that are meant as one stack."
-        )
     if page.tags.valueof(_ORIENTATION, 1) != 1:
         context.warn("The values were taken as stored, and not turned as the file's orientation asks.")
     gaps = _Gaps(first.dtype, raster.nodata, raster.is_masked(page))
@@ -186,7 +185,7 @@ def _read_array(parts: list[Any], raster: Raster, context: ReadContext) -> Varia
     shape = (raster.bands, page.imagelength, page.imagewidth) if banded else shape
     by_columns = False
     if gaps.masked or page.compression == LERC:
-        _require_page(page.size * (gaps.dtype.itemsize + 1), "Cut it into smaller rasters.", context)
+        require_page(page.size * (gaps.dtype.itemsize + 1), "Cut it into smaller rasters.", context)
         pieces: Iterable[tuple[Array, Array]]
         if banded:
             bands = raster.read_bands(page, context)
@@ -201,13 +200,13 @@ def _read_array(parts: list[Any], raster: Raster, context: ReadContext) -> Varia
     if held:
         values = _joined(list(blocks))
         values = np.moveaxis(values, 2, 0).copy() if by_columns else values.reshape(shape)
-        return Variable(values, _FORMAT, gaps.metadata(), picture=_as_picture(values))
+        return Variable(values, TIFF, gaps.metadata(), picture=_as_picture(values))
     budget.require_disk(math.prod(shape) * gaps.dtype.itemsize)
     spool = Spool(gaps.dtype, context)
     for block in blocks:
         spool.append(block)
     rows = FlatRows(spool, unfolded(shape) if by_columns else shape, context, by_columns=by_columns)
-    return Variable(rows, _FORMAT, gaps.metadata(), shape)
+    return Variable(rows, TIFF, gaps.metadata(), shape)
 
 
 class _Gaps:
@@ -240,14 +239,22 @@ def _joined(blocks: list[Array]) -> Array:
     return blocks[0] if len(blocks) == 1 else np.stack(blocks)
 
 
-def _require_page(size: int, remedy: str, context: ReadContext) -> None:
+def require_page(size: int, remedy: str, context: ReadContext) -> None:
     if size > CHUNK_BYTES:
         context.budget.require(3 * size, remedy)
 
 
-def _check_decodable(page: Any, context: ReadContext) -> None:
+def require_readable(parts: list[Any], context: ReadContext) -> None:
     import tifffile
 
+    for part in parts:  # tifffile expects a lone strip to be there
+        part.keyframe.is_contiguous &= all(part.keyframe.dataoffsets)
+    if any(part.dataoffset is None and None in part.pages for part in parts):  # tifffile would give zeros
+        raise context.error(
+            "some of the planes that it describes are not in it, as when a recording is cut short or "
+            "spans several files. Save the planes that are meant as one stack."
+        )
+    page = parts[0].keyframe
     if (
         page.compression not in tifffile.TIFF.DECOMPRESSORS
         or page.predictor not in tifffile.TIFF.UNPREDICTORS
@@ -268,7 +275,7 @@ def _pieces(series: Any, context: ReadContext) -> Iterator[Array]:
                 series.dtype.newbyteorder(series.parent.byteorder), min(step, series.size - start)
             )
     else:
-        _require_page(series.keyframe.nbytes, "Save it uncompressed, which can be streamed.", context)
+        require_page(series.keyframe.nbytes, "Save it uncompressed, which can be streamed.", context)
         yield from (page.asarray() for page in series.pages)
 
 
