@@ -5,14 +5,14 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from lowrank_cli.errors import FileError
+from lowrank_cli.errors import FileError, OutputError
 from lowrank_cli.formats.datasets import packed
 from lowrank_cli.formats.datasets.kinds import write_data_set
 from lowrank_cli.formats.datasets.model import DataSet
 from lowrank_cli.formats.load import load_data_set
 from lowrank_cli.formats.variable import Format, Variable
 from lowrank_cli.runtime.watcher import Watcher
-from tests.flat_data_sets import assert_same_npz, copy_data_set
+from tests.flat_data_sets import assert_same_npz, changed, copy_data_set
 
 CUBE = np.random.default_rng(0).normal(size=(7, 30, 40))
 MEMBERS = {
@@ -60,6 +60,15 @@ def test_a_changed_byte_is_noticed(tmp_path):
     path.write_bytes(path.read_bytes().replace(CUBE[5, 5, 5].tobytes(), bytes(8)))
     with pytest.raises(FileError, match="damaged"):
         load_data_set(path)
+
+
+def test_a_pickle_is_never_cut(tmp_path):
+    def cut(data_set):
+        return changed(data_set, "pickled", np.zeros(3, "u1"), storage={"slice": [[0, 1]]})
+
+    np.savez(tmp_path / "a.npz", **MEMBERS)
+    with pytest.raises(OutputError, match="cannot be sliced"):
+        copy_data_set(tmp_path / "a.npz", tmp_path / "b.npz", cut)
 
 
 def test_a_sparse_matrix_stays_one_variable(tmp_path):

@@ -104,6 +104,7 @@ def read(source: Source, context: ReadContext) -> DataSet:
         variables[name] = Variable(values, matlab.MAT, replace(metadata, name=path[-1]), context=context)
     text = source.head[:116].decode("latin-1")
     storage = {"text": text.rstrip(text[-1]), "padding": text[-1], "compressed": usual}
+    storage |= {"objects": True} if WORKSPACE in found else {}
     return DataSet("mat", matlab.MAT, variables, storage=storage | {"order": matlab.byte_order(source)})
 
 

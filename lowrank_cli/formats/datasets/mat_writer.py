@@ -45,6 +45,9 @@ def write(path: Path, data_set: DataSet, watcher: Watcher) -> int:
     text = whole.get("text", elements.HEADER_TEXT).ljust(_WORKSPACE_OFFSET, whole.get("padding", " "))
     if not whole.get("compressed"):  # doubles may be stored as bytes
         check_room(path, packed.dense_bytes(data_set) // (8 if own else 1))
+    carried = (each.metadata.storage.get("element") for each in data_set.variables.values())
+    if whole.get("objects") and WORKSPACE not in data_set.variables and any(carried):
+        watcher.warn(f"MATLAB can load objects, such as tables and strings, only with --key {WORKSPACE}.")
     writer = _Writer(path, packed.watched_contents(data_set, watcher), order, own)
     with atomic_file(path) as file:
         file.write(struct.pack(f"{order}116sQHH", text.encode("latin-1"), 0, 0x100, 0x4D49))
@@ -111,6 +114,7 @@ class _Writer:
             return
         array = packed.plain_array(variable, blocks)
         if storage.get("element"):
+            packed.require_uncut(self.path, variable.metadata.name or name, storage)
             packed.write_pieces(file, packed.pieces(array))
             file.write(bytes(-array.shape[0] % 8))
         elif array.dtype.kind in "SU":

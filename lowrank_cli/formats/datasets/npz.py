@@ -83,6 +83,8 @@ def write(path: Path, data_set: DataSet, watcher: Watcher) -> int:
             archive.comment = whole.get("comment", "").encode("latin-1")
             for name, variable, blocks in packed.watched_contents(data_set, watcher):
                 storage = whole | variable.metadata.storage if own else {}
+                if storage.get("bytes"):
+                    packed.require_uncut(path, name, storage)
                 entry = zipfile.ZipInfo(storage.get("member", f"{name}.npy"))
                 entry.compress_type = storage.get("method", zipfile.ZIP_STORED)
                 with archive.open(entry, "w", force_zip64=True) as member:

@@ -5,10 +5,12 @@ import threading
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import product
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
+from lowrank_cli.errors import OutputError
 from lowrank_cli.formats.binary.flat import FileRegion, Header
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.datasets.model import DataSet
@@ -174,3 +176,11 @@ def error_texts(variable: Variable) -> dict[str, str]:
     """The record of a lossy variable's error, for a format whose attributes are text."""
     attributes = variable.metadata.attributes
     return {name: repr(float(attributes[name])) for name in ERROR_ATTRIBUTES if name in attributes}
+
+
+def require_uncut(path: Path, name: str, storage: dict[str, Any]) -> None:
+    """For what is carried as bytes, of which a part means nothing."""
+    if "slice" in storage:
+        raise OutputError(
+            f"Cannot write {path}: {name} is stored as bytes, and cannot be sliced. Leave it out with --key."
+        )

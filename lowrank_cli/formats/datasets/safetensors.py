@@ -82,8 +82,12 @@ def write(path: Path, data_set: DataSet, watcher: Watcher) -> int:
     for name, variable in sorted(data_set.variables.items(), key=lambda item: -_item_bytes(item[1])):
         storage = variable.metadata.storage if data_set.kind == "safetensors" else {}
         end = size + math.prod(variable.shape) * _item_bytes(variable)
-        if name == _NOTES or ("shape" in storage and "slice" in storage):
-            raise OutputError(f"Cannot write {path}: safetensors cannot hold {name} so. Write .npz instead.")
+        if "shape" in storage:
+            packed.require_uncut(path, name, storage)
+        if name == _NOTES:
+            raise OutputError(
+                f"Cannot write {path}: safetensors keeps the name {name} for itself. Write .npz instead."
+            )
         kind = storage.get("type") or _type_name(path, name, variable)
         header[name] = {
             "dtype": kind,

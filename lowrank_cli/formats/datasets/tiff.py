@@ -24,7 +24,7 @@ from lowrank_cli.formats.io.rows import Box
 from lowrank_cli.formats.io.source import Source, translate_errors
 from lowrank_cli.formats.metadata import Attributes, Metadata
 from lowrank_cli.formats.variable import LazyArray, Variable
-from lowrank_cli.runtime.chunks import row_chunks
+from lowrank_cli.runtime.chunks import CHUNK_BYTES, row_chunks
 from lowrank_cli.runtime.scratch import release
 from lowrank_cli.runtime.types import Array
 
@@ -42,8 +42,8 @@ class _Held(LazyArray):
         self._values, self.shape, self.dtype = values, values.shape, values.dtype
 
     def read(self, box: Box) -> Array:
-        values = np.array(self._values[box])
-        release(self._values)
+        part = self._values[box]
+        _copy(part, values := np.empty(part.shape, part.dtype))
         return values
 
 
@@ -272,6 +272,11 @@ def _read_page(page: Any, target: Array, context: ReadContext) -> None:
 
 
 def _copy(source: Array, target: Array) -> None:
+    """Without leaving a whole band of a mapped array in memory."""
+    if source.ndim > 2 and source[:1].nbytes > CHUNK_BYTES:
+        for pair in zip(source, target, strict=True):
+            _copy(*pair)
+        return
     for rows in row_chunks(source, target):
         target[rows] = source[rows]
 
