@@ -1,7 +1,7 @@
 """Short vectors that live in registers, for kernels. LLVM lowers them to whatever the processor has.
 
 Numba vectorises long loops only, and the coder works on sixteen numbers at a time. Lanes take the
-operators + − * / << >> <, with each other or with a scalar, and give the same results everywhere.
+operators + − * / << >> & | ^ <, with each other or with a scalar, and give the same results everywhere.
 """
 
 import operator
@@ -88,6 +88,37 @@ def widen(typing: Any, source: Any) -> Any:
     return lanes(source), lambda context, builder, _, values: _convert(
         context, builder, values[0], source, lanes
     )
+
+
+@primitive
+def gather(typing: Any, array: Any, places: Any) -> Any:
+    """The entries at these flat positions, which are 64-bit lanes, of a contiguous array of integers."""
+    lanes = _Lanes(array.dtype, places.count)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        held, vector = context.make_array(array)(context, builder, values[0]), context.get_value_type(lanes)
+        for lane in range(lanes.count * context.enable_boundscheck):
+            cgutils.do_boundscheck(context, builder, builder.extract_element(values[1], _INDEX(lane)), held.nitems)
+        first = _convert(context, builder, builder.ptrtoint(held.data, ir.IntType(64)), types.int64, places)
+        offsets = builder.mul(values[1], values[1].type(array.dtype.bitwidth // 8))
+        addresses = builder.inttoptr(builder.add(first, offsets), ir.VectorType(held.data.type, lanes.count))
+        arguments = addresses, _INDEX(1), ir.VectorType(ir.IntType(1), lanes.count)(1), vector(None)
+        kind = ir.FunctionType(vector, [argument.type for argument in arguments])
+        name = f"llvm.masked.gather.v{lanes.count}{vector.element.intrinsic_name}.v{lanes.count}p0"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+    return lanes(array, places), emit
+
+
+@primitive
+def quotient(typing: Any, dividends: Any, divisors: Any) -> Any:
+    """Of 64-bit lanes from 0 to 2³², by way of doubles, which processors divide many at a time."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        doubles = (builder.sitofp(value, ir.VectorType(ir.DoubleType(), dividends.count)) for value in values)
+        return builder.fptosi(builder.fdiv(*doubles), values[0].type)
+
+    return dividends(dividends, divisors), emit
 
 
 @primitive
@@ -183,4 +214,7 @@ _define(operator.mul, "mul", "fmul")
 _define(operator.truediv, "sdiv", "fdiv")
 _define(operator.lshift, "shl")
 _define(operator.rshift, "ashr")
+_define(operator.and_, "and_")
+_define(operator.or_, "or_")
+_define(operator.xor, "xor")
 _define(operator.lt, "icmp_signed", "fcmp_ordered")

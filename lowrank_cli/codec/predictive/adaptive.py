@@ -1,25 +1,26 @@
 """The thorough coder: it learns both the prediction and the distribution of its error as it goes.
 
 Weighted least squares over the entries nearby corrects the fixed weights. The symbols' probabilities are
-those of a Student distribution, times the exponential of a sum of vectors, one from each of several
-contexts. These learn by gradient descent, as in multinomial logistic regression.
+those of Student's distribution, times the exponential of a sum of vectors, one from each of four contexts.
+These learn by gradient descent, as in multinomial logistic regression. The value that a plateau or an edge
+would repeat has a learnt probability of its own. All floats are float32, and summed in a fixed order.
 """
 
 import numpy as np
 
 from lowrank_cli.codec import range_coder
 from lowrank_cli.codec.predictive.stencil import (
-    CUBE,
     NORTH,
     NORTH2,
     PLANE,
     PLANE_NORTH,
     PLANE_SOUTH,
+    RIGHT_MARGIN,
     SOURCES,
+    TAPS,
     WEIGHT_BITS,
+    Part,
     Stencil,
-    between,
-    fill_margins,
     find_sources,
     minus,
     plus,
@@ -30,6 +31,7 @@ from lowrank_cli.codec.predictive.symbols import (
     MOST_SHIFT,
     SYMBOLS,
     WIDTHS,
+    aligned,
     f32,
     fold,
     i64,
@@ -43,53 +45,87 @@ from lowrank_cli.runtime.compiling import compiled, inlined
 from lowrank_cli.runtime.lanes import Lanes, as_bits, bit_length, load, magnitude, permutation, store, where
 from lowrank_cli.runtime.types import Array
 
-TUNE = np.array(
-    [0.85, 1.0, 0.05, 1.0, 0.1, 0.003, 0.1, 0.5, 1.0, 0.5, 0.15, 0.02, 0.5, 0.5, 1, 1, 1, 1, 1, 1], f32
-)
-_LANES, _TARGET = 32, 31  # of a row of the normal equations, and where its right-hand side is
-_SQUARE = _LANES * _LANES
-_RUN, _MOST_RUNS = 16, 512  # entries that share a correction; and runs of a row that learn apart
-_MODELS, _SLOTS = 8, 4096
-_INDICES = np.arange(_LANES, dtype=f32)
-_SIZES = (1 << WIDTHS).astype(f32)
-_CENTRES = np.where(WIDTHS, (FIRSTS + _SIZES / 2) / 2, (FIRSTS + 1) // 2 * (-1) ** FIRSTS).astype(f32)
-# The vectors of `work`.
-_TAPS, _CORRECTION, _SPARE, _STARTS, _MATRIX = (_LANES * place for place in range(5))
+_ROW = TAPS + 1  # of the normal equations, with the right-hand side
+_RUN, _MOST_RUNS = 32, 512  # entries that share a correction; and runs of a row that learn apart
+_MODELS, _BOOSTS, _SLOTS = 4, 2, 4096
+_INDICES = np.arange(SYMBOLS, dtype=np.float32)
+_SIZES = (1 << WIDTHS).astype(np.float32)
+_CENTRES = np.where(WIDTHS, FIRSTS / 2 + _SIZES / 4, (FIRSTS + 1) // 2 * (-1) ** FIRSTS).astype(np.float32)
+_TAPS, _CORRECTION, _SPARE, _STARTS, _MATRIX = 0, 16, 32, 64, 96  # the places of vectors in `work`
+# A correction that gains less than _LEAST_GAIN of the error uses up its credit, and then rests.
+_CREDIT, _LEAST_GAIN, _RECOVERY = 32, 0.02, 0.001
+_TINY = 1e-6  # keeps what decays from becoming subnormal
 
-_swap16, _swap8, _swap4, _swap2, _swap1 = (
-    permutation([lane ^ step for lane in range(_LANES)]) for step in (16, 8, 4, 2, 1)
-)
+_low, _high = permutation(list(range(16))), permutation(list(range(16, 32)))
+_swap8, _swap4, _swap2, _swap1 = (permutation([lane ^ step for lane in range(16)]) for step in (8, 4, 2, 1))
 _back1, _back2, _back4, _back8, _back16 = (
-    permutation([(lane - step) % _LANES for lane in range(_LANES)]) for step in (1, 2, 4, 8, 16)
+    permutation([(lane - step) % SYMBOLS for lane in range(SYMBOLS)]) for step in (1, 2, 4, 8, 16)
 )
 
 
-def encode(stencil: Stencil, rows: Array, free: Array, weights: Array) -> bytes:
-    coder = range_coder.writer(4 * int(stencil.shape.prod()) + 8)
-    _run(stencil, rows, free, weights, True, coder)
+def tile_of(shape: Array) -> Array:
+    return shape
+
+
+def encode(stencil: Stencil, part: Part, typical: int, weights: Array) -> bytes:
+    coder = range_coder.writer(4 * int(part.shape.prod()) + 8)
+    _run(stencil, part, typical, weights, True, coder)
     return range_coder.finish(coder)
 
 
-def decode(data: bytes, stencil: Stencil, rows: Array, free: Array, weights: Array) -> None:
+def decode(data: bytes, stencil: Stencil, part: Part, typical: int, weights: Array) -> None:
     coder = range_coder.reader(data)
-    _run(stencil, rows, free, weights, False, coder)
+    _run(stencil, part, typical, weights, False, coder)
     range_coder.check(coder)
 
 
-def _run(stencil: Stencil, rows: Array, free: Array, weights: Array, writing: bool, coder: Array) -> None:
-    runs = -(-int(stencil.shape[3]) // _RUN)
-    equations = np.zeros((runs if len(rows) > 8 and runs <= _MOST_RUNS else 1, _SQUARE), f32)
-    fixed = np.zeros((len(weights), _LANES), f32)
-    fixed[:, : weights.shape[1]] = weights / (1 << WEIGHT_BITS)
-    learnt = np.zeros(_MODELS * _SLOTS * SYMBOLS, f32), np.zeros((_MODELS + 4) * _SLOTS * 2, f32)
-    scratch = np.zeros(_MATRIX + _SQUARE, f32), np.zeros(SOURCES + _LANES + _MODELS + 4, np.int64)
-    part = rows, np.zeros(rows.shape, f32), free, stencil.shape, stencil.taps, stencil.margin
-    _code(*part, fixed, equations, *learnt, *scratch, writing, coder, TUNE)
+def _run(stencil: Stencil, part: Part, typical: int, weights: Array, writing: bool, coder: Array) -> None:
+    width = int(part.shape[3])
+    rows = np.zeros((1 + part.shape[:3].prod(), stencil.margin + width + RIGHT_MARGIN), np.int64)
+    rows[0], inside = typical, rows[1:, stencil.margin : -RIGHT_MARGIN].reshape(part.shape)
+    if writing:
+        inside[...] = part.view(part.integers)
+    free, runs = part.view(part.free).flatten() if len(part.free) else part.free, -(-width // _RUN)
+    equations = aligned((runs if len(rows) > 8 and runs <= _MOST_RUNS else 1) * _ROW**2, np.float32)
+    fixed = np.pad(weights / (1 << WEIGHT_BITS), [(0, 0), (0, 1)]).astype(np.float32)
+    logits, tallies = (
+        aligned(_MODELS * _SLOTS * SYMBOLS, np.float32),
+        np.zeros(((_MODELS + _BOOSTS + 1) * _SLOTS, 2), np.float32),
+    )
+    scratch = (
+        np.empty(rows.shape[1], np.float32),
+        aligned(_MATRIX + _ROW**2, np.float32),
+        np.zeros(SOURCES + TAPS, np.int64),
+    )
+    geometry = free, part.shape, stencil.taps, stencil.margin
+    _code(
+        rows,
+        rows.ravel(),
+        np.zeros(rows.shape, np.float32),
+        *geometry,
+        fixed,
+        equations.reshape(-1, _ROW**2),
+        logits,
+        tallies,
+        *scratch,
+        writing,
+        coder,
+    )
+    if not writing:
+        part.view(part.integers)[...] = inside
+
+
+@inlined
+def _fill_margins(row: Array, margin: int, first: float, last: float) -> None:
+    for i in range(margin):
+        row[i] = first
+    for i in range(len(row) - RIGHT_MARGIN, len(row)):
+        row[i] = last
 
 
 @inlined
 def _sum(lanes: Lanes, work: Array) -> float:
-    lanes = lanes + _swap16(lanes)
+    """Of 16 lanes, by halves."""
     lanes = lanes + _swap8(lanes)
     lanes = lanes + _swap4(lanes)
     lanes = lanes + _swap2(lanes)
@@ -98,23 +134,13 @@ def _sum(lanes: Lanes, work: Array) -> float:
 
 
 @inlined
-def _running_sums(lanes: Lanes) -> Lanes:
-    index = load(_INDICES, 0, _LANES)
-    lanes = lanes + where(index < 1, f32(0), _back1(lanes))
-    lanes = lanes + where(index < 2, f32(0), _back2(lanes))
-    lanes = lanes + where(index < 4, f32(0), _back4(lanes))
-    lanes = lanes + where(index < 8, f32(0), _back8(lanes))
-    return lanes + where(index < 16, f32(0), _back16(lanes))
-
-
-@inlined
-def _only(lane: int, value: float, others: Lanes) -> Lanes:
-    return where(magnitude(load(_INDICES, 0, _LANES) - f32(lane)) < 0.5, value, others)
+def _only(symbol: int, value: float, others: Lanes) -> Lanes:
+    return where(magnitude(load(_INDICES, 0, SYMBOLS) - f32(symbol)) < 0.5, value, others)
 
 
 @inlined
 def _exp(x: Lanes) -> Lanes:
-    """Roughly, as (1 + x/32)³², and in the same bits everywhere. The caller keeps x within ±16."""
+    """Roughly, as (1 + x/32)³², and in the same bits everywhere."""
     x = x * f32(1 / 32) + f32(1)
     for _ in range(5):
         x = x * x
@@ -124,7 +150,7 @@ def _exp(x: Lanes) -> Lanes:
 @inlined
 def _grade(x: float, most: int) -> int:
     """About 2 log₂ x, from 0 to `most`."""
-    return min(max((i64(f32(x).view(np.int32)) >> 22) - 254, 0), most)
+    return min(max((i64(np.float32(x).view(np.int32)) >> 22) - 254, 0), most)
 
 
 @inlined
@@ -135,34 +161,47 @@ def _signed_grade(x: float) -> int:
 
 
 @inlined
-def _near(difference: int) -> int:
-    return min(max(difference, -2), 2) + 2
+def _residual(value: int, guess: int, flip: int) -> int:
+    return minus(minus(value, guess) ^ flip, flip)
 
 
 @inlined
-def _solve(equations: Array, run: int, count: int, work: Array, tune: Array) -> None:
+def _nearby_errors(errors: Array, sources: Array, start: int, width: int, nearby: Array) -> None:
+    """The part of the expected error that comes from other rows."""
+    north, north2 = errors[sources[NORTH], start - 2 :], errors[sources[NORTH2], start - 1 :]
+    plane, before, after = (
+        errors[sources[PLANE], start - 1 :],
+        errors[sources[PLANE_NORTH], start:],
+        errors[sources[PLANE_SOUTH], start:],
+    )
+    for x in range(width):
+        near = abs(north[x + 1]) + abs(north[x + 3]) + abs(north2[x + 1]) + abs(plane[x + 1])
+        far = abs(north[x]) + abs(north[x + 4]) + abs(north2[x]) + abs(north2[x + 2])
+        behind = abs(plane[x]) + abs(plane[x + 2]) + abs(before[x]) + abs(after[x])
+        nearby[x] = (
+            abs(north[x + 2]) * f32(0.135) + near * f32(0.0625) + far * f32(0.0325) + behind * f32(0.037)
+        )
+
+
+@inlined
+def _solve(equations: Array, run: int, work: Array) -> None:
     """The correction to the weights, from this run's equations and its neighbours', by elimination."""
     left, own, right = equations[max(run - 1, 0)], equations[run], equations[min(run + 1, len(equations) - 1)]
-    for i in range(count):
-        at = i * _LANES
-        mine = load(own, at, _LANES)
-        store(work, _MATRIX + at, mine + (load(left, at, _LANES) + load(right, at, _LANES)) * tune[7])
-        store(own, at, mine * (tune[0] if len(equations) > 1 else f32(0.99)) + f32(1e-12))
-    for i in range(count):
-        diagonal = _MATRIX + i * (_LANES + 1)
-        work[diagonal] += work[diagonal] * tune[11] * f32(0.01) + tune[1] * f32(10)
-    for i in range(count):
-        pivot = load(work, _MATRIX + i * _LANES, _LANES)
-        scaled = pivot * (f32(1) / work[_MATRIX + i * (_LANES + 1)])
-        for j in range(i + 1, count):
-            at = _MATRIX + j * _LANES
-            store(work, at, load(work, at, _LANES) - scaled * work[_MATRIX + i * _LANES + j])
-        store(work, _MATRIX + i * _LANES, scaled)
-    for i in range(count - 1, -1, -1):
-        row = work[_MATRIX + i * _LANES :]
-        weight = row[_TARGET]
-        for j in range(count - 1, i, -1):
-            weight -= row[j] * work[_CORRECTION + j]
+    matrix, memory = work[_MATRIX:], f32(0.7 if len(equations) > 1 else 0.99)
+    for at in range(0, TAPS * _ROW, _ROW):
+        mine = load(own, at, _ROW)
+        store(matrix, at, mine + (load(left, at, _ROW) + load(right, at, _ROW)) * f32(0.25))
+        store(own, at, mine * memory + f32(_TINY))
+    for i in range(TAPS):
+        inverse = f32(1) / (matrix[i * (_ROW + 1)] + f32(20))
+        scaled = load(matrix, i * _ROW, _ROW) * inverse
+        for j in range(i + 1, TAPS):
+            store(matrix, j * _ROW, load(matrix, j * _ROW, _ROW) - scaled * matrix[i * _ROW + j])
+        store(matrix, i * _ROW, scaled)
+    for i in range(TAPS - 1, -1, -1):
+        weight = matrix[i * _ROW + TAPS]
+        for j in range(TAPS - 1, i, -1):
+            weight -= matrix[i * _ROW + j] * work[_CORRECTION + j]
         work[_CORRECTION + i] = weight if abs(weight) < 16 else 0
 
 
@@ -175,28 +214,36 @@ def _code_plain(coder: Array, writing: bool, value: int, count: int) -> int:
 
 
 @inlined
-def _code_flag(coder: Array, writing: bool, flag: bool, chance: float) -> int:
-    return code_bit(coder, writing, i64(flag), TOTAL - min(max(i64(chance * f32(TOTAL)), 16), TOTAL - 16))
+def _code_flag(coder: Array, writing: bool, flag: bool, chance: float) -> bool:
+    return (
+        code_bit(coder, writing, i64(flag), TOTAL - min(max(i64(chance * f32(TOTAL)), 16), TOTAL - 16)) == 1
+    )
 
 
 @inlined
 def _code_symbol(coder: Array, writing: bool, symbol: int, chances: Lanes, work: Array) -> int:
     # Adding 2²³ rounds to whole numbers, whose sums are exact.
     frequencies = chances * f32(TOTAL - 256) + f32(1 << 23) - f32((1 << 23) - 2)
-    starts = _running_sums(frequencies) - frequencies
+    index, sums = load(_INDICES, 0, SYMBOLS), frequencies
+    sums = sums + where(index < 1, f32(0), _back1(sums))
+    sums = sums + where(index < 2, f32(0), _back2(sums))
+    sums = sums + where(index < 4, f32(0), _back4(sums))
+    sums = sums + where(index < 8, f32(0), _back8(sums))
+    starts = sums + where(index < 16, f32(0), _back16(sums)) - frequencies
     store(work, _STARTS, starts)
     store(work, _SPARE, frequencies)
     if writing:
-        put(coder, i64(work[_STARTS + symbol]), i64(work[_SPARE + symbol]))
+        put(coder, i64(work[u64(_STARTS + symbol)]), i64(work[u64(_SPARE + symbol)]))
     else:
         symbol = bit_length(as_bits(starts < f32(peek(coder) + 1)) | 1) - 1
-        take(coder, i64(work[_STARTS + symbol]), i64(work[_SPARE + symbol]))
+        take(coder, i64(work[u64(_STARTS + symbol)]), i64(work[u64(_SPARE + symbol)]))
     return symbol
 
 
 @compiled(allocates=False)
 def _code(
     rows: Array,
+    flat: Array,
     errors: Array,
     free: Array,
     shape: Array,
@@ -205,201 +252,166 @@ def _code(
     fixed: Array,
     equations: Array,
     logits: Array,
-    scalars: Array,
+    tallies: Array,
+    nearby: Array,
     work: Array,
-    scratch: Array,
+    sources: Array,
     writing: bool,
     coder: Array,
-    tune: Array,
 ) -> None:
-    width, count = shape[3], len(taps)
-    sources, places, slots = scratch, scratch[SOURCES:], scratch[SOURCES + _LANES :]
-    recent = f32(0)
+    width, places, recent = shape[3], sources[SOURCES:], f32(0)
+    corrects, credit = True, f32(_CREDIT)
     for row in range(1, len(rows)):
-        weights = load(fixed, _LANES * find_sources(shape, row, sources), _LANES)
-        values, above, plane = rows[row], rows[sources[NORTH]], rows[sources[PLANE]]
-        own, north, north2 = errors[row], errors[sources[NORTH]], errors[sources[NORTH2]]
-        back, back_north = errors[sources[PLANE]], errors[sources[PLANE_NORTH]]
-        back_south, cube = errors[sources[PLANE_SOUTH]], errors[sources[CUBE]]
-        fill_margins(rows, row, margin, above[margin], 0)
-        fill_margins(errors, row, margin, north[margin], 0)
-        for tap in range(count):
-            places[tap] = sources[taps[tap, 0]] * rows.shape[1] + taps[tap, 1]
-        solved = -1
+        weights = load(fixed, _ROW * find_sources(shape, row, sources), _ROW)
+        _nearby_errors(errors, sources, margin, width, nearby)
+        for tap in range(TAPS):
+            places[tap] = sources[taps[tap, 0]] * rows.shape[1] + margin + taps[tap, 1]
+        # These start one entry to the left of the row.
+        values, above, plane = (
+            rows[row, margin - 1 :],
+            rows[sources[NORTH], margin - 1 :],
+            rows[sources[PLANE], margin - 1 :],
+        )
+        own, north = errors[row, margin:], errors[sources[NORTH], margin:]
+        _fill_margins(rows[row], margin, above[1], 0)
+        solved, error, before = -1, north[0], north[0]
         for x in range(width):
-            i = max(x + margin, 2)
-            west = values[i - 1]
-            if len(free) and free[(row - 1) * width + x]:
-                values[i] = between(west, above[i]) if row > 1 else west
-                own[i] = (abs(own[i - 1]) + abs(north[i])) * f32(0.5) + f32(1e-6)
+            west, corner, up, under = values[x], above[x], above[x + 1], plane[x + 1]
+            if len(free) and free[u64((row - 1) * width + x)]:
+                values[x + 1] = plus(west, minus(up, west) >> 1) if row > 1 else west
+                own[x] = error = before = (abs(error) + abs(north[x])) * f32(0.5) + f32(_TINY)
                 continue
-            for tap in range(count):
-                work[u64(tap)] = minus(rows[0, u64(places[tap] + i)], west)
-            differences = load(work, _TAPS, _LANES)
-            equal = as_bits(magnitude(differences) < 0.5)
-
-            flat = equal | 1 == (1 << _LANES) - 1
-            if flat:
-                at = 2 * ((_MODELS + 3) * _SLOTS + 2 * _grade(recent * f32(4096), 31) + (equal & 1))
-                at += 128 * _grade(
-                    (abs(north[i + 3]) + abs(north2[i + 2]) + abs(back_south[i + 1]) + abs(back[i + 2]))
-                    * f32(32),
-                    15,
+            varies = 0
+            for tap in range(TAPS):
+                difference = minus(flat[u64(places[tap] + x)], west)
+                work[_TAPS + tap], varies = difference, varies | (difference if tap else 0)
+            if not varies:
+                tally = tallies[
+                    (_MODELS + _BOOSTS) * _SLOTS
+                    + 64 * _grade(nearby[x] * f32(512), 15)
+                    + 2 * _grade(recent * f32(4096), 31)
+                    + (west == rows[0, 0])
+                ]
+                changes = _code_flag(
+                    coder, writing, values[x + 1] != west, (tally[0] + f32(0.3)) / (tally[1] + f32(1))
                 )
-                chance = (scalars[at] + f32(0.3)) / (scalars[at + 1] + f32(1))
-                changes = _code_flag(coder, writing, values[i] != west, chance)
-                scalars[at] = scalars[at] * f32(0.9999) + f32(changes) + f32(1e-9)
-                scalars[at + 1] = scalars[at + 1] * f32(0.9999) + f32(1)
+                tally[0], tally[1] = (
+                    tally[0] * f32(0.9999) + f32(changes) + f32(_TINY),
+                    tally[1] * f32(0.9999) + f32(1),
+                )
                 if not changes:
-                    values[i], own[i], recent = west, 0, recent * f32(0.9) + f32(1e-6)
+                    values[x + 1], recent = west, recent * f32(0.9) + f32(_TINY)
+                    own[x] = error = before = f32(0)
                     continue
 
-            # The prediction.
-            run = min(x // _RUN, len(equations) - 1)
+            # The prediction, and the size of its error.
+            run, correction = min(x // _RUN, len(equations) - 1), f32(0)
             if x // _RUN != solved:
-                solved = x // _RUN
-                _solve(equations, run, count, work, tune)
-            first = _sum(differences * weights, work)
-            features = where(
-                load(_INDICES, 0, _LANES) < f32(count),
-                _only(0, -first * f32(0) + first + first, differences) - first,
-                f32(0),
-            )
-            correction = _sum(features * load(work, _CORRECTION, _LANES), work)
+                solved, corrects = x // _RUN, credit > (0 if corrects else _CREDIT)
+                if corrects:
+                    _solve(equations, run, work)
+            first = _sum(load(work, _TAPS, _ROW) * weights, work)
+            features = where(load(_INDICES, 0, _ROW) < TAPS, load(work, _TAPS, _ROW) - first, f32(0))
+            if corrects:
+                correction = _sum(features * load(work, _CORRECTION, _ROW), work)
             change = min(max(first + correction, f32(-(2.0**62))), f32(2.0**62))
             whole = np.rint(change)
             guess, flip = plus(west, i64(whole)), -i64(change > whole)
             sign, lean = f32(1 + 2 * flip), abs(change - whole)
-
-            # The size of its error.
-            closest = (abs(own[i - 1]) + abs(north[i])) * f32(0.5)
-            around = (abs(north[i - 1]) + abs(north[i + 1]) + abs(own[i - 2]) + abs(north2[i])) * f32(0.25)
-            further = (abs(north[i - 2]) + abs(north[i + 2]) + abs(north2[i - 1]) + abs(north2[i + 1])) * f32(
-                0.25
-            )
-            behind = (
-                abs(back[i]) * f32(2)
-                + abs(back[i - 1])
-                + abs(back[i + 1])
-                + abs(back_north[i])
-                + abs(back_south[i])
-            )
-            behind = (behind + abs(cube[i]) * f32(2)) * f32(0.125)
-            if row == 1:
-                closest, around, further, behind = closest + recent * f32(0.5), recent, recent, recent
-            spread = (
-                closest * f32(0.27)
-                + around * f32(0.25)
-                + further * f32(0.13)
-                + behind * f32(0.22)
-                + recent * f32(0.13)
-                + f32(0.02)
-            )
-            grade = _grade(spread * f32(64), 160)
+            spread = nearby[x] if row > 1 else recent * f32(0.67)
+            spread += abs(error) * f32(0.135) + abs(before) * f32(0.0625) + recent * f32(0.13) + f32(0.02)
+            grade = _grade(spread * f32(64), 127)
             shift = min(max((grade >> 1) - 7, 0), MOST_SHIFT)
-            level, unit = min(grade - 2 * shift + 2 * (shift > 0), 17), f32(1) / f32(1 << shift)
-            inverse = f32(1) / spread
-            scale = sign / (spread + f32(0.25)) * f32(2)
+            level = min(grade, 16 + (grade & 1))
+            unit, scale = f32(1) / f32(1 << shift), sign * f32(2) / (spread + f32(0.25))
 
-            # The value that a plateau or an edge would repeat.
-            corner, up, under = above[i - 1], above[i], plane[i]
-            likely = up if west == corner else under if plane[i - 1] == west and up != west else west
-            pattern = (west == up) + 2 * (west == corner) + 4 * (up == corner) + 8 * (likely == above[i + 1])
-            pattern += 16 * (likely == under) + 32 * (likely == values[i - 2]) + 64 * (likely == plane[i + 1])
-            likely_residual = minus(minus(likely, guess) ^ flip, flip)
-            likely_symbol, _ = split(likely_residual, shift)
-
+            # The contexts.
             to_west, to_north = (
                 _signed_grade(-change * scale),
                 _signed_grade((f32(minus(up, west)) - change) * scale),
             )
-            coarse = level >> 1
-            slots[0] = (level * 8 + (i64(lean * f32(15.9)) if shift == 0 else 0)) * 2 + flat
-            slots[1] = (level * 12 + _grade(closest * inverse * f32(16), 11)) * 12 + _grade(
-                behind * inverse * f32(16), 11
-            )
-            slots[2] = (coarse * 15 + to_west) * 15 + to_north
-            slots[3] = (coarse * 15 + _signed_grade(correction * scale * f32(4))) * 15 + _signed_grade(
-                (f32(minus(under, west)) - change) * scale
-            )
-            slots[4] = (coarse * 15 + _signed_grade(own[i - 1] * scale)) * 15 + _signed_grade(
-                north[i] * scale
-            )
-            slots[5] = ((guess >> shift + 2 * (level > 13) & 127) * 9 + coarse) * 2 - flip
-            activity = _sum(magnitude(features), work) / f32(count)
-            slots[6] = (level * 16 + _grade(activity * inverse * f32(4), 15)) * 12 + _grade(
-                recent * inverse * f32(16), 11
-            )
             texture = 0
-            for neighbour in (west, up, above[i + 1], under, plane[i + 1]):
-                texture = texture * 5 + _near(minus(minus(neighbour, guess) ^ flip, flip) >> shift)
-            slots[7] = texture
-            slots[_MODELS] = pattern * 32 + min(grade, 62) // 2
-            slots[_MODELS + 1] = (likely & 255) * 16 + (pattern & 15)
-            slots[_MODELS + 2] = (likely_symbol * 16 + min(shift, 15)) * 8 + (pattern & 7)
+            for neighbour in (west, up, above[x + 2], under, plane[x + 2]):
+                texture = texture * 5 + min(max(_residual(neighbour, guess, flip) >> shift, -2), 2) + 2
+            slots = (
+                (level * 15 + to_west) * 15 + to_north,
+                _SLOTS
+                + ((level >> 1) * 15 + _signed_grade(error * scale)) * 15
+                + _signed_grade(north[x] * scale),
+                2 * _SLOTS + ((guess >> shift + 2 * (level > 13) & 127) * 9 + (level >> 1)) * 2 - flip,
+                3 * _SLOTS + texture,
+            )
+            likely = up if west == corner else under if plane[x] == west and up != west else west
+            pattern = (west == up) + 2 * (west == corner) + 4 * (up == corner) + 8 * (likely == above[x + 2])
+            wider = (
+                pattern + 16 * (likely == under) + 32 * (likely == plane[x + 2]) + 64 * (likely == rows[0, 0])
+            )
+            boosts = (
+                u64(_MODELS * _SLOTS + wider * 32 + min(grade >> 1, 31)),
+                u64((_MODELS + 1) * _SLOTS + (likely & 255) * 16 + pattern),
+            )
 
             # The distribution.
             total = load(logits, slots[0] * SYMBOLS, SYMBOLS)
-            for model in range(1, _MODELS):
-                total = total + load(logits, (model * _SLOTS + slots[model]) * SYMBOLS, SYMBOLS)
-            total = where(total < 16, where(total < -16, f32(-16), total), f32(16))
-            z = (load(_CENTRES, 0, SYMBOLS) + lean * unit) * (f32(1) / (spread * unit * tune[8] + tune[10]))
+            for slot in slots[1:]:
+                total = total + load(logits, slot * SYMBOLS, SYMBOLS)
+            z = (load(_CENTRES, 0, SYMBOLS) + lean * unit) * (f32(1) / (spread * unit + f32(0.15)))
             tail = z * z * f32(0.16) + f32(1)
-            sizes = load(_SIZES, 0, SYMBOLS)
-            masses = _exp(total) * (sizes / (tail * tail * tail + f32(0)) + f32(2e-5))
-            boost = f32(0)
-            for model in range(_MODELS, _MODELS + 3):
-                boost += scalars[2 * (model * _SLOTS + slots[model])]
-            length = WIDTHS[likely_symbol] + shift
+            prior = load(_SIZES, 0, SYMBOLS) / (tail * tail * tail) + f32(4e-05)
+            masses = _exp(where(total < 16, where(total < -16, f32(-16), total), f32(16))) * prior
+            likely_residual = _residual(likely, guess, flip)
+            likely_symbol = split(likely_residual, shift)[0]
+            length = WIDTHS[u64(likely_symbol)] + shift
+            boost = (
+                tallies[boosts[0], 0] + tallies[boosts[1], 0] + f32(length * (pattern & 7 != 0)) * f32(0.7)
+            )
             share = f32(1) / f32(1 << length) if likely_symbol != ESCAPE else f32(0)
-            boost = f32(1) + min(
-                max(boost + f32(length) * f32(0.7) * f32(pattern & 7 != 0), f32(-16)), f32(48)
-            ) * f32(1 / 32)
-            for _ in range(5):
-                boost *= boost
-            repeat = f32(0) if flat else share * boost
-            store(work, _SPARE, masses)
-            enlarged = f32(1) - share + repeat + f32(1e-6)
-            masses = _only(likely_symbol, work[_SPARE + likely_symbol] * enlarged, masses)
-            chances = masses * (f32(1) / _sum(masses, work))
+            repeat = share * _exp(min(max(boost, f32(-16)), f32(48))) if varies else f32(0)
+            enlarged = f32(1) - share + repeat + f32(_TINY)
+            masses = masses * _only(likely_symbol, enlarged, load(_SIZES, 0, SYMBOLS) * f32(0) + f32(1))
+            chances = masses * (f32(1) / _sum(_low(masses) + _high(masses), work))
 
-            residual = minus(minus(values[i], guess) ^ flip, flip)
+            residual = _residual(values[x + 1], guess, flip)
             symbol, low = split(residual, shift)
             symbol = _code_symbol(coder, writing, symbol, chances, work)
             repeats = symbol == likely_symbol and symbol != ESCAPE
             if repeats and length:
-                repeats = _code_flag(coder, writing, residual == likely_residual, repeat / enlarged) == 1
-            if repeats:
-                residual = likely_residual
-            elif symbol == ESCAPE:
+                repeats = _code_flag(coder, writing, residual == likely_residual, repeat / enlarged)
+            if symbol == ESCAPE:
                 length = code_uniform(coder, writing, bit_length(fold(residual)) - 1, 6)
-                residual = unfold(_code_plain(coder, writing, fold(residual), length) | 1 << length)
+                found = unfold(_code_plain(coder, writing, fold(residual), length) | 1 << length)
+            elif repeats and length:
+                found = likely_residual
             else:
-                residual = join(symbol, _code_plain(coder, writing, low, WIDTHS[symbol] + shift), shift)
-            values[i] = plus(guess, minus(residual ^ flip, flip))
-            own[i] = error = (f32(residual) + lean) * sign
-            recent += (abs(error) - recent) * tune[4] + f32(1e-6)
+                found = join(symbol, _code_plain(coder, writing, low, WIDTHS[u64(symbol)] + shift), shift)
+            if not writing:
+                residual, values[x + 1] = found, plus(guess, minus(found ^ flip, flip))
+            error, before = (f32(residual) + lean) * sign, error
+            own[x], recent = error, recent + (abs(error) - recent) * f32(0.25) + f32(_TINY)
 
             # Learning.
             gradient = _only(symbol, f32(1), chances * f32(0)) - chances
-            for model in range(_MODELS):
-                slot = model * _SLOTS + slots[model]
-                scalars[2 * slot] += f32(1)
-                rate = tune[12] / np.sqrt(scalars[2 * slot] + tune[13] * f32(100)) + tune[5]
+            for slot in slots:
+                tallies[u64(slot), 0] += f32(1)
+                rate = f32(0.5) / np.sqrt(tallies[u64(slot), 0] + f32(25)) + f32(0.01)
                 store(logits, slot * SYMBOLS, load(logits, slot * SYMBOLS, SYMBOLS) + gradient * rate)
-            surprise = f32(repeats) - work[_SPARE + likely_symbol] * f32(1 / TOTAL) * repeat / enlarged
-            for model in range(_MODELS, _MODELS + 3):
-                at = 2 * (model * _SLOTS + slots[model])
-                scalars[at + 1] += surprise * surprise
-                scalars[at] += surprise * (tune[9] / np.sqrt(scalars[at + 1] + f32(4)))
-            features = _only(_TARGET, error + correction, features)
-            trust = f32(1) / (spread + abs(error) * tune[14] * f32(0.3) + activity * tune[2] + tune[6])
-            features = features * trust
+            surprise = f32(repeats) - work[u64(_SPARE + likely_symbol)] * f32(1 / TOTAL) * repeat / enlarged
+            for each in boosts:
+                tallies[each, 1] += surprise * surprise
+                tallies[each, 0] += surprise * (f32(0.5) / np.sqrt(tallies[each, 1] + f32(4)))
+            if not corrects:
+                credit += f32(_RECOVERY)
+                continue
+            gain = (abs(error + correction) - abs(error)) / (spread + abs(error) + abs(correction) + f32(0.1))
+            credit = min(credit + gain - f32(_LEAST_GAIN), f32(8 * _CREDIT))
+            activity = _sum(magnitude(features), work)
+            features = where(load(_INDICES, 0, _ROW) < TAPS, features, error + correction)
+            features = features * (
+                f32(1) / (spread + abs(error) * f32(0.15) + activity * f32(0.001) + f32(0.4))
+            )
             store(work, _SPARE, features)
             square = equations[run]
-            for tap in range(count):
-                store(
-                    square, tap * _LANES, load(square, tap * _LANES, _LANES) + features * work[_SPARE + tap]
-                )
-        fill_margins(rows, row, margin, values[margin], values[margin + width - 1])
-        fill_margins(errors, row, margin, own[margin], own[margin + width - 1])
+            for tap in range(TAPS):
+                store(square, tap * _ROW, load(square, tap * _ROW, _ROW) + features * work[_SPARE + tap])
+        _fill_margins(rows[row], margin, values[1], values[width])
+        _fill_margins(errors[row], margin, own[0], own[width - 1])

@@ -12,8 +12,9 @@ from lowrank_cli.codec.predictive.floats import Floats
 from lowrank_cli.codec.predictive.scales import SCALES, DType, Grid, bits, blocks
 from lowrank_cli.runtime.types import Array
 
-# The first byte is a scale's place in SCALES, or one of the first three here; plus CORRECTED.
-LOW_RANK, FLOATS, STORED, CORRECTED = 3, 4, 5, 8
+# The first byte is a scale's place in SCALES, or one of the first four here; plus CORRECTED.
+LOW_RANK, FLOATS, STORED, LABELLED, CORRECTED = 3, 4, 5, 6, 8
+MOST_LABELS = 4
 
 
 def decode(data: bytes, shape: tuple[int, ...], dtype: DType, free: Array | None) -> Array:
@@ -39,12 +40,22 @@ def cleared(values: Array, free: Array | None) -> Array:
     return values
 
 
-def _real(fields: Fields, shape: tuple[int, ...], dtype: DType, free: Array | None) -> Array:
-    kinds = (0, 1, 2, LOW_RANK, FLOATS) if dtype.kind == "f" else (0, 1, LOW_RANK)
-    first = fields.number("a kind of scale", (*kinds, STORED, *(kind + CORRECTED for kind in kinds[:4])))
+def _real(
+    fields: Fields, shape: tuple[int, ...], dtype: DType, free: Array | None, outer: bool = True
+) -> Array:
+    scaled = (0, 1, 2, LOW_RANK) if dtype.kind == "f" else (0, 1, LOW_RANK)
+    others = (STORED, FLOATS, LABELLED)[: 2 + outer if dtype.kind == "f" else 1]
+    first = fields.number("a kind of scale", (*scaled, *others, *(kind + CORRECTED for kind in scaled)))
     kind, size = first % CORRECTED, math.prod(shape)
     if kind == STORED:
         return _stored(fields.rest(), np.ones(size, bool) if free is None else ~free.ravel(), dtype)
+    if kind == LABELLED:
+        count = fields.number("a count of labels", range(1, MOST_LABELS + 1))
+        common = _stored(fields.take(count * dtype.itemsize), np.arange(count + 1) > 0, dtype)
+        labels = integers.decode(fields.string(), shape, free).astype(np.uint8)
+        labelled = labels != 0
+        values = _real(fields, shape, dtype, labelled if free is None else labelled | free, False)
+        return np.where(labelled, common.take(labels, mode="clip"), values.reshape(shape))
     if kind == FLOATS:
         floats, plain = Floats.read(fields, dtype), fields.string()
         return floats.join(cleared(integers.decode(fields.rest(), shape, free), free), plain, dtype)

@@ -16,9 +16,8 @@ from lowrank_cli.codec.problem import Problem
 from lowrank_cli.runtime.types import Array
 
 _GLANCE, _TRIAL = 1 << 15, 1 << 17  # entries of a crop for a search, and for an estimate
-_ADAPTIVE_SHARE = 0.85  # of the static coder's bytes, typically
 _STEP_BITS = 13
-_LEAST_POWER, _MOST_POWER = -1074, 1023
+_MOST_POWER = 1023
 
 
 def candidates(problem: Problem) -> Iterator[tuple[bytes, Array]]:
@@ -44,13 +43,21 @@ def estimate(problem: Problem) -> float:
     if not slab.count:
         return 0
     crop = slab.cropped(max(_TRIAL, slab.values.size // 16))
-    share, gain = crop.count / slab.count, _ADAPTIVE_SHARE if slab.adaptive else 1
+    share = crop.count / slab.count
     with np.errstate(all="ignore"):
         if isinstance(bound, Size):
-            step = 2 ** -_power_for_size(slab, bound.value / gain)
+            step = 2 ** -_power_for_size(slab, bound.value)
             return _error(crop, _scale(crop, step), step, False) * step * math.sqrt(slab.count)
         bound = bound if isinstance(bound, MaxError) else replace(bound, value=bound.value * math.sqrt(share))
-        return len(_encoded(crop, replace(problem, bound=bound, by_column=False)).data) / share * gain
+        return _forecast(slab, crop, _encoded(crop, replace(problem, bound=bound, by_column=False)))
+
+
+def _forecast(slab: Slab, crop: Slab, encoding: Encoding) -> float:
+    """The slab's bytes, from those of a crop under the static coder."""
+    tables = min(len(encoding.data) / 4, 300)  # which the whole pays only once
+    size = tables + (len(encoding.data) - tables) * slab.count / crop.count
+    # Measured: the adaptive coder gains most where there are few bits to an entry.
+    return size * (0.97 - 0.5 / (1 + 8 * size / slab.count)) if slab.adaptive else size
 
 
 def _encoded(slab: Slab, problem: Problem) -> Encoding:
@@ -81,7 +88,7 @@ def _within_limit(slab: Slab, limit: float, low_rank: bool) -> Encoding | None:
             return reduced.encoded(Grid(0, shortened(2 * int(limit) + 0.999, 24)), limit)
         low, unit, span = lattices.whole(slab.known())
         width = (2 * (int(limit * (MAX_AIM if limit > 2**52 else 1)) // unit) + 1) * unit
-        return slab.encoded(Whole(low, min(width, 2**64 - 1), span), limit)
+        return slab.on(Whole(low, min(width, 2**64 - 1), span))
     largest = dtype.type(min(float(max(slab.values.max(), -slab.values.min())) + limit, np.finfo(dtype).max))
     rounding = float(largest - np.nextafter(largest, dtype.type(0))) * (4 if dtype.itemsize == 8 else 0.5)
     step = shortened(min(max(2 * (limit - rounding), limit), sys.float_info.max), _STEP_BITS)
@@ -125,14 +132,13 @@ def _within_norm(slab: Slab, typical: float, by_column: bool, low_rank: bool) ->
 
 
 def _within_size(slab: Slab, size: float, low_rank: bool) -> Encoding:
-    gain = _ADAPTIVE_SHARE if slab.adaptive else 1
     crop = slab.cropped(_GLANCE)
-    may_fit = len(exact.encode(crop).data) * gain / crop.count < 1.25 * size / slab.count
+    may_fit = _forecast(slab, crop, exact.encode(crop)) < 1.25 * size
     if may_fit and len((whole := exact.encode(slab)).data) <= size:
         return whole
-    guess = _power_for_size(slab, size / gain)
-    if low_rank and len((reduced := _reduced(slab, 2**-guess)).factors) in range(1, int(0.8 * size)):
-        slab, guess = reduced, _power_for_size(reduced, size - len(reduced.factors))
+    guess = _power_for_size(slab, size)
+    if low_rank:
+        slab, guess = _reduced_to_size(slab, size, guess)
     best = list[Encoding]()
 
     def excess(power: float) -> float:
@@ -141,9 +147,28 @@ def _within_size(slab: Slab, size: float, low_rank: bool) -> Encoding:
             best[:] = [encoding]
         return _bits_over(len(encoding.data), size, slab.count)
 
-    if not _greatest(excess, guess - 0.02, -_bits_over(0.97 * size, size, slab.count), 5)[1]:
+    if not _greatest(excess, guess - 0.02, -_bits_over(0.97 * size, size, slab.count), 8)[1]:
         excess(-min(math.log2(_span(slab)) + 2, _MOST_POWER))
     return best[0]
+
+
+def _reduced_to_size(slab: Slab, size: float, power: float) -> tuple[Slab, float]:
+    """With ever finer factors, as long as they leave less error; and the power for the bytes left over."""
+
+    def error(slab: Slab, own: float) -> float:
+        crop = slab.cropped(_GLANCE)
+        return _error(crop, _scale(crop, 2**-own), 2**-power, False)
+
+    best = slab, power
+    for finer in range(0, 16, 2):
+        reduced = _reduced(slab, 2 ** -(power + finer))
+        if not 0 < len(reduced.factors) < 0.9 * size:
+            break
+        found = reduced, _power_for_size(reduced, size - len(reduced.factors))
+        if error(*found) >= error(*best):
+            break
+        best = found
+    return best
 
 
 def _power_for_size(slab: Slab, size: float) -> float:
@@ -152,7 +177,7 @@ def _power_for_size(slab: Slab, size: float) -> float:
 
     def excess(power: float) -> float:
         encoding = crop.on(_scale(crop, 2**-power))
-        return _bits_over(len(encoding.data) * slab.count / crop.count, size, slab.count)
+        return _bits_over(_forecast(slab, crop, encoding), size, slab.count)
 
     start = min(8 * size / slab.count, 40) + 3 - math.log2(_span(crop))
     return _greatest(excess, start, -_bits_over(0.98 * size, size, slab.count), 6)[0]

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from lowrank_cli.codec.array.sampling import scattered
 from lowrank_cli.codec.fields import numbers, string
 from lowrank_cli.codec.predictive import floats, integers, lattices, palette
-from lowrank_cli.codec.predictive.decode import FLOATS, STORED
+from lowrank_cli.codec.predictive.decode import FLOATS, LABELLED, MOST_LABELS, STORED, cleared
 from lowrank_cli.codec.predictive.scales import Scale, Whole, bits, ordinals
 from lowrank_cli.codec.predictive.slab import Encoding, Slab
 from lowrank_cli.codec.problem import Ends
@@ -16,10 +17,33 @@ _TRIAL = 1 << 13  # entries that scales are compared on
 
 def encode(slab: Slab) -> Encoding:
     slab = replace(slab, ends=Ends(), base=None, factors=b"")
-    data = _coded(slab, _chosen(slab))
+    choice = _chosen(slab)
+    head, rest = (
+        (b"", slab) if isinstance(choice, Whole) else _labelled(slab, isinstance(choice, floats.Floats))
+    )
+    data = head + _coded(rest, choice)
     if len(data) > slab.count * slab.values.itemsize:
         data = numbers(STORED) + slab.known().astype(slab.values.dtype.newbyteorder("<")).tobytes()
     return Encoding(data, slab.values.copy())
+
+
+def _labelled(slab: Slab, finite_too: bool) -> tuple[bytes, Slab]:
+    """Takes out the values that many entries share, such as 0 and NaN, which mislead the predictor."""
+    sample = scattered(slab.known(), 1024)
+    distinct, counts = np.unique(
+        bits(sample if finite_too else sample[~np.isfinite(sample)]), return_counts=True
+    )
+    order = np.argsort(-counts, kind="stable")[:MOST_LABELS]
+    common = distinct[order[counts[order] > 10]]
+    if not len(common):
+        return b"", slab
+    labels = np.zeros(slab.values.shape, np.int8)
+    for label, value in enumerate(common, 1):
+        labels += (bits(slab.values) == value) * np.int8(label)
+    head = numbers(LABELLED, len(common)) + common.astype(common.dtype.newbyteorder("<")).tobytes()
+    free = labels != 0 if slab.free is None else (labels != 0) | slab.free
+    rest = replace(slab, values=cleared(slab.values.copy(), free), free=free)
+    return head + string(slab.coded(labels.astype(np.int64))), rest
 
 
 def _chosen(slab: Slab) -> Scale | floats.Floats:
@@ -44,7 +68,7 @@ def _chosen(slab: Slab) -> Scale | floats.Floats:
     choices = [choice for choice in found if choice]
     if len(choices) == 1:
         return choices[0]
-    crop = slab.cropped(max(_TRIAL, slab.values.size // 64))
+    crop = _labelled(slab.cropped(max(_TRIAL, slab.values.size // 64)), True)[1]
     return min(choices, key=lambda choice: len(_coded(crop, choice)))
 
 

@@ -18,7 +18,7 @@ MOST_RANK = 64
 _LEAST_SIDE, _LEAST_SIZE = 32, 1 << 16
 _LARGEST = 1e250  # of a weight, so that no sum overflows
 _LANES = 32
-_PROMISING = 0.6
+_PROMISING = 0.34
 _COARSENESS = 1.5  # of the rounding of a singular vector times its value, in steps of the grid
 _TRIAL = 96  # rows and columns that the residual is judged on
 
@@ -100,13 +100,10 @@ def _tail(A: Array, step: float) -> float:
         A[i + down, j + right] / np.float64(step) for down in (0, 1) for right in (0, 1)
     )
     local = min(np.abs(change).mean() for change in (own - east, own - south, own - east - south + across))
-    if (
-        not np.isfinite(gram := own @ own.T).all()
-        or np.count_nonzero(np.rint(own - np.median(own))) < own.size / 8
-    ):
+    if not np.isfinite(gram := own @ own.T).all() or np.count_nonzero(own == east) > own.size / 2:
         return math.inf
     leading = np.linalg.eigh(gram)[1][:, -12:]
-    return float(np.abs(own - leading @ (leading.T @ own)).mean() / (local + 0.1))
+    return float(np.abs(own - leading @ (leading.T @ own)).mean() / (local + 0.01))
 
 
 def _orthonormal(rows: Array) -> Array:

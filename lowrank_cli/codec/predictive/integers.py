@@ -15,7 +15,7 @@ from lowrank_cli.runtime.types import Array
 FEW = 48  # so many entries are listed, which needs no kernel
 _LISTABLE = 600
 _SPARSE = 400  # of the entries, one in so many differs from the rest
-_DEEPEST = 6  # of layouts within layouts
+_DEEPEST = 3  # of layouts within layouts
 _SAMPLE = 2048
 
 

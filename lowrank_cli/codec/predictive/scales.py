@@ -66,7 +66,7 @@ class Whole(NamedTuple):
             return above
         steps = above.view(np.uint64) // self.step
         steps += above.view(np.uint64) - steps * self.step > self.step // 2
-        return np.asarray(steps).view(np.int64)
+        return steps.view(np.int64)
 
     def values(self, indices: Array, dtype: DType, base: None = None) -> Array:
         if self.step > 1:
@@ -96,7 +96,8 @@ class Significant(NamedTuple):
         powers = _integers(np.floor(np.log10(sizes)))
         leading = _integers(np.rint(_times_ten(sizes, self.digits - 1 - powers)))
         counted = np.maximum((powers - self.power) * 9 * first + leading - first + 1, 0) * (sizes > 0)
-        return np.where(np.signbit(values), ~counted, counted)
+        indices: Array = np.where(np.signbit(values), ~counted, counted)
+        return indices
 
     def values(self, indices: Array, dtype: DType, base: None = None) -> Array:
         counted, first = indices ^ indices >> 63, 10 ** (self.digits - 1)

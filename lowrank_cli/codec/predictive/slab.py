@@ -13,10 +13,9 @@ from lowrank_cli.codec.fields import numbers, string
 from lowrank_cli.codec.predictive import integers
 from lowrank_cli.codec.predictive.decode import CORRECTED, LOW_RANK, cleared
 from lowrank_cli.codec.predictive.scales import SCALES, Scale, bits, blocks
+from lowrank_cli.codec.predictive.static import tile_of
 from lowrank_cli.codec.problem import Ends, Problem
 from lowrank_cli.runtime.types import Array
-
-_RUN = 48  # entries along an axis of a crop, if it has so many
 
 
 class Encoding(NamedTuple):
@@ -70,19 +69,16 @@ class Slab:
         return np.sort(sample[np.isfinite(sample)])
 
     def cropped(self, size: int) -> Self:
-        """About so many entries, in runs along every axis, for the static coder to try."""
-        picks = [np.arange(side) for side in self.values.shape]
+        """About so many entries, to try the static coder on. Its tiles come from all over."""
         if self.values.size <= 1.5 * size:
             return replace(self, adaptive=False, factors=b"")
-        sides = list(self.values.shape)
+        sides, picks = list(self.values.shape), []
         while math.prod(sides) > size:
-            axis = int(np.argmax(np.divide(sides, [1] * (len(sides) - 1) + [4])))
-            sides[axis] = min(sides[axis] - 1, sides[axis] * 7 // 8)
-        for axis, side in enumerate(sides):
-            runs = max(1, min(side // (_RUN * 8 if axis == len(sides) - 1 else _RUN), 32))
-            picks[axis] = (
-                scattered(picks[axis], runs, side // runs) if side < len(picks[axis]) else picks[axis]
-            )
+            sides[sides.index(max(sides))] = max(sides) * 7 // 8
+        for whole, side, tile in zip(
+            self.values.shape, sides, tile_of(np.array(sides)).tolist(), strict=True
+        ):
+            picks.append(scattered(np.arange(whole), round(side / tile), tile))
         values, free, base = (
             None if each is None else each[np.ix_(*picks)] for each in (self.values, self.free, self.base)
         )

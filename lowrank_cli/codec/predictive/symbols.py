@@ -13,12 +13,12 @@ from lowrank_cli.runtime.types import Array
 i64: Callable[[Any], int] = np.int64  # type: ignore[assignment]
 u64: Callable[[Any], int] = np.uint64  # type: ignore[assignment]
 f32: Any = np.float32
-SYMBOLS, ESCAPE, _DIRECT = 32, 31, 20
-MOST_SHIFT = 49
+SYMBOLS, ESCAPE, DIRECT = 32, 31, 20
+MOST_SHIFT = 48
 # A symbol stands for 2 ** WIDTHS folded quotients, from FIRSTS on.
-WIDTHS = np.array([0] * _DIRECT + list(range(2, 13)) + [0])
+WIDTHS = np.array([0] * DIRECT + list(range(2, 13)) + [0])
 FIRSTS = np.cumsum(1 << WIDTHS) - (1 << WIDTHS)
-_END = int(FIRSTS[ESCAPE])
+END = int(FIRSTS[ESCAPE])
 
 
 @inlined
@@ -37,9 +37,9 @@ def split(residual: int, shift: int) -> tuple[int, int]:
     """The symbol, and the number that its WIDTHS + shift plain bits hold."""
     centred = i64(u64(residual) + u64(1 << shift >> 1))
     folded = fold(centred >> shift)
-    if u64(folded) >= u64(_END):
+    if u64(folded) >= u64(END):
         return ESCAPE, 0
-    symbol = folded if folded < _DIRECT else _DIRECT - 3 + bit_length(folded - (_DIRECT - 4))
+    symbol = folded if folded < DIRECT else DIRECT - 3 + bit_length(folded - (DIRECT - 4))
     return symbol, folded - FIRSTS[u64(symbol)] << shift | centred & (1 << shift) - 1
 
 
@@ -55,10 +55,16 @@ def code_bits(words: Array, writing: bool, position: int, value: int, count: int
     word, used = u64(min(position >> 6, len(words) - 2)), u64(position & 63)
     one, rest = u64(1), u64(63) - used
     if writing:
-        words[word] |= u64(value) << used
+        words[word] = u64(words[word]) | u64(value) << used
         words[word + one] = u64(value) >> one >> rest
         return value
-    return i64(words[word] >> used | words[word + one] << one << rest) & ~(-1 << count)
+    return i64(u64(words[word]) >> used | u64(words[word + one]) << one << rest) & ~(-1 << count)
+
+
+def aligned(count: int, dtype: type) -> Array:
+    """Zeros that start a cache line, so that no vector straddles two."""
+    room: Array = np.zeros(count + 64, dtype)
+    return room[-room.ctypes.data % 64 // room.itemsize :][:count]
 
 
 def as_words(data: bytes) -> Array:

@@ -218,3 +218,50 @@ def test_damage_gives_an_array_or_a_refusal(bound, effort):
             else:
                 assert (decoded.shape, decoded.dtype) == (values.shape, values.dtype)
     assert refused > 20
+
+
+def rough_product(shape=(300, 400), rank=3):
+    """Of low rank, and no help to a predictor."""
+    rng = np.random.default_rng(0)
+    return (rng.normal(size=(shape[0], rank)) @ rng.normal(size=(rank, np.prod(shape[1:])))).reshape(shape)
+
+
+@pytest.mark.parametrize(("dtype", "shape"), [("f8", (300, 400)), ("f4", (200, 20, 30)), ("i4", (300, 400))])
+@pytest.mark.parametrize("bound", [MaxError(10), Norm(1500)])
+def test_the_fast_coder_finds_low_rank(bound, dtype, shape):
+    values = (1000 * rough_product(shape)).astype(dtype)
+    data, decoded = coded(values, bound, FAST)
+    assert len(data) < values.size / 20
+    assert (
+        np.linalg.norm(errors(values, decoded).ravel(), np.inf if bound == MaxError(10) else 2) <= bound.value
+    )
+
+
+def test_low_rank_serves_a_size_and_keeps_the_ends():
+    values = rough_product()
+    low, high = values.min(), values.max()
+    data, decoded = coded(values, Size(6000), FAST, ends=Ends(low, high))
+    assert len(data) <= 6000
+    assert np.linalg.norm(decoded - values) < 0.03 * np.linalg.norm(values)
+    assert decoded.flat[values.argmin()] <= low < high <= decoded.flat[values.argmax()]
+
+
+@efforts
+def test_zeros_and_nans_in_full_floats_cost_little(effort):
+    values = field((100, 120), "f8")
+    holed = np.hstack([values, np.zeros((100, 80)), np.full((100, 80), np.nan)])
+    data, decoded = coded(holed, MaxError(0), effort)
+    assert decoded.tobytes() == holed.tobytes()
+    assert len(data) < 1.03 * len(coded(values, MaxError(0), effort)[0])
+
+
+def test_damaged_factors_give_an_array_or_a_refusal():
+    rng, values, refused = np.random.default_rng(0), rough_product((260, 260)), 0
+    data = coded(values, MaxError(0.05), FAST)[0]
+    for place in [*range(24), *rng.integers(len(data), size=24)]:
+        damaged = data[:place] + bytes([rng.integers(256)]) + data[place + 1 :]
+        try:
+            assert decode(damaged, values.shape, values.dtype, None).shape == values.shape
+        except Damaged:
+            refused += 1
+    assert refused > 10
