@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 from lowrank_cli.errors import ToleranceNotMet
 
 if TYPE_CHECKING:
-    from lowrank_cli.api import compress, cur, decompress, load_matrix, qb, svd
+    from lowrank_cli.api import compress, cur, decompress, load_matrix, open_lrk, qb, svd
 
 __version__ = "0.1.0"
-__all__ = ["ToleranceNotMet", "compress", "cur", "decompress", "load_matrix", "qb", "svd"]
+__all__ = ["ToleranceNotMet", "compress", "cur", "decompress", "load_matrix", "open_lrk", "qb", "svd"]
 
 
 def __getattr__(name: str) -> Any:

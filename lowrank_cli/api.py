@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict, Unpack
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -16,6 +16,17 @@ from lowrank_cli.errors import ToleranceNotMet
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.report.keywords import in_keywords, naming_keywords
 from lowrank_cli.runtime.wording import parse_size
+
+if TYPE_CHECKING:
+    from lowrank_cli.results.lazy import LrkFile
+
+Target: TypeAlias = float | str | Mapping[str, float | str] | None
+
+
+class Targets(TypedDict, total=False):
+    max_error: Target
+    range_error: Target
+    relative_error: Target
 
 
 class CurKeywords(TypedDict, total=False):
@@ -91,36 +102,54 @@ def cur(A: Any, tol: float | None = None, **keywords: Unpack[CurKeywords]) -> CU
 
 @naming_keywords
 def compress(
-    A: Any, tol: float | None = None, *, max_error: float | None = None, size: int | str | None = None
+    A: Any,
+    tol: Target = None,
+    *,
+    size: int | str | None = None,
+    fast: bool = False,
+    **targets: Unpack[Targets],
 ) -> bytes:
-    """The bytes of the smallest .lrk file found for an array of any shape, or a SciPy sparse matrix.
+    """The bytes of the smallest .lrk file found for an array, a sparse matrix, or a mapping of such.
 
-    tol        ‖A − Â‖_F ≤ tol ‖A‖_F over the finite entries; 0.001 if no target is given
-    max_error  or: no entry is off by more than this; 0 is lossless
-    size       or: at most so many bytes, as a number or as "50k"
+    tol             ‖A − Â‖_F ≤ tol ‖A‖_F over the finite entries
+    max_error       or: no entry is off by more than this; 0 is lossless
+    range_error     or: by more than this share of the largest entry less the smallest
+    relative_error  or: by more than this share of its own magnitude
+    size            or: at most so many bytes, as a number or as "50k"
+    fast            trades some bytes for speed
 
-    The target holds for what `decompress` returns. NaN and the infinities are kept exactly, and so is what
-    a masked array is filled with: NaN, or in integers its fill value. A is never modified.
+    A target but `size` may be a mapping from the names of arrays, or of a data frame's columns, with "*" for
+    the rest. The default is tol=0.001 for one array, and 0.1% of the standard deviation for each of several.
+    It holds for what `decompress` returns. NaN, the infinities and a mask are kept exactly, no entry leaves
+    the range, and an end of the range that 1% of the entries hold comes back. A is never modified.
     Raises ToleranceNotMet for too small a size, with the smallest file as `result`, or ValueError.
     """
+    from lowrank_cli.codec import targets as bounds
     from lowrank_cli.codec.array.encode import to_bytes
-    from lowrank_cli.codec.array.inputs import as_variable
-    from lowrank_cli.codec.bounds import DEFAULT, chosen
+    from lowrank_cli.codec.array.inputs import as_data_set
+    from lowrank_cli.codec.problem import FAST, THOROUGH
 
-    return to_bytes(as_variable(A), chosen(tol=tol, max_error=max_error, size=size) or DEFAULT)
+    if unknown := targets.keys() - bounds.offered():
+        raise TypeError(
+            f"compress() has no keyword {min(unknown)!r}. Choose from {', '.join(bounds.offered())}."
+        )
+    parsed = bounds.Targets.parse(tol=tol, size=size, **targets)
+    return to_bytes(as_data_set(A), parsed, FAST if fast else THOROUGH)
 
 
 @naming_keywords
 def decompress(data: bytes) -> Any:
     """The array in a .lrk file's bytes, in its own shape and dtype, or a CSR array if it was sparse.
 
+    A mapping comes back as a dictionary. So does a data set, unless it has a main variable, which then comes
+    alone; `open_lrk` gives them all. Such variables are unpacked, and their floats hold NaN in the gaps.
     A picture comes as height × width if it is grey, and else with its channels, alpha last, on a third axis.
     Raises ValueError for bytes that are damaged, or whose array is too large for memory.
     """
     from lowrank_cli.codec.fields import holds_array
 
     if holds_array(data := bytes(memoryview(data))):
-        from lowrank_cli.codec.array.decode import from_bytes
+        from lowrank_cli.codec.array.whole import from_bytes
 
         return from_bytes(data)
     from lowrank_cli.codec.image import lrk
@@ -128,6 +157,19 @@ def decompress(data: bytes) -> Any:
     picture = lrk.decode(data, "The data").picture()
     samples = picture.pixels if picture.alpha is None else np.dstack([picture.pixels, picture.alpha])
     return samples[..., 0] if samples.shape[2] == 1 else samples
+
+
+@naming_keywords
+def open_lrk(path: str | os.PathLike[str]) -> "LrkFile":
+    """A mapping from the names in a compressed array or data set to lazy arrays. Opening decodes nothing.
+
+    Each has `shape`, `dtype`, `dims` and `attrs`, and indexing it as in NumPy decodes the tiles that this
+    touches. Values are as stored, so packed ones are counts. An array without a name is "data".
+    The mapping has `attrs` and `close`, and serves in a `with` statement. Both can be pickled.
+    """
+    from lowrank_cli.results.lazy import LrkFile
+
+    return LrkFile(Path(path))
 
 
 @naming_keywords

@@ -63,8 +63,12 @@ class Fields:
     def of(cls, data: bytes) -> Self:
         return cls(io.BytesIO(data))
 
-    def rest(self) -> bytes:
-        return self._file.read()
+    @property
+    def at_end(self) -> bool:
+        return self._file.tell() >= self._end
+
+    def rest(self, most: int | None = None) -> bytes:
+        return self._file.read(-1 if most is None else most)
 
     def take(self, count: int) -> bytes:
         if count > self._end - self._file.tell():
@@ -82,5 +86,9 @@ class Fields:
             raise Damaged(f"{what} cannot be {number:,}")
         return number
 
-    def string(self) -> bytes:
-        return self.take(self.number("a length", range(1 << 40)))
+    def string(self, most: int | None = None) -> bytes:
+        """With `most`, it reads no more than so many bytes, and skips the others."""
+        length = self.number("a length", range(1 << 40))
+        data = self.take(length if most is None else min(length, most))
+        self._file.seek(length - len(data), io.SEEK_CUR)
+        return data

@@ -31,11 +31,14 @@ class Ends(NamedTuple):
     high: Any = None
 
 
+NO_ENDS = Ends()
+
+
 @dataclass(frozen=True)
 class Problem:
     values: Array  # of one to six axes
     bound: Bound  # a Norm, a MaxError or a Size
     free: Array | None = None  # where the error does not count. Unless the bound is 0, all else is finite.
-    ends: Ends = Ends()  # noqa: RUF009 (a tuple)
+    ends: Ends = NO_ENDS
     by_column: bool = False  # a Norm, as a root mean square, holds in each column of this matrix
     effort: Effort = THOROUGH

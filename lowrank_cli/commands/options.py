@@ -1,8 +1,9 @@
 """Options that several commands share, so that each is spelt and explained once."""
 
 import os
+from inspect import signature
 from pathlib import Path
-from typing import Annotated, Literal, TypeAlias
+from typing import Annotated, Any, Literal, TypeAlias
 
 from typer import Argument, Option
 
@@ -85,7 +86,7 @@ Keys: TypeAlias = Annotated[
     Option(
         "--key",
         metavar="NAME",
-        help="Which array, variable or sheet of a file that holds several.",
+        help="Which array, variable or sheet of a file that holds several. compress takes more than one.",
         rich_help_panel=READING,
     ),
 ]
@@ -186,3 +187,13 @@ def _is_standard_output(path: Path) -> bool:
         return os.path.samestat(status, os.fstat(1)) and not os.path.samestat(status, Path(os.devnull).stat())
     except OSError:
         return False
+
+
+def _reading_several(**flags: Any) -> tuple[ReadOptions, tuple[str, ...]]:
+    """For the commands that take a whole data set. The keys are set apart where there are several."""
+    keys = tuple(dict.fromkeys(flags.pop("keys") or ()))
+    return _reading(list(keys[:1]), **flags), keys if len(keys) > 1 else ()
+
+
+_reading_several.__signature__ = signature(_reading)  # type: ignore[attr-defined]
+ReadingSeveral: TypeAlias = Annotated[tuple[ReadOptions, tuple[str, ...]], Group(_reading_several)]

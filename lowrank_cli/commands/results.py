@@ -13,6 +13,7 @@ from lowrank_cli.commands.batch import run_on_each, run_side_by_side
 from lowrank_cli.engine.criteria import check_tolerance
 from lowrank_cli.engine.options import Options
 from lowrank_cli.errors import UsageError
+from lowrank_cli.formats.options import parse_slice
 from lowrank_cli.runtime.watcher import Watcher
 from lowrank_cli.tasks.destination import Destination
 from lowrank_cli.tasks.inputs import find_inputs, place_for
@@ -33,9 +34,16 @@ def reconstruct(
             "-o",
             "--output",
             metavar="PATH",
-            help="An .npy, .npz, .mat, .nc, .h5, .tif, .mtx, .csv, .tsv or .txt file, an image, a folder, "
+            help="An .npy, .npz, .mat, .nc, .h5, .zarr, .tif, .mtx, .csv, .tsv or .txt, an image, a folder, "
             "or - for .npy or .png on standard output. Default: beside FILE.",
         ),
+    ] = None,
+    keys: Annotated[
+        list[str] | None,
+        Option("--key", metavar="NAME", help="Only this variable, with its coordinates. Repeatable."),
+    ] = None,
+    part: Annotated[
+        str | None, Option("--slice", metavar="INDEX", help="Only this part, as in NumPy: 10:20,:,5.")
     ] = None,
     memory: shared.Memory = None,
     threads: shared.Threads = None,
@@ -55,6 +63,7 @@ def reconstruct(
     larger than memory. A folder of .lrk files is searched to any depth, and -o FOLDER gets the same tree.
     """
     options = Options(memory=shared.budget(memory), threads=threads)
+    index = None if part is None else parse_slice(part)
     if Destination(Path(output or "")).is_standard_output:
         if reporter.as_json or sys.stdout.isatty():
             raise UsageError(
@@ -68,7 +77,14 @@ def reconstruct(
     destination = Destination(place_for(output, "-o", inputs, (".npy", ".png", ".jpg")), force)
 
     def task(watcher: Watcher, threads: int | None) -> Reconstructor:
-        return Reconstructor(inputs, destination, replace(options, threads=threads), watcher)
+        return Reconstructor(
+            inputs,
+            destination,
+            replace(options, threads=threads),
+            watcher,
+            list(dict.fromkeys(keys or ())),
+            index,
+        )
 
     if are_pictures(inputs.files):
         run_side_by_side(task, inputs, "files", threads, reporter)
@@ -87,6 +103,7 @@ decompress.__doc__ = """Get back the array or picture that was compressed.
     \b
     Examples:
       lowrank decompress samples/plume.lrk -o plume-again.npy
+      lowrank decompress samples/plume.lrk --slice 10:20,:,5 -o part.npy
       lowrank decompress samples/terms.lrk -o .
 
     This is `lowrank reconstruct` by another name. Without -o, it writes FILE's stem as the kind of file
@@ -106,7 +123,7 @@ def evaluate(
     plot: Annotated[
         Path | None, Option(metavar="IMAGE", help="Draw error against rank, or a picture beside its copy.")
     ] = None,
-    reading: shared.Reading,
+    reading: shared.ReadingSeveral,
     memory: shared.Memory = None,
     threads: shared.Threads = None,
     force: shared.Force = False,
@@ -128,7 +145,7 @@ def evaluate(
     shared.keep_apart(reporter, plot)
     from lowrank_cli.tasks import results
 
-    check = results.Check(source, reading, options, tol, optimal, plot)
+    check = results.Check(source, reading[0], options, tol, optimal, plot, reading[1])
     reporter.conclude(results.evaluate(file, check, reporter))
 
 

@@ -100,6 +100,16 @@ def _main_array(shapes: Shapes, auxiliary: Collection[str], context: ReadContext
     return name
 
 
+def main_array(shapes: Shapes) -> str | None:
+    """The plain main array, if there is one."""
+    found = _candidates({name: shape for name, shape in shapes.items() if shape is not None})
+    return found[0] if len(found) == 1 else None
+
+
+def is_companion(name: str) -> bool:
+    return bool(_COMPANION.search(name))
+
+
 def _candidates(shapes: Mapping[str, tuple[int, ...]]) -> list[str]:
     if problem := [name for name in shapes if name in ("Problem.A", "Problem/A")]:  # SuiteSparse's layout
         return problem

@@ -36,6 +36,20 @@ def find_markers(blocks: Callable[[], Iterable[Array]]) -> tuple[Any, ...]:
     return ()
 
 
+def may_be_marker(value: Any) -> bool:
+    """A quick test of a least or greatest entry, of its own type. If both fail it, there is no marker."""
+    if value.dtype.kind not in "iuf" or (size := abs(float(value))) < 99:
+        return False
+    at_type_end = value.dtype.kind == "i" and size >= np.iinfo(value.dtype).max
+    return bool(
+        at_type_end or size > 1e6 or size in _INTEGER_ENDS or _REPEATED_DIGIT.fullmatch(_digits(value))
+    )
+
+
+def _digits(value: Any) -> str:
+    return np.format_float_scientific(abs(value if value.dtype.kind == "f" else float(value)), 5, trim="-")
+
+
 def _extremes(blocks: Iterable[Array]) -> Counter[Any]:
     """How often each of the few smallest and largest finite values occurs."""
     counts, few = Counter[Any](), _MOST_AT_AN_END + 1
@@ -66,7 +80,7 @@ def _is_marker(value: Any, low: Any, high: Any, counts: Counter[Any]) -> bool:
         # Packed data reach up to their marker, but do not pile up there. Bytes that were clipped do.
         piled = value.dtype.itemsize > 1 and counts[value] > 5 * counts[nearest]
         return bool(piled or gap > span / 4)
-    digits = np.format_float_scientific(abs(value) if value.dtype.kind == "f" else size, 5, trim="-")
+    digits = _digits(value)
     if size >= 99 and (size in _INTEGER_ENDS or _REPEATED_DIGIT.fullmatch(digits)):
         if value < 0 <= low:
             return True

@@ -48,3 +48,20 @@ def parse_raw(text: str) -> tuple[str, tuple[int, ...]]:
             f"The types are {', '.join(_RAW_TYPES)}."
         )
     return kind, tuple(map(int, re.split("[x×,]", sides)))
+
+
+def parse_slice(text: str) -> tuple[Any, ...]:
+    """Integers, slices and Ellipsis, as NumPy takes them between brackets."""
+    index: list[Any] = []
+    try:
+        for part in text.strip().removeprefix("[").removesuffix("]").removesuffix(",").split(","):
+            if ":" not in part:
+                index.append(Ellipsis if part.strip() == "..." else int(part))
+            else:
+                index.append(slice(*(int(end) if end.strip() else None for end in part.split(":"))))
+                index[-1].indices(0)  # which refuses a step of 0
+    except (ValueError, TypeError):
+        raise UsageError(
+            f"--slice {text!r} is not a slice. Write one as in NumPy, counting from 0, such as 10:20,:,5."
+        ) from None
+    return tuple(index)

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -10,7 +10,6 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from lowrank_cli.errors import InputError
 from lowrank_cli.formats.budget import unfolded
 from lowrank_cli.formats.context import ReadContext, ReadLog
 from lowrank_cli.formats.io.rows import Box, FlatRows, block_height, flattened
@@ -32,6 +31,9 @@ class LazyArray(ABC):
     @abstractmethod
     def read(self, box: Box) -> Array:
         """A fresh array."""
+
+    def blocks(self) -> Iterator[Array]:
+        return _blocks(self.read, self.shape, self.dtype, self.chunks)
 
 
 class Format(NamedTuple):
@@ -87,8 +89,8 @@ class Variable:
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        """As stored, in this machine's byte order. `values` may be floats only to hold NaN."""
-        stored = np.dtype(self.metadata.integer_type or self.values.dtype)
+        """In this machine's byte order."""
+        stored: np.dtype[Any] = self.values.dtype
         return np.dtype(f"{stored.kind}{stored.itemsize}") if stored.kind in "biufc" else stored
 
     @property
@@ -119,28 +121,15 @@ class Variable:
         if isinstance(self.values, LazyArray):
             return self.values.read(box).astype(self.dtype, copy=False)
         values = self._flat.box(box, self.shape) if self.streamed else self.values[*box, ...]
-        if values.dtype.kind != "f" or self.dtype.kind == "f":
-            return values.astype(self.dtype, copy=False)
-        values = np.where(gaps := np.isnan(values), 0, values)
-        if self.dtype.itemsize == 8 and np.abs(values).max(initial=0) >= EXACT_INTEGERS:
-            raise InputError(
-                "The array has integers beyond 2⁵³ and may have gaps, so it is read as doubles, "
-                "which round them. Save the integers as .npy."
-            )
-        return np.where(gaps, self.fill, values.astype(self.dtype))
+        return values.astype(self.dtype, copy=False)
 
     def blocks(self) -> Iterator[Any]:
         """All of it along its first axis: one block if it has no axes, and none if it has no entries."""
-        whole = tuple(slice(0, side) for side in self.shape)
-        if not whole or (self.sparse and not self.streamed):
-            yield self.read(whole)
-        elif self.sparse:
-            yield from self.values.blocks(CHUNK_BYTES)
-        elif all(self.shape):
-            height = block_height(CHUNK_BYTES, math.prod(self.shape[1:]), self.dtype)
-            grain = (getattr(self.values, "chunks", None) or (1,))[0]
-            for rows in spans(range(self.shape[0]), height, grain):
-                yield self.read((slice(rows.start, rows.stop), *whole[1:]))
+        if isinstance(self.values, LazyArray):
+            return (block.astype(self.dtype, copy=False) for block in self.values.blocks())
+        if self.sparse:
+            return iter(self.values.blocks(CHUNK_BYTES) if self.streamed else [self.values])
+        return _blocks(self.read, self.shape, self.dtype)
 
     @cached_property
     def _flat(self) -> FlatRows:
@@ -168,3 +157,18 @@ class Variable:
     @property
     def column_labels(self) -> list[str] | None:
         return self.labels.get("column_labels")
+
+
+def _blocks(
+    read: Callable[[Box], Array],
+    shape: tuple[int, ...],
+    dtype: np.dtype[Any],
+    chunks: tuple[int, ...] | None = None,
+) -> Iterator[Array]:
+    whole = tuple(slice(0, side) for side in shape)
+    if not shape:
+        yield read(whole)
+    elif all(shape):
+        height = block_height(CHUNK_BYTES, math.prod(shape[1:]), dtype)
+        for rows in spans(range(shape[0]), height, chunks[0] if chunks else 1):
+            yield read((slice(rows.start, rows.stop), *whole[1:]))

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, ParamSpec, TypeVar, get_args
 
+from lowrank_cli.codec.targets import offered
 from lowrank_cli.engine.methods.table import METHODS
 from lowrank_cli.engine.options import Options
 from lowrank_cli.errors import reworded
@@ -25,6 +26,7 @@ def naming_keywords(function: Callable[P, R]) -> Callable[P, R]:
 def in_keywords(message: str, own: Mapping[str, Any] | None = None) -> str:
     """The keywords are the fields of the options, and those whose types are in `own`."""
     types = {**Options.__annotations__, **ReadOptions.__annotations__, **(own or {})}
+    types |= dict.fromkeys(offered(), float) if "targets" in types else {}
     return _FLAG.sub(partial(_as_keyword, types), message)
 
 

@@ -33,6 +33,7 @@ class LiveProgress:
 
     def __init__(self, console: Console, activity: str) -> None:
         self.activity, self._start, self._latest = activity, perf_counter(), _Update()
+        self.subject = ""  # the variable that the activity has come to
         self._spinner = Spinner("line" if console.options.ascii_only else "dots", style="progress.spinner")
         self._dash = "---" if console.options.ascii_only else "━━━"
         self._display = Live(
@@ -67,7 +68,7 @@ class LiveProgress:
         if activity != self.activity:
             if self._latest.time:  # else the time so far was this activity's first step
                 self._start = perf_counter()
-            self.activity, self._latest = activity, _Update()
+            self.activity, self.subject, self._latest = activity, "", _Update()
 
     def advance(self, done: float, total: float | None, detail: str) -> None:
         now, share = perf_counter(), done / total if total and done < total else None
@@ -89,7 +90,12 @@ class LiveProgress:
         columns = (Column(max_width=width, no_wrap=True) for width in (None, 24, None, None))
         line = Table.grid(*columns, padding=(0, 1))
         bar = self._shuttle(now) if share is None else ProgressBar(total=1, completed=share, width=_BAR_WIDTH)
-        line.add_row(self._spinner, Text(self.activity), bar, Text(f"{latest.detail}  {clock}".strip()))
+        line.add_row(
+            self._spinner,
+            Text(f"{self.activity} {self.subject}".strip()),
+            bar,
+            Text(f"{latest.detail}  {clock}".strip()),
+        )
         return line
 
     def _shuttle(self, now: float) -> Text:

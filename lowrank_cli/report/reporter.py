@@ -51,9 +51,8 @@ class Reporter(Watcher):
                     write(sys.stdout, (f"  {name:{width}}  ", "dim"), (fact, ""))
 
     def json(self, record: Mapping[str, Any]) -> None:
-        finite = {key: None if _is_infinite(value) else value for key, value in record.items()}
         with self._paused():
-            print(json.dumps(finite, allow_nan=False), flush=True)
+            print(json.dumps(_finite(record), allow_nan=False), flush=True)
 
     def warn(self, text: str) -> None:
         self._aside(("warning: ", "yellow"), (text, ""))
@@ -96,6 +95,10 @@ class Reporter(Watcher):
     def transferred(self, done_bytes: int, total_bytes: int | None) -> None:
         if self._live:
             self._live.transferred(done_bytes, total_bytes)
+
+    def reached(self, variable: str) -> None:
+        if self._live:
+            self._live.subject = printable(variable)
 
     def swept(self, pass_number: int, done_bytes: int, total_bytes: int | None) -> None:
         if self._live:
@@ -155,5 +158,8 @@ def encodable(text: str, stream: TextIO) -> str:
     return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
-def _is_infinite(value: Any) -> bool:
-    return isinstance(value, float) and not math.isfinite(value)
+def _finite(value: Any) -> Any:
+    """JSON has no infinity."""
+    if isinstance(value, Mapping):
+        return {key: _finite(each) for key, each in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value

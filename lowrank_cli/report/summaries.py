@@ -6,6 +6,7 @@ from functools import singledispatch
 from itertools import accumulate
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from lowrank_cli.report import arrays
 from lowrank_cli.results import records
 from lowrank_cli.runtime.wording import (
     bytes_in_and_out,
@@ -19,7 +20,6 @@ from lowrank_cli.runtime.wording import (
 )
 
 if TYPE_CHECKING:
-    from lowrank_cli.codec.bounds import Bound
     from lowrank_cli.codec.image.target import Distortion, Target
     from lowrank_cli.formats.metadata import Metadata
     from lowrank_cli.formats.variable import Variable
@@ -111,29 +111,30 @@ def _(record: records.MatrixWritten) -> Facts:
 def _(record: records.ArrayCompressed) -> Facts:
     json = record.json
     size = f"{bytes_in_and_out(json['input_bytes'], json['output_bytes'])}, {duration(json['seconds'])}"
-    return _coding(json) | _errors(json, record.header.target) | {"size": size}
+    return arrays.coding(record) | arrays.errors(record) | arrays.rows(record, arrays.FEW) | {"size": size}
 
 
 @facts.register
 def _(record: records.ArrayDescribed) -> Facts:
-    json, metadata = record.json, record.header.provenance.metadata
-    shown = _coding(json) | _names(metadata) | _labels(metadata.labels)
-    shown["made for"] = str(record.header.target)
+    json, shown = record.json, arrays.coding(record)
+    if record.main:
+        metadata = record.data_set.variables[record.main].metadata
+        shown |= _names(metadata) | _labels(metadata.labels)
+    shown |= {"made for": str(arrays.bound(record))} | arrays.errors(record) | arrays.rows(record)
     return shown | {"size": f"{format_size(json['input_bytes'])}, format version {json['format_version']}"}
 
 
 @facts.register
 def _(record: records.ArrayEvaluated) -> Facts:
-    return _errors(record.json, record.target) | ({} if record.json["same_gaps"] else {"gaps": "differ"})
+    return arrays.errors(record) | arrays.kept(record) | arrays.rows(record)
 
 
 @facts.register
 def _(record: records.ArrayWritten) -> Facts:
     json = record.json
-    return {
-        "array": f"{dimensions(json['shape'])} {json['dtype']}",
-        "size": format_size(json["output_bytes"]),
-    }
+    shown = {"array": f"{dimensions(json['shape'])} {json['dtype']}"} if json["dtype"] else {}
+    shown |= {"variables": first_few(json["variables"], 8)} if len(json["variables"]) > 1 else {}
+    return shown | {"size": format_size(json["output_bytes"])}
 
 
 def _preparation(json: dict[str, Any]) -> str:
@@ -146,20 +147,6 @@ def _matrix(variable: Variable, shape: tuple[int, ...]) -> str:
     return f"{dimensions(shape)} {variable.values.dtype}, {storage}" + (
         ", streamed" if variable.streamed else ""
     )
-
-
-def _coding(json: dict[str, Any]) -> Facts:
-    kind = f"{dimensions(json['shape'])} {json['dtype']}" + (", sparse" if json["sparse"] else "")
-    slabs = f", in {json['slabs']:,} slabs" if json["slabs"] > 1 else ""
-    axes = (f"{basis} (rank {rank})" for basis, rank in zip(json["bases"], json["ranks"], strict=True))
-    return {"array": kind + slabs, "bases": ", ".join(axes) if json["lossy_slabs"] else "none"}
-
-
-def _errors(json: dict[str, Any], target: Bound) -> Facts:
-    largest = f"{json['max_error']:.4g}"
-    if "max_error" in target.json:
-        largest += f" ({'within' if json['max_error'] <= target.value else 'above'} {target})"
-    return {"error": error_against(json["error"], target.json.get("tol")), "largest error": largest}
 
 
 def _components(json: dict[str, Any], labels: dict[str, list[str]]) -> Facts:

@@ -1,12 +1,14 @@
 """What `info`, `evaluate` and `reconstruct` may ask of any file that lowrank wrote."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from lowrank_cli.engine.options import Options
+from lowrank_cli.errors import UsageError
 from lowrank_cli.formats.io.source import peek
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.formats.signatures import LRK_MAGIC
@@ -25,9 +27,15 @@ class Check:
     tol: float | None  # in place of the result's own target
     optimal: bool
     plot: Path | None
+    keys: tuple[str, ...] = ()  # where --key is given more than once
 
 
 class Result(ABC):
+    def select(self, keys: Sequence[str], index: Sequence[Any] | None) -> None:
+        """From now on only these variables, or this slice, are reconstructed."""
+        if keys or index:
+            raise UsageError("--key and --slice are for a compressed array or data set. Leave them out.")
+
     @abstractmethod
     def default_suffix(self) -> str:
         """Of the reconstruction, where the user names none."""

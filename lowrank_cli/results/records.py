@@ -7,10 +7,10 @@ from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from lowrank_cli.codec.array.header import Header
     from lowrank_cli.codec.bounds import Bound
     from lowrank_cli.codec.image.target import Distortion, Target
     from lowrank_cli.engine.forms import Form
+    from lowrank_cli.formats.datasets.model import DataSet
     from lowrank_cli.formats.variable import Variable
 
 
@@ -55,18 +55,22 @@ class MatrixWritten(Record):
 
 
 @dataclass
-class ArrayCompressed(Record):
-    header: Header
-
-
-@dataclass
-class ArrayDescribed(Record):
-    header: Header
-
-
-@dataclass
-class ArrayEvaluated(Record):
+class ArrayRecord(Record):
     target: Bound
+    data_set: DataSet  # as the file has it
+    main: str | None
+
+
+class ArrayCompressed(ArrayRecord):
+    pass
+
+
+class ArrayDescribed(ArrayRecord):
+    pass
+
+
+class ArrayEvaluated(ArrayRecord):
+    pass
 
 
 @dataclass

@@ -19,6 +19,9 @@ class Watcher:
     def transferred(self, done_bytes: int, total_bytes: int | None) -> None:
         """More of a file was read or written."""
 
+    def reached(self, variable: str) -> None:
+        """The work has come to this variable of a data set."""
+
     def explain(self, text: str) -> None:
         """A choice of method was made."""
 
@@ -46,6 +49,9 @@ class Relay(Watcher):
 
     def transferred(self, done_bytes: int, total_bytes: int | None) -> None:
         self._watcher.transferred(done_bytes, total_bytes)
+
+    def reached(self, variable: str) -> None:
+        self._watcher.reached(variable)
 
     def explain(self, text: str) -> None:
         self._watcher.explain(text)

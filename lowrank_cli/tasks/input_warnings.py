@@ -1,13 +1,14 @@
 """Warnings that a result, though it meets its target, is not what the user meant to get from this input."""
 
 import math
-from fractions import Fraction
 
 import numpy as np
 
-from lowrank_cli.codec.array.measure import centre, measure
-from lowrank_cli.codec.bounds import root
+from lowrank_cli.codec.array.tallies import statistics, tally
+from lowrank_cli.codec.array.tile import Tile
+from lowrank_cli.codec.bounds import Statistics, root
 from lowrank_cli.engine.criteria import SMALLEST_TOL
+from lowrank_cli.formats.conventions.packing import Coding
 from lowrank_cli.formats.io.rows import TiledRows
 from lowrank_cli.formats.markers import find_markers
 from lowrank_cli.formats.variable import EXACT_INTEGERS, Variable
@@ -24,19 +25,26 @@ def offset_warnings(variable: Variable, tol: float | None, remedy: str = "") -> 
     if tol is None or variable.nonzeros is not None:
         return []
     values = _sample(variable.values)
-    values = values[np.isfinite(values)]
-    mean = centre(values)
-    around = measure(values, np.broadcast_to(mean, values.shape), None)
-    if not SMALLEST_TOL < around.relative < min(_SHARE, tol / _SHARE):
-        return []
-    spread, size = (root(squares / Fraction(len(values))) for squares in (around.squares, around.energy))
-    better = 10.0 ** math.floor(math.log10(around.relative / 10))
-    better = max(better * math.floor(around.relative / 10 / better), SMALLEST_TOL)
-    return [
-        f"Much of the detail in {variable.context.name} may be lost: its entries vary by about {spread:.3g} "
-        f"around {mean.item():.4g}, and --tol {tol:g} allows an error of {tol * size:.3g}. "
+    (tallies,) = tally(Tile(values).holding(values))
+    warning = coarse_tolerance(variable.context.name, statistics(tallies, Coding(values.dtype)), tol, remedy)
+    return [warning] if warning else []
+
+
+def coarse_tolerance(subject: str, entries: Statistics, tol: float, remedy: str = "") -> str | None:
+    share = root(entries.spread / entries.energy) if entries.energy else 0
+    if not SMALLEST_TOL < share < min(_SHARE, tol / _SHARE):
+        return None
+    spread, size, mean = (
+        root(squares / entries.entries)
+        for squares in (entries.spread, entries.energy, entries.energy - entries.spread)
+    )
+    better = 10.0 ** math.floor(math.log10(share / 10))
+    better = max(better * math.floor(share / 10 / better), SMALLEST_TOL)
+    return (
+        f"Much of the detail in {subject} may be lost: its entries vary by about {spread:.3g} "
+        f"at a level of {mean:.4g}, and --tol {tol:g} allows an error of {tol * size:.3g}. "
         f"To keep it, use --tol {better:.1g}{remedy}."
-    ]
+    )
 
 
 def marker_warnings(variable: Variable) -> list[str]:

@@ -12,6 +12,7 @@ from lowrank_cli.codec.fields import holds_array
 from lowrank_cli.engine.options import Options
 from lowrank_cli.errors import InputError, LowrankError, OutputError
 from lowrank_cli.formats.io.atomic import is_device
+from lowrank_cli.formats.io.source import peek
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.results.base import Check, is_lrk
 from lowrank_cli.results.open import open_result
@@ -20,7 +21,7 @@ from lowrank_cli.runtime.watcher import Watcher
 from lowrank_cli.tasks.destination import Destination
 
 if TYPE_CHECKING:
-    from lowrank_cli.codec.array.header import Provenance
+    from lowrank_cli.codec.array.description import Description
 
 # An extended attribute, so that a result's bytes do not depend on where its input lay.
 _INPUT_ATTRIBUTE = "user.lowrank.input"
@@ -41,14 +42,14 @@ def has_input(output: Path, source: Path) -> bool | None:
 
 
 def check_same_origin(
-    output: Path, source: Path, new: "Provenance | None", destination: Destination, options: Options
+    output: Path, source: Path, new: "Description | None", destination: Destination, options: Options
 ) -> None:
     """Refuse a default name that another file's or variable's .lrk has. `new` is None for a picture."""
     if destination.file or destination.force or not is_lrk(output):
         return
     with suppress(InputError):  # a damaged file is no loss
-        old = _provenance(output)
-        alike = old.same_origin(new) if old and new else old is new
+        old = _description(output)
+        alike = old.may_give_way_to(new) if old and new else old is new
         if not (alike and _is_same_file(output, source, options)):
             raise _refusal(output, "another file or variable")
 
@@ -71,13 +72,13 @@ def _refusal(output: Path, origin: str) -> OutputError:
     )
 
 
-def _provenance(path: Path) -> "Provenance | None":
-    with path.open("rb") as file:
-        if not holds_array(file.read(8)):
-            return None
-        from lowrank_cli.codec.array.file import FileReader  # slow to import, and not needed for pictures
+def _description(path: Path) -> "Description | None":
+    if not holds_array(peek(path)):
+        return None
+    from lowrank_cli.codec.array.file import FileReader  # slow to import, and not needed for pictures
 
-        return FileReader(file, str(path)).header.provenance
+    with FileReader(path, str(path)) as reader:
+        return reader.directory.description
 
 
 def _is_same_file(output: Path, source: Path, options: Options) -> bool:

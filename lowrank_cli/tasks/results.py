@@ -10,6 +10,7 @@ from typing import Any
 
 from lowrank_cli.codec.fields import holds_array
 from lowrank_cli.engine.options import Options
+from lowrank_cli.errors import OutputError, UsageError
 from lowrank_cli.formats.choose import NoMainArray
 from lowrank_cli.formats.context import ReadContext, ReadLog
 from lowrank_cli.formats.io.atomic import translate_write_errors
@@ -19,11 +20,12 @@ from lowrank_cli.formats.load import load_for_engine
 from lowrank_cli.formats.matrix import as_matrix
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.results.base import Check as Check
-from lowrank_cli.results.base import is_lrk
+from lowrank_cli.results.base import Result, is_lrk
 from lowrank_cli.results.open import open_result, written_by_lowrank
 from lowrank_cli.results.records import ContainerDescribed, DatasetDescribed, Record
 from lowrank_cli.runtime.threads import limit_threads
 from lowrank_cli.runtime.watcher import Watcher
+from lowrank_cli.runtime.wording import first_few
 from lowrank_cli.tasks.destination import Destination, default_output
 from lowrank_cli.tasks.inputs import Inputs
 from lowrank_cli.tasks.outputs import Outputs, check_not_original, check_plot
@@ -41,6 +43,8 @@ def are_pictures(files: Sequence[Path]) -> bool:
 def evaluate(file: Path, check: Check, watcher: Watcher) -> Record:
     if check.plot:
         check_plot(check.plot, inputs=[check.source, file])
+    if check.keys and not holds_array(peek(file)):
+        raise UsageError(f"--key is given for {first_few(check.keys)}, and {file} holds one array. Give one.")
     return open_result(file, check.options.memory, any_picture=True).evaluate(check, watcher)
 
 
@@ -52,6 +56,8 @@ class Reconstructor:
     destination: Destination
     options: Options
     watcher: Watcher
+    keys: Sequence[str] = ()
+    index: Sequence[Any] | None = None
 
     def __post_init__(self) -> None:
         self.destination.check_count(len(self.inputs.files))
@@ -67,23 +73,34 @@ class Reconstructor:
         record.json |= {"input": str(file), "input_bytes": size}
         return record
 
+    def _open(self, file: Path) -> Result:
+        (result := open_result(file, self.options.memory)).select(self.keys, self.index)
+        return result
+
     def _saved(self, file: Path, stored: Path) -> Record:
-        if output := self.destination.file:
-            self._outputs.check(output, file, replaceable=True)
-        result = open_result(stored, self.options.memory)
+        named = self.destination.path
+        if output := named if named and named.suffix.lower() == ".zarr" else self.destination.file:
+            self._check(output, file)
+        result = self._open(stored)
         if not output:
             folder = self.inputs.folder_for(file, self.destination.path)
             output = default_output(file, result.default_suffix(), folder)
             if not self.destination.force:
                 check_not_original(output, "another name with -o")
-            self._outputs.check(output, file, replaceable=True)
+            self._check(output, file)
         record = result.reconstruct(output, self.options.memory, self.watcher)
         self._outputs.claim(output, file)
         return record
 
+    def _check(self, output: Path, file: Path) -> None:
+        if not (output.suffix.lower() == ".zarr" and output.is_dir()):  # its writer replaces only a store
+            self._outputs.check(output, file, replaceable=True)
+        elif file.resolve().is_relative_to(output.resolve()):
+            raise OutputError(f"{output} holds {file}, which is never replaced. Choose another name with -o.")
+
     def _printed(self, file: Path) -> Record:
         """By way of a file, so that a failure sends nothing down the pipe."""
-        result = open_result(file, self.options.memory)
+        result = self._open(file)
         with temporary_folder() as folder:
             output = Path(folder, "output.png" if result.default_suffix() == ".png" else "output.npy")
             record = result.reconstruct(output, self.options.memory, self.watcher)

@@ -105,7 +105,7 @@ def test_several_files_come_back_as_the_kinds_that_they_were(lowrank):
         assert (type(copy), copy.dtype) == (type(original), original.dtype)
         assert 0 < relative_error(original, copy) <= 0.02
     assert sparse.issparse(sparse.load_npz("again/d.npz"))
-    assert sparse.issparse(scipy.io.loadmat("again/e.mat", spmatrix=False)["A"])
+    assert sparse.issparse(scipy.io.loadmat("again/e.mat", spmatrix=False)["x"])
 
 
 def test_one_bad_file_does_not_stop_the_others_and_two_do_not_share_a_name(lowrank):
@@ -140,6 +140,8 @@ def test_netcdf_keeps_its_coordinates_attributes_and_fill_value(lowrank, dtype):
     Path("a.nc").unlink()
     lowrank("decompress", "a.lrk")
     copy = xr.load_dataarray("a.nc")
+    assert copy.attrs.pop("lowrank_max_error") == pytest.approx(abs(copy - original).max())
+    assert 0 < copy.attrs.pop("lowrank_error") < 0.1
     assert (copy.name, copy.attrs, copy.encoding["dtype"], copy.encoding["_FillValue"]) == (
         "depth",
         {"units": "m"},
@@ -303,8 +305,8 @@ def test_wide_integers_are_not_rounded_in_silence(lowrank):
     with h5py.File("a.h5", "w") as file:
         file["x"] = np.where(wide % 5, wide, -1)
         file["x"].attrs["_FillValue"] = -1
-    assert "beyond 2⁵³" in lowrank("compress", "a.h5", "--max-error", 0, status=1).err
-    assert files() == ["a.h5"]
+    lowrank("compress", "a.h5", "--max-error", 0)
+    assert np.array_equal(decompress(Path("a.lrk").read_bytes()), np.where(wide % 5, wide, -1))
     np.savetxt("b.csv", wide, "%d", ",")
     scipy.io.mmwrite("c.mtx", sparse.coo_array(wide))
     for name in ("b.csv", "c.mtx"):

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from lowrank_cli import errors
+from lowrank_cli.codec.targets import Targets
 from lowrank_cli.commands.app import COMMANDS, command_line
 from lowrank_cli.commands.help import MAIN, flag_sections
 from lowrank_cli.engine.methods.table import METHODS
@@ -79,6 +80,7 @@ def test_a_tolerance_may_be_a_percentage_on_every_command():
         if any("--tol" in each.opts for each in command.params):
             files = ["A.npy"] * (2 if name == "evaluate" else 1)
             taken[name] = command.make_context(name, [*files, "--tol", "0.7%"]).params["tol"]
+    taken["compress"] = Targets.parse(tol=taken["compress"]).rest.value
     assert len(taken) == 7
     assert set(taken.values()) == {0.007}  # which 0.7 / 100 is not
 

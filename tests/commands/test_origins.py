@@ -63,8 +63,9 @@ def winds(lowrank):
 @pytest.mark.parametrize("command", ["factor", "svd --format csv", "cur", "pca", "compress"])
 def test_each_variable_has_its_own_result_and_size(lowrank, winds, command, name):
     line = [*command.split(), name, "--key"]
+    coordinate = 30 * 8 if (command, name) == ("compress", "w.nc") else 0  # which is compressed with it
     for _ in range(2):
-        assert lowrank(*line, "u", "--json").record["input_bytes"] == 40 * 30 * 8
+        assert lowrank(*line, "u", "--json").record["input_bytes"] == 40 * 30 * 8 + coordinate
     assert "another" in lowrank(*line, "v", status=1).err
     lowrank(*line, "v", "--force")
 

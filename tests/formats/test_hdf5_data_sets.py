@@ -172,7 +172,7 @@ def test_a_filter_that_would_add_to_the_error_gives_way_to_deflate(tmp_path):
     data_set = load_data_set(first)
     assert "deflate will take its place" in data_set.context.log.warnings[0]
     with h5py.File(
-        written(replace(data_set, stream=lambda: [("a", [MATRIX + 0.3])]), tmp_path / "o")
+        written(replace(data_set, stream=lambda _: [("a", [MATRIX + 0.3])]), tmp_path / "o")
     ) as root:
         assert np.array_equal(root["a"], MATRIX + 0.3)
 
@@ -268,5 +268,5 @@ def test_rows_that_come_one_by_one_make_the_same_file(tmp_path):
     with h5py.File(first := tmp_path / "in.h5", "w") as root:
         root.create_dataset("a", data=MATRIX, **LAYOUTS[0])
     data_set = come_back(first)
-    by_rows = written(replace(data_set, stream=lambda: [("a", MATRIX[:, None])]), tmp_path / "rows")
+    by_rows = written(replace(data_set, stream=lambda _: [("a", MATRIX[:, None])]), tmp_path / "rows")
     assert by_rows.read_bytes() == (tmp_path / "out").read_bytes()

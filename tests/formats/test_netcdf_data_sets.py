@@ -223,5 +223,5 @@ def test_a_failure_among_the_values_leaves_the_old_file(tmp_path, model):
     data_set = load_data_set(climate(tmp_path / "in.nc", model))
     (old := tmp_path / "out.nc").write_text("old")
     with pytest.raises(ValueError, match="rows"):
-        written(replace(data_set, stream=lambda: iter([("field", [FIELD[:1]])])), old)
+        written(replace(data_set, stream=lambda _: iter([("field", [FIELD[:1]])])), old)
     assert (old.read_text(), len(list(tmp_path.iterdir()))) == ("old", 2)

@@ -127,7 +127,7 @@ def test_only_a_store_is_replaced_and_only_by_a_whole_one(tmp_path, monkeypatch)
 
     write_data_set(path := tmp_path / "a", from_elsewhere("old"), "zarr", Watcher())
     with pytest.raises(ValueError, match="rows"):
-        write_data_set(path, replace(from_elsewhere(), stream=lambda: iter([("t", [])])), "zarr", Watcher())
+        write_data_set(path, replace(from_elsewhere(), stream=lambda _: iter([("t", [])])), "zarr", Watcher())
     with monkeypatch.context() as patch, pytest.raises(OutputError, match="refused"):
         patch.setattr(Path, "rename", rename)
         write_data_set(path, from_elsewhere(), "zarr", Watcher())

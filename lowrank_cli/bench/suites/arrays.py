@@ -21,10 +21,11 @@ from lowrank_cli.bench.charts import Rows, Sizes, plot_sizes
 from lowrank_cli.bench.compressors import PEERS, Outcome, Peers, timed, typical_size
 from lowrank_cli.bench.matrices import plume, turbulence
 from lowrank_cli.bench.measure import LOWRANK, BenchPlan, Row, run_process, skipped
-from lowrank_cli.codec.array.decode import from_bytes
 from lowrank_cli.codec.array.encode import to_bytes
-from lowrank_cli.codec.array.inputs import as_variable
+from lowrank_cli.codec.array.inputs import as_data_set
+from lowrank_cli.codec.array.whole import from_bytes
 from lowrank_cli.codec.bounds import Bound, MaxError, Tolerance
+from lowrank_cli.codec.targets import Targets
 from lowrank_cli.engine.criteria import check_tolerance
 from lowrank_cli.errors import InputError
 from lowrank_cli.formats.io.source import peek
@@ -109,7 +110,7 @@ def _values(path: Path, plan: BenchPlan) -> Array:
 
 
 def _lowrank(values: Array, target: Bound, repeats: int) -> Outcome:
-    return timed(values, lambda: to_bytes(as_variable(values), target), from_bytes, repeats)
+    return timed(values, lambda: to_bytes(as_data_set(values), Targets(target)), from_bytes, repeats)
 
 
 def _at_tol(case: _Case, values: Array, peers: Peers, plan: BenchPlan, folder: Path) -> list[Row]:

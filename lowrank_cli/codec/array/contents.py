@@ -1,49 +1,52 @@
-"""What the slabs of a file were coded with, without decoding them."""
+"""What the tiles of an entry were coded with, from their first bytes."""
 
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
-
+from lowrank_cli.codec.array.directory import Entry
 from lowrank_cli.codec.array.file import FileReader
-from lowrank_cli.codec.array.parts import BandParts, Parts, folded
-from lowrank_cli.codec.array.tiling import Shape, boxes, shape_of
+from lowrank_cli.codec.array.parts import BandParts, Coder, Parts, Stage, coded_as, folded
+from lowrank_cli.codec.array.tiling import Shape, shape_of
 from lowrank_cli.codec.damage import refusing_damage
+from lowrank_cli.codec.fields import Fields
 from lowrank_cli.codec.slab.decode import describe
+
+_HEAD = 128  # bytes, which hold any transform's header
 
 
 @dataclass(frozen=True)
 class Composition:
-    bases: tuple[str, ...]  # for each axis, the one that most slabs have
-    ranks: tuple[int, ...]  # for each axis, the largest in a slab with that basis
-    slabs: int
-    lossy_slabs: int
+    bases: tuple[str, ...]  # for each axis, the one that most tiles have
+    ranks: tuple[int, ...]  # for each axis, the largest in a tile with that basis
+    tiles: int
+    lossy_tiles: int
 
 
-def composition(reader: FileReader) -> Composition:
-    shape, dtype, tile = reader.header.shape, reader.header.dtype, reader.header.tile
+def composition(reader: FileReader, entry: Entry) -> Composition:
     with refusing_damage(reader.name):
-        if tile is None:
-            bands = (band for band in map(BandParts.read, reader.slabs()) if band.count)
-            slabs = ((band.entries, band.shape) for band in bands)
-        else:
-            slabs = (
-                (data, shape_of(box)) for data, box in zip(reader.slabs(), boxes(shape, tile), strict=True)
-            )
-        lossy = [axes for data, own in slabs if (axes := _axes(Parts.read(data), own, dtype))]
-    bases, ranks = ["none"] * len(shape), list(shape)
+        coded = (
+            _axes(reader.glimpse(place), shape_of(box), entry, reader.version)
+            for place, box in zip(entry.places, entry.boxes(), strict=True)
+        )
+        lossy = [axes for axes in coded if axes]
+    bases, ranks = ["none"] * len(entry.shape), list(entry.shape)
     # A sparse matrix's entries in a row say nothing of its axes.
-    for axis, found in enumerate(zip(*(axes for axes in lossy if len(axes) == len(shape)), strict=True)):
+    for axis, found in enumerate(zip(*(axes for axes in lossy if len(axes) == len(bases)), strict=True)):
         bases[axis] = Counter(basis for basis, _ in found).most_common(1)[0][0]
         ranks[axis] = max(rank for basis, rank in found if basis == bases[axis])
-    return Composition(tuple(bases), tuple(ranks), len(reader), len(lossy))
+    return Composition(tuple(bases), tuple(ranks), entry.count, len(lossy))
 
 
-def _axes(parts: Parts, shape: Shape, dtype: np.dtype[Any]) -> list[tuple[str, int]]:
-    if not parts.lossy:
-        return []
-    axes = [
-        (basis, int(rank)) for basis, rank in zip(*describe(parts.body, folded(shape), dtype), strict=True)
-    ]
+def _axes(fields: Fields, shape: Shape, entry: Entry, version: int) -> list[tuple[str, int]]:
+    if entry.tile is None:
+        if not (band := BandParts.read(fields, head=True)).count:
+            return []
+        shape = band.shape
+    parts = Parts.read(fields, version, _HEAD)
+    if parts.coder != Coder.TRANSFORM:
+        return [("none", side) for side in shape if parts.coder == Coder.PREDICTOR and entry.bound.value]
+    body = parts.body[any(parts.held) :]  # after the byte that a transform with ends begins with
+    bases, ranks = describe(body, *coded_as(parts.stage, folded(shape), entry.dtype))
+    axes = list(zip(bases, map(int, ranks), strict=True))
+    axes = axes[:-1] if parts.stage == Stage.LOGARITHM and entry.dtype.kind == "c" else axes
     return axes[:1] * (len(shape) - len(axes)) + axes  # merged axes share their basis

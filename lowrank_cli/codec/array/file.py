@@ -1,84 +1,142 @@
-"""The frame of an array's file: the header, then each slab with its length and a running checksum."""
+"""The frame of a file: its mark and version, the tiles, the directory, and that one's checksum and length."""
 
 import io
+import os
+import weakref
 import zlib
-from collections.abc import Iterator
-from typing import BinaryIO
+from pathlib import Path
+from threading import Lock
+from typing import Any, BinaryIO, cast
 
-from lowrank_cli.codec.array.header import VERSION, Header
-from lowrank_cli.codec.array.tiling import MOST_ENTRIES, slab_count
+from lowrank_cli.codec.array import version64
+from lowrank_cli.codec.array.directory import INLINE, LARGEST_DIRECTORY, Directory, Place
+from lowrank_cli.codec.array.parts import VERSION
 from lowrank_cli.codec.damage import Damaged, refusing_damage
-from lowrank_cli.codec.fields import Fields, check_version, holds_array, numbers
+from lowrank_cli.codec.fields import FIRST_ARRAY_VERSION, Fields, check_version, holds_array, numbers
 from lowrank_cli.errors import InputError
 from lowrank_cli.formats.budget import Budget
+from lowrank_cli.formats.signatures import LRK_MAGIC
 
-FRAME_BYTES = 4  # of each slab, besides the number that gives its length
-_PIECE = 1 << 22
+_START = LRK_MAGIC + bytes([VERSION])
+_GLIMPSE = 256  # bytes that are read at a time where only a few fields are wanted
 
 
 class FileWriter:
-    def __init__(self, file: BinaryIO, header: Header) -> None:
-        self._file, self._checksum = file, 0
-        self._write(header.to_bytes())
+    """Never seeks."""
 
-    def add(self, slab: bytes) -> None:
-        self._write(numbers(len(slab)))
-        self._write(slab)
-        self._file.write(self._checksum.to_bytes(FRAME_BYTES, "little"))
+    def __init__(self, file: BinaryIO) -> None:
+        self._file, self.size = file, file.write(_START)
 
-    def _write(self, data: bytes) -> None:
-        self._checksum = zlib.crc32(data, self._checksum)
-        self._file.write(data)
+    def add(self, tile: bytes) -> Place:
+        if len(tile) <= INLINE:
+            return Place(0, len(tile), inline=tile)
+        place = Place(self.size, len(tile), zlib.crc32(tile))
+        self.size += self._file.write(tile)
+        return place
+
+    def finish(self, directory: Directory) -> None:
+        self.size += self._file.write(ending(directory))
+
+
+def ending(directory: Directory) -> bytes:
+    if len(data := directory.to_bytes()) > LARGEST_DIRECTORY:
+        raise InputError(
+            f"Its labels and attributes take more than the limit of {LARGEST_DIRECTORY:,} bytes. "
+            "Take fewer variables with --key."
+        )
+    return data + zlib.crc32(_START + data).to_bytes(4, "little") + numbers(len(data))[::-1]
 
 
 class FileReader:
-    """Checks every checksum at once, so that a damaged file is refused before anything is decoded."""
+    """Opening reads the directory alone. Threads may share a reader."""
 
-    def __init__(self, file: BinaryIO, name: str, memory: int | None = None) -> None:
-        self.name, self._file = name, file
-        self.size = file.seek(0, io.SEEK_END)
-        file.seek(0)
-        if not holds_array(head := file.read(8)):
-            raise InputError(f"{name} is not a compressed array. Give what `lowrank compress` wrote.")
-        check_version(head, VERSION, name)
-        file.seek(0)
-        with refusing_damage(name):
-            self.header = Header.read(Fields(file), Budget(name, memory))
-            self._places = list(self._checked_places())
-            self._check_count()
+    def __init__(self, source: Path | bytes | BinaryIO, name: str, memory: int | None = None) -> None:
+        self.name, self._lock = name, Lock()
+        own = (
+            io.BytesIO(source)
+            if isinstance(source, bytes)
+            else io.FileIO(source)
+            if isinstance(source, Path)
+            else None
+        )
+        self._file = cast(BinaryIO, own or source)
+        self.close = weakref.finalize(self, own.close if own else lambda: None)
+        try:
+            self.size = self._file.seek(0, io.SEEK_END)
+            if not holds_array(head := self.read(0, 8)):
+                raise InputError(f"{name} is not a compressed array. Give what `lowrank compress` wrote.")
+            check_version(head, VERSION, name)
+            self.version = head[len(LRK_MAGIC)]
+            with refusing_damage(name):
+                self.directory = self._read_directory(Budget(name, memory))
+        except BaseException:
+            self.close()
+            raise
 
-    def __len__(self) -> int:
-        return len(self._places)
+    def __enter__(self) -> "FileReader":
+        return self
 
-    def slabs(self, most: int | None = None) -> Iterator[bytes]:
-        """The bytes of each slab, or the first of them."""
-        for start, length in self._places:
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def read(self, start: int, length: int) -> bytes:
+        if isinstance(self._file, io.FileIO) and hasattr(os, "pread"):  # which a forked process can share too
+            return os.pread(self._file.fileno(), length, start)
+        with self._lock:
             self._file.seek(start)
-            yield self._file.read(min(length, most or length))
+            return self._file.read(length)
 
-    def _checked_places(self) -> Iterator[tuple[int, int]]:
-        file, checksum, checked = self._file, 0, 0
-        while not checked or checked < self.size:
-            length = Fields(file).number("a slab's length", range(1 << 40))
-            if (end := (start := file.tell()) + length) + FRAME_BYTES > self.size:
-                raise Damaged("it ends inside a slab")
-            file.seek(checked)
-            for position in range(checked, end, _PIECE):
-                checksum = zlib.crc32(file.read(min(_PIECE, end - position)), checksum)
-            if file.read(FRAME_BYTES) != checksum.to_bytes(FRAME_BYTES, "little"):
-                raise Damaged("its checksum does not match")
-            checked = end + FRAME_BYTES
-            if length:  # an array without entries has one empty slab, to carry the checksum
-                yield start, length
+    def tile(self, place: Place) -> bytes:
+        if place.inline is not None:
+            return place.inline
+        if zlib.crc32(data := self.read(place.start, place.length), place.seed) != place.checksum:
+            raise Damaged("its checksum does not match")
+        return data
 
-    def _check_count(self) -> None:
-        shape, tile = self.header.shape, self.header.tile
-        if tile is not None:
-            promised, found, what = slab_count(shape, tile), len(self), "slabs"
-        else:
-            heights = (
-                Fields.of(slab).number("a height", range(1, MOST_ENTRIES + 1)) for slab in self.slabs(9)
-            )
-            promised, found, what = shape[0], sum(heights), "rows"
-        if found != promised:
-            raise Damaged(f"it promises {promised:,} {what}, and holds {found:,}")
+    def glimpse(self, place: Place) -> Fields:
+        """For the first fields of a tile, without reading it all. Only a short tile is checked."""
+        if place.length <= _GLIMPSE:
+            return Fields.of(self.tile(place))
+        return Fields(self._window(place.start, place.length))
+
+    def _window(self, start: int, length: int) -> BinaryIO:
+        return io.BufferedReader(_Window(self, start, length), _GLIMPSE)
+
+    def _read_directory(self, budget: Budget) -> Directory:
+        if self.version == FIRST_ARRAY_VERSION:
+            (file := self._window(0, self.size)).seek(len(_START))
+            return version64.read_directory(file, self.size, budget)
+        last = Fields.of(self.read(max(0, self.size - 9), 9)[::-1])
+        length = last.number("its directory's length", range(LARGEST_DIRECTORY + 1))
+        if (start := self.size - len(numbers(length)) - 4 - length) < len(_START):
+            raise Damaged("its directory is missing")
+        budget.require(length, "That is for its directory alone.")
+        data = self.read(start, length + 4)
+        if zlib.crc32(_START + data[:-4]).to_bytes(4, "little") != data[-4:]:
+            raise Damaged("its directory's checksum does not match")
+        return Directory.read(Fields.of(data[:-4]), len(_START), start, budget)
+
+
+class _Window(io.RawIOBase):
+    """A run of a reader's bytes, as a file of its own."""
+
+    def __init__(self, reader: FileReader, start: int, length: int) -> None:
+        self._reader, self._start, self._length, self._position = reader, start, length, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self._length)[whence]
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._reader.read(
+            self._start + self._position, max(0, min(len(buffer), self._length - self._position))
+        )
+        buffer[: len(data)] = data
+        self._position += len(data)
+        return len(data)

@@ -18,14 +18,15 @@ from lowrank_cli.runtime.types import Array
 
 _CONSTANT, _PLANES, _DECIMAL, _BY_COLUMNS, _STORED, _PALETTE = 1, 2, 4, 8, 16, 32  # the bits of a layout
 _BEST_RATIO = 7500  # LZMA does no better on anything
-_GLANCE, _TRIAL = 1 << 13, 1 << 17  # bytes of the samples for zlib and for LZMA
+_ZLIB_SAMPLE, _LZMA_SAMPLE = 1 << 13, 1 << 17  # bytes of the samples for zlib and for LZMA
 _REDUNDANT = 0.1  # of their size, under zlib
 _RUNS = 8  # of a sample
 
 
-def squeeze(data: bytes) -> bytes:
+def lzma_compress(data: bytes, quick: bool = False) -> bytes:
     window = min(max(len(data), 4096), LZMA_WINDOW)
-    return lzma.compress(data, lzma.FORMAT_RAW, filters=[{"id": lzma.FILTER_LZMA2, "dict_size": window}])
+    settings = {"id": lzma.FILTER_LZMA2, "dict_size": window, "preset": 0 if quick else 6}
+    return lzma.compress(data, lzma.FORMAT_RAW, filters=[settings])
 
 
 def constant(value: Array) -> bytes:
@@ -60,7 +61,8 @@ def pack_within(values: Array, limit: float) -> bytes | None:
         order = _BY_COLUMNS if np.isfortran(values) else 0  # as its file has it, and so as xz would see it
         flat = values.ravel("F" if order else "C")
         tried = [
-            numbers(layout | order) + squeeze(_laid_out(flat, layout)) for layout in _hopeful(flat, limit)
+            numbers(layout | order) + lzma_compress(_laid_out(flat, layout))
+            for layout in _candidate_layouts(flat, limit)
         ]
         if flat.nbytes < min([limit, *map(len, tried)]):
             tried.append(numbers(_STORED | order) + _bytes(flat, 0))
@@ -83,34 +85,34 @@ def unpack(packed: bytes, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array
     return np.asarray(flat.reshape(shape, order="F" if layout & _BY_COLUMNS else "C"), order="C")
 
 
-def _hopeful(flat: Array, limit: float) -> list[int]:
+def _candidate_layouts(flat: Array, limit: float) -> list[int]:
     """The layouts that are worth running LZMA on."""
     layouts = [0, _PLANES] if flat.itemsize > 1 else [0]
-    if decimals.are_short(_sample(flat, _GLANCE)):
+    if decimals.are_short(_sample(flat, _ZLIB_SAMPLE)):
         layouts += [_DECIMAL, _DECIMAL | _PLANES]
-    novelty = _novelty(flat)
+    unique = _unique_fraction(flat)
     # A sample holds much of the palette and few of its uses, so it says nothing of this layout.
     few = [_PALETTE | _PLANES] if palette.may_fit(flat, limit) else []
 
     def forecasts(size: int, compress: Callable[[bytes], bytes]) -> dict[int, float]:
         sample = _sample(flat, size)
-        scale = novelty * len(flat) / max(1, len(sample))
+        scale = unique * len(flat) / max(1, len(sample))
         start = len(compress(bytes(sample.nbytes)))  # which the whole pays only once
         return {
             layout: scale * max(1, len(compress(_laid_out(sample, layout))) - start) for layout in layouts
         }
 
-    glance = min(forecasts(_GLANCE, partial(zlib.compress, level=1)).values())
-    if glance < _REDUNDANT * novelty * flat.nbytes:
+    under_zlib = min(forecasts(_ZLIB_SAMPLE, partial(zlib.compress, level=1)).values())
+    if under_zlib < _REDUNDANT * unique * flat.nbytes:
         limit *= 4  # a sample of such entries is mostly the cost of starting
-    if glance > 2.5 * limit + 64:
+    if under_zlib > 2.5 * limit + 64:
         return few
-    if flat.nbytes <= _TRIAL:
+    if flat.nbytes <= _LZMA_SAMPLE:
         return layouts + few
-    sizes = forecasts(_TRIAL, squeeze)
+    sizes = forecasts(_LZMA_SAMPLE, lzma_compress)
     best = min(sizes, key=sizes.__getitem__)
     # What is learnt over a long stream favours the plain layout, so it is tried when it is close.
-    close = sizes[0] < 1.15 * sizes[best] or novelty < 0.5
+    close = sizes[0] < 1.15 * sizes[best] or unique < 0.5
     return (sorted({best, 0} if close else {best}) if sizes[best] < 1.5 * limit else []) + few
 
 
@@ -118,12 +120,12 @@ def _sample(flat: Array, size: int) -> Array:
     return scattered(flat, _RUNS, size // (_RUNS * flat.itemsize))
 
 
-def _novelty(flat: Array) -> float:
+def _unique_fraction(flat: Array) -> float:
     """The share of the entries that do not repeat a run from elsewhere, which no small sample shows.
 
     Runs are picked by their content, so that all copies of a picked run are picked.
     """
-    if flat.nbytes <= _GLANCE:
+    if flat.nbytes <= _ZLIB_SAMPLE:
         return 1
     mix, step = np.uint64(0x9E3779B97F4A7C15), flat.itemsize
     words = np.ndarray((flat.nbytes - 32) // step, [("run", "u8", 4)], flat.view(np.uint8), strides=step)[

@@ -1,4 +1,4 @@
-"""Norms and errors at any scale. Sums of squares are fractions, which neither overflow nor vanish."""
+"""How far a copy is from its original, at any scale."""
 
 import math
 import sys
@@ -7,20 +7,16 @@ from fractions import Fraction
 
 import numpy as np
 
-from lowrank_cli.codec.bounds import Distance, Moments
+from lowrank_cli.codec.array.tile import Tile
+from lowrank_cli.codec.bounds import Distance
 from lowrank_cli.runtime.types import Array
 
 _PIECE = 1 << 16  # entries, which stay in the cache
-_ABOVE_SPREAD = Fraction(11, 10)  # what it takes to code a slab as little more than its mean
-
-
-def present(values: Array, gaps: Array | None) -> Array:
-    return values.reshape(-1) if gaps is None else values[~gaps]
 
 
 def squares(values: Array) -> Fraction:
     """Of a vector of finite entries."""
-    return sum((_squares(_doubles(values[piece])) for piece in _pieces(values)), Fraction(0))
+    return sum((_squares(_doubles(values[piece])) for piece in pieces(values)), Fraction(0))
 
 
 def centre(values: Array) -> Array:
@@ -33,39 +29,72 @@ def centre(values: Array) -> Array:
     return typed if np.isfinite(typed) else np.zeros((), values.dtype)
 
 
-def moments(values: Array, sparse: bool) -> Moments:
-    """Of a vector of finite entries."""
-    spread = measure(values, np.broadcast_to(centre(values), values.shape), None)
-    most = spread.energy if sparse else min(spread.energy, spread.squares)
-    return Moments(len(values), spread.energy, _ABOVE_SPREAD * most)
+def measure(tile: Tile, copy: Array, relative: bool = False) -> list[Distance]:
+    """For the tile, or for each column. `relative` adds the largest error relative to its own entry."""
+    copies = copy.T.copy() if tile.by_column else [copy]
+    return [_measure(part, own, relative) for part, own in zip(tile.bounded(), copies, strict=True)]
 
 
-def measure(original: Array, copy: Array, gaps: Array | None, unused: Array | None = None) -> Distance:
-    kept = gaps is None or np.array_equal(original[gaps], copy[gaps], equal_nan=True)
-    if unused is not None:
-        gaps = unused if gaps is None else gaps | unused
-    first, second = present(original, gaps), present(copy, gaps)
-    return sum((_distance(first[piece], second[piece]) for piece in _pieces(first)), Distance(same_gaps=kept))
+def _measure(tile: Tile, copy: Array, relative: bool) -> Distance:
+    gaps, coding = tile.gaps, tile.coding
+    error = Distance(same_gaps=gaps is None or np.array_equal(tile.values[gaps], copy[gaps], equal_nan=True))
+    originals, copies = tile.present(tile.values), tile.present(copy)
+    for piece in pieces(originals):
+        first, second = originals[piece], copies[piece]
+        error = error.joined(_kept(tile, first, second))
+        if coding and coding.packed:
+            with np.errstate(all="ignore"):
+                first, second = coding.unpack(first), coding.unpack(second)
+        error = error.joined(_distance(first, second))
+        if relative:
+            error = error.joined(Distance(largest_relative=float(relative_errors(first, second).max())))
+    return error
+
+
+def _kept(tile: Tile, original: Array, copy: Array) -> Distance:
+    same_gaps, extent = tile.marked(copy) is None, tile.extent
+    if extent is None:
+        return Distance(same_gaps=same_gaps)
+    in_range = not (copy.min() < extent.low or copy.max() > extent.high)
+    moved = any(held is not None and (held & (copy != end)).any() for end, held in extent.held(original))
+    return Distance(same_gaps=same_gaps, in_range=in_range, same_ends=not moved)
 
 
 def _distance(original: Array, copy: Array) -> Distance:
-    first = _doubles(original)
-    if np.result_type(original, copy).kind in "iu":  # doubles would round the widest integers
-        apart = np.maximum(original, copy).astype(np.uint64) - np.minimum(original, copy).astype(np.uint64)
-        return Distance(_squares(_doubles(apart)), _squares(first), int(apart.max()))
+    apart = differences(original, copy)
+    if apart.dtype.kind == "u":
+        return Distance(_squares(_doubles(apart)), int(apart.max()))
     with np.errstate(all="ignore"):
-        apart = first - copy
         if math.isfinite(largest := float(np.abs(apart).max())):
             if apart.dtype.kind == "c" and 0 < largest < sys.float_info.min:
                 largest = math.nextafter(largest, 1)  # so small a modulus is rounded coarsely
-            return Distance(_squares(apart), _squares(first), largest)
+            return Distance(_squares(apart), largest)
         # Either the difference has overflowed, or the copy has a gap of its own.
         finite = np.isfinite(copy)
-        quarters = first[finite] / 4 - copy[finite] / 4
-    return Distance(16 * _squares(quarters), _squares(first), math.inf, bool(finite.all()))
+        quarters = _doubles(original[finite]) / 4 - copy[finite] / 4
+    return Distance(16 * _squares(quarters), math.inf, same_gaps=bool(finite.all()))
 
 
-def _pieces(values: Array) -> Iterator[slice]:
+def differences(original: Array, copy: Array) -> Array:
+    """As doubles, or without sign between integers, the widest of which doubles would round."""
+    if np.result_type(original, copy).kind in "iu":
+        larger, smaller = np.maximum(original, copy), np.minimum(original, copy)
+        return np.asarray(larger.astype(np.uint64) - smaller.astype(np.uint64))
+    with np.errstate(all="ignore"):
+        return np.asarray(_doubles(original) - copy)
+
+
+def relative_errors(original: Array, copy: Array) -> Array:
+    """Of each entry, and of a complex one in its worse part. A zero that has changed is off infinitely."""
+    if original.dtype.kind == "c":
+        return np.maximum(
+            relative_errors(original.real, copy.real), relative_errors(original.imag, copy.imag)
+        )
+    with np.errstate(all="ignore"):
+        return np.where(original == copy, 0, np.abs(differences(original, copy) / _doubles(original)))
+
+
+def pieces(values: Array) -> Iterator[slice]:
     return (slice(start, start + _PIECE) for start in range(0, len(values), _PIECE))
 
 

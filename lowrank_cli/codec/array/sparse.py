@@ -1,4 +1,4 @@
-"""A band of rows of a sparse matrix: its pattern exactly, and its entries as a dense slab.
+"""A band of rows of a sparse matrix: its pattern exactly, and its entries as a dense tile.
 
 Entries that are not worth their place become zero and leave the pattern. No zero ever becomes an entry.
 """
@@ -6,6 +6,7 @@ Entries that are not worth their place become zero and leave the pattern. No zer
 import math
 from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,23 @@ from scipy.sparse import csr_array, tril
 
 from lowrank_cli.codec.array import lossless
 from lowrank_cli.codec.array.dense import Coded, decode_dense, encode_dense
-from lowrank_cli.codec.array.inputs import Slab
 from lowrank_cli.codec.array.measure import measure, squares
-from lowrank_cli.codec.array.parts import BandParts
-from lowrank_cli.codec.bounds import EXACT, SHARE_MARGIN, Bound, Distance, MaxError, Norm, Size, root
+from lowrank_cli.codec.array.parts import VERSION, BandParts
+from lowrank_cli.codec.array.tile import Tile, union
+from lowrank_cli.codec.bounds import (
+    EXACT,
+    SHARE_MARGIN,
+    Bound,
+    Distance,
+    MaxError,
+    Norm,
+    RelativeError,
+    Size,
+    root,
+)
 from lowrank_cli.codec.damage import Damaged
 from lowrank_cli.codec.fields import Fields, numbers, string, unzigzag, zigzag
+from lowrank_cli.codec.problem import Effort
 from lowrank_cli.runtime.types import Array
 
 _SPARSEST_BLOCK = 4  # places for each entry; in an emptier block, the gaps hide any low rank
@@ -27,31 +39,42 @@ _KEPT_ERROR = 1 / 8
 _PATTERN_SHARE = 0.7  # the most of a size that goes to the pattern
 
 
-def encode_band(band: Any, bound: Bound, most_entries: int) -> Coded:
-    """`most_entries` limits the block in which a nearly dense band is tried."""
+def encode_band(band: Any, rules: Tile, bound: Bound, effort: Effort, most_entries: int) -> Coded:
+    """`rules` are those of its entries. `most_entries` limits the block for a nearly dense band."""
     mirror = _symmetry(band)
     stored = csr_array(tril(band)) if mirror else band.copy()
     stored.eliminate_zeros()
     own = Norm(bound.value / math.sqrt(2)) if mirror and isinstance(bound, Norm) else bound
-    found = [_encode(band, *_thinned(stored, own), mirror, most_entries)]
+    encode = partial(_encode, band, rules, mirror, effort)
+    found = [encode(*_thinned(stored, rules.holding(stored.data), own), most_entries)]
     # Dropping entries and rounding the rest can spoil a regularity that lossless coding lives on.
     room = bound.value if isinstance(bound, Size) else len(found[0].data)
-    if found[0].error.squares and (not stored.nnz or lossless.pack_within(stored.data, room)):
-        found.append(_encode(band, stored, EXACT, mirror, 0))
-    met = [coded for coded in found if coded.within(bound)]
+    if found[0].squares and (not stored.nnz or lossless.pack_within(stored.data, room)):
+        found.append(encode(stored, EXACT, 0))
+    met = [coded for coded in found if coded.within([bound])]
     if isinstance(bound, Size):
         return met[-1] if met else found[0]
-    return min(met, key=lambda coded: len(coded.data)) if met else _encode(band, stored, EXACT, mirror, 0)
+    return min(met, key=lambda coded: len(coded.data)) if met else encode(stored, EXACT, 0)
 
 
-def decode_band(data: bytes, width: int, dtype: np.dtype[Any], entries: Array | None = None) -> Any:
-    """`entries` is the decoded dense slab, where that is at hand."""
-    parts = BandParts.read(data)
+def decode_band(
+    data: bytes,
+    size: tuple[int, ...],
+    dtype: np.dtype[Any],
+    version: int = VERSION,
+    entries: Array | None = None,
+) -> Any:
+    """`entries` is the decoded dense tile, where that is at hand."""
+    parts, width = BandParts.read(Fields.of(data)), size[1]
+    if parts.height != size[0]:
+        raise Damaged("a band has the wrong height")
     if parts.mirror and (parts.height != width or (parts.mirror == 2 and dtype.kind in "bu")):
         raise Damaged("its symmetry is not possible")
     pointers, columns = _read_pattern(parts, width)
     if entries is None:
-        entries = decode_dense(parts.entries, parts.shape, dtype) if parts.count else np.zeros(0, dtype)
+        entries = (
+            decode_dense(parts.entries, parts.shape, dtype, version) if parts.count else np.zeros(0, dtype)
+        )
     if entries.ndim == 2:
         places, shape = _places(pointers, columns)
         if shape != entries.shape:
@@ -66,7 +89,7 @@ def decode_band(data: bytes, width: int, dtype: np.dtype[Any], entries: Array | 
     return band
 
 
-def measure_band(original: Any, copy: Any) -> Distance:
+def measure_band(original: Any, copy: Any, rules: Tile, relative: bool) -> list[Distance]:
     """Over the entries that either has. Each is numbered, so that one sum lines them up."""
     first, second = (
         csr_array(
@@ -78,7 +101,7 @@ def measure_band(original: Any, copy: Any) -> Distance:
     values, copies = (
         np.insert(each.data, 0, 0)[at] for each, at in zip((original, copy), places, strict=True)
     )
-    return measure(values, copies, Slab.of(values).gaps)
+    return measure(rules.holding(values), copies, relative)
 
 
 def _symmetry(band: Any) -> int:
@@ -94,11 +117,15 @@ def _mirrored(matrix: Any, mirror: int) -> Any:
     return -matrix.T if mirror == 2 else matrix.T.conj() if mirror == 3 else matrix.T
 
 
-def _thinned(stored: Any, bound: Bound) -> tuple[Any, Bound]:
+def _thinned(stored: Any, entries: Tile, bound: Bound) -> tuple[Any, Bound]:
     """Without its smallest entries, and the bound that is left for the others."""
+    extent = entries.extent
+    if isinstance(bound, RelativeError) or (extent and not extent.low <= 0 <= extent.high):
+        return stored, bound
+    exact = union(entries.gaps, *(held for _, held in (extent.held(stored.data) if extent else ())))
     with np.errstate(all="ignore"):
         sizes = np.abs(stored.data.astype(complex if stored.dtype.kind == "c" else float))
-        sizes[~np.isfinite(sizes)] = np.inf
+        sizes[~np.isfinite(sizes) if exact is None else exact] = np.inf
         if isinstance(bound, MaxError):
             return _only(stored, sizes >= bound.value), bound
         if isinstance(bound, Size):
@@ -113,7 +140,7 @@ def _thinned(stored: Any, bound: Bound) -> tuple[Any, Bound]:
 
 
 def _fitted(stored: Any, sizes: Array, room: float) -> Any:
-    """As many of the largest entries as leave room for their values. Gaps always stay."""
+    """As many of the largest entries as leave room for their values. What must be exact stays."""
     order, count, gaps = np.argsort(-sizes, kind="stable"), len(sizes), int(np.isinf(sizes).sum())
     share = 1 if count and lossless.is_constant(stored.data) else _PATTERN_SHARE
     room = share * (room - 16 - stored.dtype.itemsize)
@@ -130,31 +157,34 @@ def _only(matrix: Any, keep: Array) -> Any:
     return csr_array((matrix.data[keep], matrix.indices[keep], pointers), matrix.shape)
 
 
-def _encode(band: Any, stored: Any, bound: Bound, mirror: int, most_entries: int) -> Coded:
+def _encode(
+    band: Any, rules: Tile, mirror: int, effort: Effort, stored: Any, bound: Bound, most_entries: int
+) -> Coded:
     parts = BandParts(band.shape[0], mirror, stored.nnz, (0, 0), _pattern(stored), b"")
     entries = None
     if stored.nnz:
         if isinstance(bound, Size):
             bound = Size(max(0, bound.value - len(parts.to_bytes()) - 6))  # and a block's sides
-        found = [encode_dense(slab, bound) for slab in _arrangements(stored, most_entries)]
-        best = min(
-            found, key=lambda coded: coded.error.squares if isinstance(bound, Size) else len(coded.data)
-        )
+        found = [
+            encode_dense(tile, [bound], effort)
+            for tile in _arrangements(stored, rules, most_entries * effort.searches)
+        ]
+        best = min(found, key=lambda coded: coded.squares if isinstance(bound, Size) else len(coded.data))
         entries = best.decoded
         parts = replace(parts, block=entries.shape if entries.ndim == 2 else (0, 0), entries=best.data)
-    decoded = decode_band(data := parts.to_bytes(), band.shape[1], band.dtype, entries)
-    return Coded(data, decoded, measure_band(band, decoded))
+    decoded = decode_band(data := parts.to_bytes(), band.shape, band.dtype, VERSION, entries)
+    return Coded(data, decoded, measure_band(band, decoded, rules, isinstance(bound, RelativeError)))
 
 
-def _arrangements(stored: Any, most_entries: int) -> list[Slab]:
+def _arrangements(stored: Any, rules: Tile, most_entries: int) -> list[Tile]:
     """The entries in a row, and also in their places if they fill enough of the rows and columns in use."""
-    slabs = [Slab.of(stored.data)]
+    tiles = [rules.holding(stored.data)]
     places, shape = _places(stored.indptr, stored.indices)
     if math.prod(shape) <= min(_SPARSEST_BLOCK * stored.nnz, most_entries):
         block, unused = np.zeros(shape, stored.dtype), np.ones(shape, bool)
         block[places], unused[places] = stored.data, False
-        slabs.append(replace(Slab.of(block), unused=unused if unused.any() else None))
-    return slabs
+        tiles.append(replace(rules.holding(block), unused=union(unused)))
+    return tiles
 
 
 def _places(pointers: Array, columns: Array) -> tuple[tuple[Array, Array], tuple[int, int]]:

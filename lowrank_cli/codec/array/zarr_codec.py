@@ -2,6 +2,7 @@
 
 import asyncio
 import io
+import warnings
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -10,14 +11,31 @@ from zarr.abc.codec import ArrayBytesCodec
 from zarr.core.array_spec import ArraySpec
 from zarr.core.buffer import Buffer, NDBuffer, cpu
 
+from lowrank_cli.codec.array import plan
 from lowrank_cli.codec.array.decode import Decoder
-from lowrank_cli.codec.array.encode import to_bytes
+from lowrank_cli.codec.array.description import Description
+from lowrank_cli.codec.array.encode import checked_bytes, write_parts
 from lowrank_cli.codec.array.file import FileReader
-from lowrank_cli.codec.bounds import DEFAULT, Bound, chosen
+from lowrank_cli.codec.array.passes import Passes
+from lowrank_cli.codec.array.tiling import Workspace
+from lowrank_cli.codec.array.whole import in_memory
+from lowrank_cli.codec.bounds import DEFAULT, Bound
+from lowrank_cli.codec.problem import FAST, THOROUGH
+from lowrank_cli.codec.targets import Targets, offered
 from lowrank_cli.errors import InputError, UsageError
+from lowrank_cli.formats.datasets.model import LONE, DataSet
+from lowrank_cli.formats.datasets.roles import Roles
 from lowrank_cli.formats.metadata import Metadata
 from lowrank_cli.formats.variable import Variable
 from lowrank_cli.runtime.types import Array
+from lowrank_cli.runtime.watcher import Watcher
+from lowrank_cli.runtime.wording import alternatives
+
+_IN_PART = (
+    "A chunk of the lowrank codec was written in part, so its other entries are now stored without loss, "
+    "which can take ten times the bytes. Write whole chunks: gather the steps first, or make the chunks one "
+    "step long."
+)
 
 
 class _Decoded(cpu.NDBuffer):
@@ -39,30 +57,37 @@ class _Decoded(cpu.NDBuffer):
         return turned
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, init=False)
 class LowrankCodec(ArrayBytesCodec):
-    """`tol` holds for each chunk, against its own norm. Entries equal to the fill value are kept exactly."""
+    """A bound holds for each chunk, against its own norm or range. The fill value is kept exactly."""
 
     is_fixed_size = False
-    tol: float | None = None
-    max_error: float | None = None
+    bound: Bound
+    fast: bool
 
-    def __post_init__(self) -> None:
-        self.to_dict()  # a bad target is refused now, and not at the first write
+    def __init__(self, *, fast: bool = False, **target: Any) -> None:
+        known = [*(keyword for keyword in offered() if keyword != "size"), "fast"]
+        if unknown := target.keys() - known:
+            raise UsageError(
+                f"The lowrank codec has no setting {min(unknown)!r}. Give {alternatives(known)}."
+            )
+        if (targets := Targets.parse(**target)).named:
+            raise UsageError("The lowrank codec serves one array, so its target is a number without a name.")
+        object.__setattr__(self, "bound", targets.rest or DEFAULT)
+        object.__setattr__(self, "fast", bool(fast))
 
-    @property
-    def _target(self) -> Bound:
-        return chosen(tol=self.tol, max_error=self.max_error) or DEFAULT
+    def __getattr__(self, name: str) -> float | None:
+        """Each setting, or None."""
+        if name not in offered():
+            raise AttributeError(name)
+        return self.bound.json.get(name)
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> Self:
-        configuration = data.get("configuration", {})
-        if unknown := set(configuration) - {"tol", "max_error"}:
-            raise UsageError(f"The lowrank codec has no setting {min(unknown)!r}. Give tol or max_error.")
-        return cls(**configuration)
+        return cls(**data.get("configuration", {}))
 
     def to_dict(self) -> dict[str, Any]:
-        return {"name": "lowrank", "configuration": self._target.json}
+        return {"name": "lowrank", "configuration": self.bound.json | ({"fast": True} if self.fast else {})}
 
     def compute_encoded_size(self, input_byte_length: int, chunk_spec: ArraySpec) -> int:
         raise NotImplementedError("the size of a chunk depends on its entries")
@@ -70,19 +95,40 @@ class LowrankCodec(ArrayBytesCodec):
     async def _encode_single(self, chunk_array: NDBuffer, chunk_spec: ArraySpec) -> Buffer:
         values, fill = chunk_array.as_numpy_array(), chunk_spec.fill_value
         before = chunk_array.before if isinstance(chunk_array, _Decoded) else None
-        # The fill value pads the chunks at the edges, and must neither count in the norm nor be blurred.
-        variable = Variable(values, metadata=Metadata(fill_value=fill))
         kept = None if before is None else np.asarray(values == before)
-        return chunk_spec.prototype.buffer.from_bytes(
-            await asyncio.to_thread(to_bytes, variable, self._target, kept)
+        if kept is not None and (kept & (values != fill) & np.isfinite(values)).any():
+            warnings.warn(_IN_PART, stacklevel=1)
+        data = await asyncio.to_thread(
+            self._encode, Variable(values, metadata=Metadata(fill_value=fill)), kept
+        )
+        return chunk_spec.prototype.buffer.from_bytes(data)
+
+    def _encode(self, chunk: Variable, kept: Array | None) -> bytes:
+        # The fill value pads the chunks at the edges, and must neither count in the norm nor be blurred.
+        data_set, passes = DataSet("", chunk.format, {LONE: chunk}), Passes(Workspace.within(None), Watcher())
+        bound = plan.assign_bounds(data_set, roles := Roles(data_set), Targets(self.bound))[LONE]
+        part, _ = plan.variable_part(data_set, roles, LONE, bound, passes)
+        # A codec sees no attributes, and no other chunk. An end may mark gaps, or be common elsewhere.
+        part.both_ends, part.kept = True, None if kept is None else kept.__getitem__
+        passes.survey([part])
+        effort = FAST if self.fast else THOROUGH
+        return checked_bytes(
+            write_parts(file := io.BytesIO(), [part], Description(), self.bound, effort, passes), file
         )
 
     async def _decode_single(self, chunk_bytes: Buffer, chunk_spec: ArraySpec) -> NDBuffer:
-        reader = FileReader(io.BytesIO(chunk_bytes.to_bytes()), "A chunk")
-        header, dtype = reader.header, _native_type(chunk_spec)
-        if (header.shape, header.dtype) != (chunk_spec.shape, dtype.newbyteorder("=")) or header.tile is None:
+        variables, dtype = (
+            Decoder(FileReader(chunk_bytes.to_bytes(), "A chunk")).data_set().variables,
+            _native_type(chunk_spec),
+        )
+        chunk = variables.get(LONE)
+        if (
+            not chunk
+            or chunk.sparse
+            or (chunk.shape, chunk.dtype) != (chunk_spec.shape, dtype.newbyteorder("="))
+        ):
             raise InputError("A chunk does not have the shape and type of its array. Copy the store again.")
-        return _Decoded((await asyncio.to_thread(Decoder(reader).whole)).astype(dtype, copy=False))
+        return _Decoded((await asyncio.to_thread(in_memory, chunk)).astype(dtype, copy=False))
 
 
 def _native_type(spec: Any) -> np.dtype[Any]:

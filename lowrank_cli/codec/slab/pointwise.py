@@ -78,14 +78,24 @@ def _corrections(slab: Slab, approximation: Array, limit: float, code: int) -> A
     corrections = slab.real()
     corrections -= approximation
     corrections /= step_of(code)
-    for piece, errors in slab.errors(approximation, 1.0):
+    _round_outwards(slab, corrections)
+    for piece, errors in slab.errors(approximation, 1.0, math.inf):
         corrections.reshape(-1, slab.parts)[piece][errors <= limit] = 0
     return np.rint(corrections, out=corrections)
 
 
+def _round_outwards(slab: Slab, corrections: Array) -> None:
+    """An entry at an end of the range must reach it, and may pass it."""
+    for end, outwards in zip(slab.ends, (np.floor, np.ceil), strict=True):
+        if end is not None:
+            outwards(corrections, out=corrections, where=slab.flat.reshape(corrections.shape) == end)
+
+
 def _corrected(slab: Slab, plan: SlabPlan, step: float, limit: float, correction: int) -> bytes:
     code, points = plan.quantise(step)
-    corrections = _corrections(slab, plan.synthesise(points) * step_of(code), limit, correction)
+    corrections = _corrections(
+        slab, slab.snapped(plan.synthesise(points), step_of(code)) * step_of(code), limit, correction
+    )
     return plan.pack(code, points, correction, corrections) if corrections.any() else plan.pack(code, points)
 
 
@@ -93,5 +103,6 @@ def _corrections_alone(slab: Slab, code: int) -> bytes:
     header, stream = replace(slab.header, correction=code), Stream()
     corrections = slab.real()
     corrections /= step_of(code)
+    _round_outwards(slab, corrections)
     stream.corrections(header.axes, tucker.to_bands(np.rint(corrections, out=corrections), header.axes))
     return header.pack() + stream.finish()

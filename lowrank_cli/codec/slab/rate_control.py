@@ -11,7 +11,7 @@ from lowrank_cli.codec.search import Guess, search
 from lowrank_cli.codec.slab import estimate, tucker, wavelet
 from lowrank_cli.codec.slab.header import step_of
 from lowrank_cli.codec.slab.plan import SlabPlan, make_plan
-from lowrank_cli.codec.slab.slab import Slab, squared_share
+from lowrank_cli.codec.slab.slab import Slab
 from lowrank_cli.runtime.types import Array
 
 T = TypeVar("T")
@@ -47,7 +47,7 @@ def within_norm(slab: Slab, limit: float) -> Iterator[bytes]:
 
 
 def _real_load(slab: Slab, plan: SlabPlan, limit: float, points: list[Array], step: float) -> float:
-    return squared_share(slab.errors(plan.synthesise(points), step), limit)
+    return slab.load(slab.snapped(plan.synthesise(points), step), step, limit)
 
 
 def _core_load(slab: Slab, plan: SlabPlan, budget: float) -> Load | None:
@@ -57,7 +57,7 @@ def _core_load(slab: Slab, plan: SlabPlan, budget: float) -> Load | None:
     """
     integers, size = slab.dtype.kind in "biu", math.prod(plan.header.shape)
     rounding, (shape, axes) = size * slab.spacing() ** 2 / 12, tucker.layout(plan.header.axes)
-    if slab.gaps is not None or rounding > budget / 100 or (integers and math.prod(shape) > size / 2):
+    if not slab.is_plain or rounding > budget / 100 or (integers and math.prod(shape) > size / 2):
         return None
 
     def load(points: list[Array], step: float) -> float:

@@ -24,8 +24,8 @@ _COORDINATE_BYTES = 16 << 20  # and this much in any case
 def interpret(tree: Tree) -> None:
     served = {
         other
-        for name, node in tree.nodes.items()
-        for other in _referred(tree, name, node, PLACING + ACCOMPANYING)
+        for name in tree.nodes
+        for other in referred(tree, name, PLACING + ACCOMPANYING)
         if other != name
     }
     for name, variable in tree.variables.items():
@@ -42,7 +42,14 @@ def named_in(attributes: Attributes, attribute: str) -> list[str]:
     return [word.rstrip(":") for word in words if attribute == "grid_mapping" or not word.endswith(":")]
 
 
-def _referred(tree: Tree, name: str, node: Node, attributes: tuple[str, ...]) -> Iterator[str]:
+def on_axes(tree: Tree, name: str) -> list[str]:
+    """The variables that have the names of its dimensions."""
+    found = (_find(tree, posixpath.dirname(name), each) for each in tree.nodes[name].dimensions if each)
+    return list(filter(None, found))
+
+
+def referred(tree: Tree, name: str, attributes: tuple[str, ...]) -> Iterator[str]:
+    node = tree.nodes[name]
     group = posixpath.dirname(name) if node.is_array else name
     words = (word for attribute in attributes for word in named_in(node.attributes, attribute))
     return filter(None, (_find(tree, group, word) for word in words))
@@ -77,8 +84,7 @@ def _coordinates(tree: Tree, name: str, context: ReadContext) -> dict[str, Coord
     node, memory = tree.nodes[name], context.budget.memory
     lengths = dict(zip(node.dimensions, node.shape, strict=True))
     room = max(memory // _COORDINATE_SHARE, _COORDINATE_BYTES) if memory else 64 * _COORDINATE_BYTES
-    on_axes = (_find(tree, posixpath.dirname(name), dimension) for dimension in lengths if dimension)
-    queue = [*filter(None, on_axes), *_referred(tree, name, node, PLACING)]
+    queue = [*on_axes(tree, name), *referred(tree, name, PLACING)]
     coordinates = {}
     for other in queue:  # grows by the bounds of those that are kept
         each = tree.nodes[other]
@@ -91,7 +97,7 @@ def _coordinates(tree: Tree, name: str, context: ReadContext) -> dict[str, Coord
             continue
         room -= size
         coordinates[each.name] = _coordinate(each)
-        queue += _referred(tree, other, each, PLACING)
+        queue += referred(tree, other, PLACING)
     return coordinates
 
 

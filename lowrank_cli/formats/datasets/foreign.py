@@ -65,7 +65,7 @@ def adapted(data_set: DataSet, watcher: Watcher, netcdf: bool) -> DataSet:
         for path, blocks in data_set.contents():
             yield names[path], _converted(blocks, variables[names[path]].dtype)
 
-    return replace(data_set, variables=variables, groups=groups, storage={}, stream=contents)
+    return replace(data_set, variables=variables, groups=groups, storage={}, stream=lambda _: contents())
 
 
 def _names(data_set: DataSet, watcher: Watcher, netcdf: bool) -> dict[str, str]:

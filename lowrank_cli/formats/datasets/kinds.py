@@ -24,6 +24,22 @@ KINDS = {
 }
 
 
+def kind_for(path: Path, data_set: DataSet, has_main: bool) -> str | None:
+    """The kind of data set that a file of this name is written as, or None if it is to hold one array.
+
+    Where there is a main array, a format that holds one gets that alone, unless it is the data set's own.
+    """
+    suffix = path.suffix.lower()
+    kind = next((name for name, each in KINDS.items() if suffix in each.suffixes), None)
+    if data_set.kind and (
+        suffix == data_set.format.suffix or (kind == data_set.kind and data_set.format.suffix != ".mat")
+    ):
+        return data_set.kind
+    if kind in ("zarr", "safetensors") or (data_set.kind and not has_main and kind != "tiff"):
+        return kind
+    return None
+
+
 def write_data_set(path: Path, data_set: DataSet, kind: str, watcher: Watcher) -> int:
     """The file or folder takes its name only once it is complete. Returns its bytes."""
     size: int = import_module(f"{__package__}.{kind}").write(path, data_set, watcher)

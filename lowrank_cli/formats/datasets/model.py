@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from numbers import Real
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.metadata import Attributes
+from lowrank_cli.formats.metadata import Attributes, Metadata
 from lowrank_cli.formats.variable import Format, Variable
 
 LONE = "data"  # the name of an array that has none
+# Of a variable that was coded with loss: its largest error, and its relative error in the Frobenius norm.
+LOSS_ATTRIBUTES = ("lowrank_max_error", "lowrank_error")
 Contents: TypeAlias = Iterator[tuple[str, Iterable[Any]]]
 
 
@@ -23,10 +26,16 @@ class DataSet:
     groups: dict[str, Attributes] = field(default_factory=dict)  # by path, parents first; the root's is empty
     storage: dict[str, Any] = field(default_factory=dict)  # what else this kind's writer needs
     context: ReadContext = field(default_factory=lambda: ReadContext.of(Path("-")))
-    stream: Callable[[], Contents] | None = None  # a quicker way to `contents`
+    stream: Callable[[dict[str, Variable]], Contents] | None = None  # a quicker way to `contents`
 
     def contents(self) -> Contents:
         """Each variable's path and its `blocks`, in order. These must be used up before the next path."""
         if self.stream:
-            return self.stream()
+            return self.stream(self.variables)
         return ((path, variable.blocks()) for path, variable in self.variables.items())
+
+
+def recorded_loss(metadata: Metadata) -> list[float]:
+    """Each of LOSS_ATTRIBUTES, or 0."""
+    found = (metadata.attributes.get(name) for name in LOSS_ATTRIBUTES)
+    return [float(each) if isinstance(each, Real) and float(each) > 0 else 0.0 for each in found]

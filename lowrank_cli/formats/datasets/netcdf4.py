@@ -105,7 +105,7 @@ def to_hdf5(data_set: DataSet) -> DataSet:
         variables=variables,
         groups=data_set.groups | {"": root},
         storage=data_set.storage | {"ordered": True},
-        stream=lambda: ((names[path], blocks) for path, blocks in data_set.contents()),
+        stream=lambda _: ((names[path], blocks) for path, blocks in data_set.contents()),
     )
 
 

@@ -14,7 +14,7 @@ from lowrank_cli.formats.binary.flat import Header
 from lowrank_cli.formats.binary.safetensors import TYPES, open_tensors
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.datasets import packed
-from lowrank_cli.formats.datasets.model import DataSet
+from lowrank_cli.formats.datasets.model import LOSS_ATTRIBUTES, DataSet
 from lowrank_cli.formats.io.atomic import atomic_file, check_room
 from lowrank_cli.formats.io.rows import Box
 from lowrank_cli.formats.io.source import Source, translate_errors
@@ -65,7 +65,7 @@ def read(source: Source, context: ReadContext) -> DataSet:
 def _take_errors(notes: dict[str, str], tensor: str) -> Attributes:
     """A tensor has no attributes of its own, so those of lowrank are among the file's."""
     errors = {}
-    for name in packed.ERROR_ATTRIBUTES:
+    for name in LOSS_ATTRIBUTES:
         with suppress(KeyError, ValueError):
             errors[name] = np.float64(notes[f"{name}:{tensor}"])
             del notes[f"{name}:{tensor}"]

@@ -8,7 +8,7 @@ from typing import IO, Any, NamedTuple, TypeAlias
 import numpy as np
 
 from lowrank_cli.formats.binary.raster import GDAL_METADATA
-from lowrank_cli.formats.datasets.packed import ERROR_ATTRIBUTES
+from lowrank_cli.formats.datasets.model import LOSS_ATTRIBUTES
 from lowrank_cli.formats.metadata import Attributes
 
 SUBFILE_TYPE, WIDTH, LENGTH, BITS, COMPRESSION, PHOTOMETRIC = 254, 256, 257, 258, 259, 262
@@ -108,7 +108,7 @@ def write_directory(file: IO[bytes], tags: Tags, order: str, big: bool, is_last:
 def take_errors(tags: Tags) -> Attributes:
     """Move lowrank's record of the error out of GDAL's metadata."""
     text, errors = gdal_metadata(tags), {}
-    for name in ERROR_ATTRIBUTES:
+    for name in LOSS_ATTRIBUTES:
         with suppress(ValueError):
             if found := re.search(f'<Item name="{name}">([^<]*)</Item>', text):
                 errors[name], text = np.float64(found[1]), text.replace(found[0], "")

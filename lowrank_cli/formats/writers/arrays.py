@@ -95,13 +95,17 @@ def write_table(
     column_labels: Sequence[str] | None = None,
     *,
     rounded: bool = False,
+    whole: Sequence[int] = (),
 ) -> None:
-    """Every value reads back exactly, unless it is `rounded`, which is far quicker."""
+    """Every value reads back exactly, unless it is `rounded`, which is far quicker.
+
+    The columns `whole` are written as integers.
+    """
     if column_labels is not None:
         corner = [] if row_labels is None else [""]
         file.write((separator.join(map(label_cell, [*corner, *column_labels])) + "\n").encode())
     labels = iter(row_labels or ())
-    for rows in _rows_as_text(matrix, separator, rounded):
+    for rows in _rows_as_text(matrix, separator, rounded, list(whole)):
         if row_labels is not None:
             rows = list(map(bytes.__add__, _label_cells(list(islice(labels, len(rows))), separator), rows))
         file.write(b"\n".join([*rows, b""]))
@@ -119,12 +123,24 @@ def _label_cells(labels: list[str], separator: str) -> list[bytes]:
     return ('"' + f'"{separator}\0"'.join(labels) + f'"{separator}').encode().split(b"\0")
 
 
-def _rows_as_text(matrix: BlockArray, separator: str, rounded: bool) -> Iterator[list[bytes]]:
+def _rows_as_text(
+    matrix: BlockArray, separator: str, rounded: bool, whole: list[int]
+) -> Iterator[list[bytes]]:
     spell = _spell_complex if matrix.dtype.kind == "c" else repr
     for block in matrix.blocks:
         for rows in row_chunks(block, max_bytes=_TEXT_BYTES):
             quick = decimal_rows(block[rows], separator) if rounded else None
-            yield quick or [separator.join(map(spell, row)).encode() for row in widened(block[rows]).tolist()]
+            yield quick or [separator.join(map(spell, row)).encode() for row in _cells(block[rows], whole)]
+
+
+def _cells(block: Array, whole: list[int]) -> Any:
+    cells = widened(block).astype(object) if whole else widened(block)
+    if whole:
+        finite = np.isfinite(columns := block[:, whole])
+        cells[:, whole] = np.where(
+            finite, np.where(finite, columns, 0).astype(np.int64).astype(object), cells[:, whole]
+        )
+    return cells.tolist()
 
 
 def _spell_complex(value: Any) -> str:

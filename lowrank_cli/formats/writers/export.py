@@ -32,7 +32,14 @@ def _npz(file: IO[bytes], array: BlockArray, metadata: Metadata) -> None:
 
 
 def _table(separator: str, file: IO[bytes], array: BlockArray, metadata: Metadata) -> None:
-    arrays.write_table(file, array.unfolded(), separator, **metadata.labels, rounded=False)
+    arrays.write_table(
+        file,
+        array.unfolded(),
+        separator,
+        **metadata.labels,
+        rounded=False,
+        whole=metadata.storage.get("whole", ()),
+    )
 
 
 def _tiff(file: IO[bytes], array: BlockArray, metadata: Metadata) -> None:
@@ -100,11 +107,15 @@ def _holds(suffix: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> bool:
 
 
 def write_variable(path: Path, variable: Variable, watcher: Watcher) -> int:
-    """Its values are a BlockArray or SparseBands. Returns the bytes written.
+    """Returns the bytes written.
 
     A format that has names but no metadata calls it A. One without sparse matrices gets all the zeros.
     """
     values, metadata = variable.values, variable.metadata
+    if not isinstance(values, BlockArray):
+        values = (SparseBands if variable.sparse else BlockArray)(
+            variable.shape, variable.dtype, variable.blocks()
+        )
     if not isinstance(values, SparseBands):
         return _write_dense(path, values, metadata, watcher)
     if (suffix := path.suffix.lower()) not in SPARSE_WRITERS:

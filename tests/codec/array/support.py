@@ -2,16 +2,17 @@
 
 import io
 import zlib
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
 
-from lowrank_cli.codec.array import encode
-from lowrank_cli.codec.array.file import FileReader
-from lowrank_cli.codec.array.header import Header, Provenance
+from lowrank_cli.codec.array.encode import to_bytes
+from lowrank_cli.codec.array.file import FileReader, FileWriter
 from lowrank_cli.codec.array.tiling import Workspace
 from lowrank_cli.codec.fields import numbers
-from lowrank_cli.runtime.watcher import Watcher
+from lowrank_cli.codec.targets import Targets
+from lowrank_cli.formats.datasets.model import LONE, DataSet
 
 
 def field(shape, dtype=float, noise=0.01, seed=0):
@@ -47,26 +48,28 @@ def relative_error(A, B):
     return np.linalg.norm(A[finite].astype(complex) - B[finite]) / np.linalg.norm(A[finite].astype(complex))
 
 
-def in_slabs(monkeypatch, entries):
-    monkeypatch.setattr(Workspace, "slab_entries", lambda *_: entries)
+def in_tiles(monkeypatch, entries):
+    monkeypatch.setattr(Workspace, "tile_entries", lambda *_: entries)
 
 
-def written(variable, target):
-    provenance = Provenance(metadata=variable.metadata)
-    encode.write_array(file := io.BytesIO(), variable, target, provenance, None, Watcher())
-    return file.getvalue()
+def written(variable, bound):
+    return to_bytes(DataSet("", variable.format, {LONE: variable}), Targets(bound))
 
 
 def taken_apart(data):
-    reader = FileReader(io.BytesIO(data), "data")
-    return reader.header, list(reader.slabs())
+    """The directory, and the bytes of every tile."""
+    reader = FileReader(data, "data")
+    entries = reader.directory.in_file_order()
+    return reader.directory, [reader.tile(place) for entry in entries for place in entry.places]
 
 
-def put_together(header, slabs):
-    """With checksums that match, whatever the parts are."""
-    pieces = [header.to_bytes() if isinstance(header, Header) else header]
-    checksum = zlib.crc32(pieces[0])
-    for slab in slabs:
-        checksum = zlib.crc32(framed := numbers(len(slab)) + slab, checksum)
-        pieces += [framed, checksum.to_bytes(4, "little")]
-    return b"".join(pieces)
+def put_together(directory, tiles, edit=lambda data: data):
+    """With checksums that match, whatever the parts are. `edit` may change the directory's bytes."""
+    writer, tiles = FileWriter(file := io.BytesIO()), iter(tiles)
+    entries = [replace(entry, places=list(entry.places)) for entry in directory.entries]
+    directory = replace(directory, entries=entries)
+    for entry in directory.in_file_order():
+        entry.places = [writer.add(next(tiles) or b"\0") for _ in entry.places]
+    data = edit(directory.to_bytes())
+    checksum = zlib.crc32(file.getvalue()[:5] + data).to_bytes(4, "little")
+    return file.getvalue() + data + checksum + numbers(len(data))[::-1]

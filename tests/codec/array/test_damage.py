@@ -22,7 +22,7 @@ from lowrank_cli.codec.fields import string
 from lowrank_cli.errors import InputError
 from lowrank_cli.formats.metadata import Axis, Metadata
 from lowrank_cli.formats.variable import Variable
-from tests.codec.array.support import field, in_slabs, put_together, taken_apart, written
+from tests.codec.array.support import field, in_tiles, put_together, taken_apart, written
 
 
 def examples():
@@ -49,15 +49,16 @@ def mutated(data, rng):
 def count_refusals(files, trials):
     rng, refused = np.random.default_rng(0), 0
     for data in files:
-        header, slabs = taken_apart(data)
+        directory, tiles = taken_apart(data)
+        (entry,) = directory.entries
         for _ in range(trials):
             whole = rng.random() < 0.7
-            head = header if whole else header.to_bytes()[:5] + mutated(header.to_bytes()[5:], rng)
             try:
-                array = decompress(
-                    put_together(head, [mutated(slab, rng) if whole else slab for slab in slabs])
-                )
-                assert not whole or (array.shape, array.dtype) == (header.shape, header.dtype)
+                if whole:
+                    array = decompress(put_together(directory, [mutated(tile, rng) for tile in tiles]))
+                    assert (array.shape, array.dtype) == (entry.shape, entry.dtype)
+                else:
+                    array = decompress(put_together(directory, tiles, lambda data: mutated(data, rng)))
                 if sparse.issparse(array):
                     array.check_format(full_check=True)
             except InputError:
@@ -86,7 +87,7 @@ def test_the_kernel_for_masks_stays_within_its_arrays(tmp_path):
 
 @pytest.mark.parametrize("entries", [200, 10**6])
 def test_any_changed_bit_and_any_cut_is_refused(monkeypatch, entries):
-    in_slabs(monkeypatch, entries)
+    in_tiles(monkeypatch, entries)
     data = examples()[0]
     for place in range(len(data)):
         for broken in (
@@ -102,30 +103,35 @@ def test_any_changed_bit_and_any_cut_is_refused(monkeypatch, entries):
 @pytest.mark.parametrize(
     ("shape", "tile", "slabs", "message"),
     [
-        ((10**5, 10**5), (10**5, 10**5), 1, "a slab of 10,000,000,000 entries"),
-        ((10**12, 1000), (1000, 1000), 1, "promises 1,000,000,000 slabs, and holds 1"),
+        ((10**5, 10**5), (10**5, 10**5), 1, "a tile of 10,000,000,000 entries"),
+        ((10**12, 1000), (1000, 1000), 1, "more than the limit of 4,194,304 tiles"),
+        ((10**6, 1000), (1000, 1000), 1, "ends inside a field"),
         ((10**12, 10**12), (1, 1), 1, "more than the limit"),
         ((2**16, 2**26), (1, 2**26), 2**16, "too large"),
     ],
 )
-def test_a_header_that_promises_too_much_is_refused(shape, tile, slabs, message):
-    header, (slab,) = taken_apart(compress(np.ones((2, 2))))
+def test_a_directory_that_promises_too_much_is_refused(shape, tile, slabs, message):
+    directory, tiles = taken_apart(compress(np.ones((2, 2))))
+    (entry,) = directory.entries
+    directory.entries = [replace(entry, shape=shape, tile=tile, places=entry.places * slabs)]
     with pytest.raises(InputError, match=message):
-        decompress(put_together(replace(header, shape=shape, tile=tile), [slab] * slabs))
+        decompress(put_together(directory, tiles * slabs))
 
 
 def test_a_later_version_asks_for_an_upgrade():
     data = compress(np.ones(3))
-    with pytest.raises(InputError, match=r"version 65.*Upgrade"):
-        decompress(data[:4] + b"\x41" + data[5:])
+    with pytest.raises(InputError, match=r"version 66.*Upgrade"):
+        decompress(data[:4] + b"\x42" + data[5:])
 
 
 def described(description):
-    """A file of 2 × 2 ones with this description, under a valid checksum."""
-    plain, slabs = taken_apart(compress(np.ones((2, 2))))
-    head = bytearray(plain.to_bytes())
-    head[5] |= 16
-    return put_together(bytes(head) + string(lossless.squeeze(json.dumps(description).encode())), slabs)
+    """A file of 2 × 2 ones with this metadata, under a valid checksum."""
+    reading = {"reading": description.pop("reading")} if "reading" in description else {}
+    text = json.dumps({"variables": {"data": description}} | reading).encode()
+    inserted = string(lossless.lzma_compress(text, quick=True))
+    return put_together(
+        *taken_apart(compress(np.ones((2, 2)))), lambda data: b"\1" + data[1:4] + inserted + data[4:]
+    )
 
 
 def zeros_as_json(claimed, held):
@@ -172,7 +178,7 @@ def test_a_description_is_not_inflated_beyond_the_budget(lowrank, description):
 
 
 def test_exact_entries_are_not_inflated_beyond_their_count():
-    packed = bytes([0]) + lossless.squeeze(bytes(3 * 10**7))
+    packed = bytes([0]) + lossless.lzma_compress(bytes(3 * 10**7))
     tracemalloc.start()
     try:
         with pytest.raises(Damaged, match="wrong length"):

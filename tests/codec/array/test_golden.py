@@ -13,7 +13,7 @@ from lowrank_cli import compress, decompress
 from lowrank_cli.codec.bounds import MaxError
 from lowrank_cli.formats.metadata import Axis, Coordinate, Metadata
 from lowrank_cli.formats.variable import Variable
-from tests.codec.array.support import field, in_slabs, taken_apart, written
+from tests.codec.array.support import field, in_tiles, taken_apart, written
 
 GOLDEN = Path(__file__).parent / "golden"
 NAMES = ("gaps", "filled", "complex", "decimals", "palette", "slabs", "symmetric", "block")
@@ -31,9 +31,9 @@ def test_a_golden_file_decodes_to_the_same_entries(name):
 
 
 def test_a_golden_file_keeps_its_target_and_metadata():
-    header, _ = taken_apart((GOLDEN / "filled.lrk").read_bytes())
-    metadata = header.provenance.metadata
-    assert (header.target, metadata.name, metadata.fill_value) == (MaxError(2.5), "depth", 0)
+    directory, _ = taken_apart((GOLDEN / "filled.lrk").read_bytes())
+    metadata = directory.description.members["data"].metadata
+    assert (directory.target, metadata.name, metadata.fill_value) == (MaxError(2.5), "depth", 0)
     assert metadata.coordinates["y"].values.tolist() == list(range(30))
 
 
@@ -56,7 +56,7 @@ def write_golden_files():
         ),
     }
     with pytest.MonkeyPatch.context() as patch:
-        in_slabs(patch, 600)
+        in_tiles(patch, 600)
         files["slabs"] = compress(field((9, 12, 20), np.float16), 0.03)
     GOLDEN.mkdir(exist_ok=True)
     for name, data in files.items():

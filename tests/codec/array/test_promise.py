@@ -11,13 +11,13 @@ from hypothesis import strategies as st
 
 from lowrank_cli import ToleranceNotMet, compress, decompress
 from lowrank_cli.codec.array import lossless
-from lowrank_cli.codec.array.header import DTYPES
-from lowrank_cli.codec.array.tiling import boxes, choose_tile, takes_runs
+from lowrank_cli.codec.array.directory import DTYPES
+from lowrank_cli.codec.array.tiling import boxes, choose_tile
 from lowrank_cli.codec.bounds import MaxError, Size, Tolerance
 from lowrank_cli.codec.damage import Damaged
 from lowrank_cli.formats.metadata import Metadata
 from lowrank_cli.formats.variable import Variable
-from tests.codec.array.support import exact_squares, field, in_slabs, relative_error, taken_apart, written
+from tests.codec.array.support import exact_squares, field, in_tiles, relative_error, taken_apart, written
 
 RNG = np.random.default_rng(0)
 shapes = (
@@ -48,7 +48,7 @@ def test_an_error_bound_holds_exactly(A, level, pointwise, entries):
     original = A.copy()
     bound = level * float(np.abs(A.real[np.isfinite(A)].astype(float)).max(initial=0))
     with pytest.MonkeyPatch.context() as patch:
-        in_slabs(patch, entries)
+        in_tiles(patch, entries)
         data = compress(A, max_error=bound) if pointwise else compress(A, level)
     errors, squares = exact_squares(A, decompress(data))
     if pointwise:
@@ -62,7 +62,7 @@ def test_an_error_bound_holds_exactly(A, level, pointwise, entries):
 @given(arrays(), st.sampled_from([20, 90, 400, 3000]), st.sampled_from([300, 2000]))
 def test_a_size_is_kept_or_the_miss_is_raised(A, size, entries):
     with pytest.MonkeyPatch.context() as patch:
-        in_slabs(patch, entries)
+        in_tiles(patch, entries)
         try:
             data = compress(A, size=size)
             assert len(data) <= size
@@ -75,7 +75,7 @@ def test_a_size_is_kept_or_the_miss_is_raised(A, size, entries):
 
 @pytest.mark.parametrize("entries", [3000, 10**6])
 def test_more_bytes_buy_less_error(monkeypatch, entries):
-    in_slabs(monkeypatch, entries)
+    in_tiles(monkeypatch, entries)
     A = field((20, 30, 20), noise=0.1)
     errors = [relative_error(A, decompress(compress(A, size=size))) for size in (2000, "8k", "200k")]
     assert 0.5 > errors[0] > errors[1] > errors[2] == 0
@@ -148,7 +148,7 @@ def test_smooth_integers_are_kept_exactly_in_less_than_lzma_takes():
 
 
 def test_lzma_does_not_run_where_it_cannot_win(monkeypatch):
-    monkeypatch.setattr(lossless, "squeeze", None)
+    monkeypatch.setattr(lossless, "lzma_compress", None)
     compress(field((40, 50, 60), np.float32), 0.01)
 
 
@@ -165,7 +165,9 @@ def test_integers_come_back_with_their_fill_value_and_none_else_becomes_it(targe
     A = np.rint(40 * field((60, 70), noise=0.2))
     A[A == 0] = 1
     A[:9, :9] = np.nan
-    B = decompress(written(Variable(A, metadata=Metadata(fill_value=0.0, integer_type="int16")), target))
+    B = decompress(
+        written(Variable(np.nan_to_num(A).astype(np.int16), metadata=Metadata(fill_value=0)), target)
+    )
     assert B.dtype == np.int16
     assert np.array_equal(B == 0, np.isnan(A))
     assert 0 < relative_error(np.nan_to_num(A), B) < 0.3
@@ -177,7 +179,7 @@ def test_a_masked_array_keeps_its_gaps_out_of_the_norm():
 
 
 def test_quiet_slabs_leave_their_share_of_the_error_to_the_others(monkeypatch):
-    in_slabs(monkeypatch, 2000)
+    in_tiles(monkeypatch, 2000)
     A = np.vstack([field((50, 40), noise=1), np.zeros((450, 40))])
     data = compress(A, 0.05)
     assert len(taken_apart(data)[1]) == 10
@@ -189,7 +191,8 @@ def test_quiet_slabs_leave_their_share_of_the_error_to_the_others(monkeypatch):
 def test_slabs_cover_an_array_once_and_stay_within_their_size(shape, entries):
     tile, covered = choose_tile(shape, entries), np.zeros(shape, np.int8)
     assert np.prod(tile) <= entries
-    assert takes_runs(shape, tile)
+    cut = next((axis for axis in range(1, len(shape)) if tile[axis] > 1), len(shape))
+    assert tile[cut + 1 :] == shape[cut + 1 :]  # so that its part of each row is one run
     for box in boxes(shape, tile):
         covered[box] += 1
     assert (covered == 1).all()
@@ -247,7 +250,7 @@ def test_a_modulus_among_the_smallest_doubles_is_not_rounded_into_the_target(see
 def test_a_palette_is_read_as_specified_and_no_place_lies_outside_it():
     def unpacked(*places):
         body = b"\x02" + np.array([1.5, -2], "<f4").tobytes() + bytes(places)
-        return lossless.unpack(bytes([32]) + lossless.squeeze(body), (3,), np.dtype(np.float32))
+        return lossless.unpack(bytes([32]) + lossless.lzma_compress(body), (3,), np.dtype(np.float32))
 
     assert unpacked(1, 0, 1).tolist() == [-2, 1.5, -2]
     with pytest.raises(Damaged, match="palette"):

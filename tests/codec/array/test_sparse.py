@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.io import mmwrite
 
 from lowrank_cli import compress, decompress
-from tests.codec.array.support import field, in_slabs, relative_error, taken_apart
+from tests.codec.array.support import field, in_tiles, relative_error, taken_apart
 
 
 def scattered(shape, density, dtype=float):
@@ -33,7 +33,7 @@ def test_a_sparse_matrix_meets_its_target_and_gains_no_entry(shape, density, dty
     if kind == "gaps" and A.dtype.kind in "fc":
         A.data[:2] = [np.nan, -np.inf][: A.nnz]
     with pytest.MonkeyPatch.context() as patch:
-        in_slabs(patch, entries)
+        in_tiles(patch, entries)
         B = decompress(data := compress(A, **target))
     assert isinstance(B, sparse.csr_array)
     assert (B.shape, B.dtype, B.has_canonical_format) == (A.shape, A.dtype, True)
@@ -75,7 +75,7 @@ def test_a_block_of_low_rank_costs_far_less_than_its_entries():
 
 
 def test_a_large_matrix_is_cut_into_bands(monkeypatch):
-    in_slabs(monkeypatch, 1500)
+    in_tiles(monkeypatch, 1500)
     A = scattered((200, 100), 0.1)
     data = compress(A, 0.01)
     assert len(taken_apart(data)[1]) > 3

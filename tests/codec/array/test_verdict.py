@@ -8,12 +8,15 @@ import pytest
 from scipy import sparse
 
 from lowrank_cli import ToleranceNotMet, compress, decompress
-from lowrank_cli.codec.array import dense, encode
+from lowrank_cli.codec.array import dense
 from lowrank_cli.codec.array import sparse as sparse_codec
+from lowrank_cli.codec.array.coders import Candidate
+from lowrank_cli.codec.array.parts import Coder
 from lowrank_cli.codec.bounds import MaxError, Norm, Tolerance
-from tests.codec.array.support import field, in_slabs
+from tests.codec.array.support import field, in_tiles
 
 A = field((20, 20))
+A[-1, -2:] = -9, 9  # so that no planted error leaves the range
 TARGETS = [{"tol": 0.1}, {"max_error": 0.1}]
 HAIR = 1e-6
 
@@ -26,9 +29,14 @@ def off_by(values, target, share):
 
 
 def plant(monkeypatch, target, share):
-    monkeypatch.setattr(dense, "candidates", lambda *_: [b""])
-    monkeypatch.setattr(dense, "decode", lambda *_: off_by(A, target, share))
-    monkeypatch.setattr(encode, "composition", lambda reader: encode.Composition(("none",) * 2, (1, 1), 1, 1))
+    """A coder whose every body decodes so."""
+    monkeypatch.setattr(dense, "candidates", lambda *_: [Candidate(Coder.TRANSFORM, b"")])
+    decode = dense.decode_body
+    monkeypatch.setattr(
+        dense,
+        "decode_body",
+        lambda coder, *rest: decode(coder, *rest) if rest[0] else off_by(A, target, share),
+    )
 
 
 @pytest.mark.parametrize("target", TARGETS, ids=str)
@@ -36,7 +44,7 @@ def plant(monkeypatch, target, share):
 def test_a_slab_over_its_bound_gives_way_to_an_exact_one(monkeypatch, target, share):
     plant(monkeypatch, target, share)
     data = compress(A, **target)
-    assert np.array_equal(decompress(data), A) if share > 1 else len(data) < 40
+    assert np.array_equal(decompress(data), A) if share > 1 else len(data) < 50
 
 
 @pytest.mark.parametrize("target", TARGETS, ids=str)
@@ -51,14 +59,16 @@ def test_a_miss_that_the_slabs_overlook_is_raised(monkeypatch, target):
 @pytest.mark.parametrize("target", TARGETS, ids=str)
 def test_a_band_that_drops_too_much_gives_way_to_an_exact_one(monkeypatch, target):
     matrix = sparse.csr_array(A * (A > 0.5))
-    monkeypatch.setattr(sparse_codec, "_thinned", lambda stored, bound: (sparse.csr_array(A.shape), bound))
+    monkeypatch.setattr(
+        sparse_codec, "_thinned", lambda stored, entries, bound: (sparse.csr_array(A.shape), bound)
+    )
     assert (decompress(compress(matrix, **target)) != matrix).nnz == 0
 
 
 @pytest.mark.parametrize("target", TARGETS, ids=str)
 @pytest.mark.parametrize("row", [0, 10, 19])
 def test_evaluate_finds_an_error_in_any_slab(lowrank, monkeypatch, target, row):
-    in_slabs(monkeypatch, 100)
+    in_tiles(monkeypatch, 100)
     Path("a.lrk").write_bytes(compress(np.ones((20, 20)), **target))
     for share, status in ((1 - HAIR, 0), (1 + HAIR, 3)):
         original = np.ones((20, 20))

@@ -62,9 +62,10 @@ def test_writing_a_part_of_a_chunk_leaves_the_rest_as_it_was(settings):
     values = field((8, 30, 25), np.int16)
     array = create(values, (8, 15, 25), max_error=500, **settings)
     seen = []
-    for row in range(8):
-        array[row] = values[row]
-        seen.append(array[row])
+    with pytest.warns(UserWarning, match="written in part.*Write whole chunks"):
+        for row in range(8):
+            array[row] = values[row]
+            seen.append(array[row])
     assert np.array_equal(array[:], seen)
     assert 0 < np.abs(array[:].astype(int) - values).max() <= 500
 

@@ -1,0 +1,101 @@
+"""Which bound each variable of a data set gets, and the parts that it is coded as."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+from lowrank_cli.codec.array.description import Description, Member
+from lowrank_cli.codec.array.directory import MOST_TILES, MOST_VARIABLES
+from lowrank_cli.codec.array.part import Part, whole_part
+from lowrank_cli.codec.array.passes import Passes
+from lowrank_cli.codec.array.table import is_table, table_parts
+from lowrank_cli.codec.array.tiling import Workspace
+from lowrank_cli.codec.bounds import DEFAULT, DEFAULT_FOR_EACH, EXACT, Bound
+from lowrank_cli.codec.targets import Targets
+from lowrank_cli.errors import InputError
+from lowrank_cli.formats.datasets.copies import in_memory, suited_to
+from lowrank_cli.formats.datasets.model import LONE, DataSet
+from lowrank_cli.formats.datasets.roles import Roles, is_numeric
+from lowrank_cli.formats.datasets.single import masked
+from lowrank_cli.formats.variable import LazyArray
+from lowrank_cli.runtime.watcher import Watcher
+
+
+def choose(data_set: DataSet, keys: Sequence[str]) -> tuple[DataSet, Description]:
+    """The variables that --key asks for, or all, and their description as yet without members."""
+    roles = Roles(data_set)
+    main = roles.find(keys[0]) if len(keys) == 1 else roles.main()
+    data_set = roles.selected(keys) if keys else data_set
+    if roles.values_of(main or "") not in data_set.variables:
+        main = None
+    if len(data_set.variables) > MOST_VARIABLES:
+        raise InputError(
+            f"It has more than the limit of {MOST_VARIABLES:,} variables. Take fewer with --key."
+        )
+    members = {name: Member(variable.metadata) for name, variable in data_set.variables.items()}
+    described = data_set.kind, data_set.groups, data_set.storage, tuple(keys), main
+    return data_set, Description(data_set.format, members, data_set.context.options, *described)
+
+
+def held(data_set: DataSet) -> DataSet:
+    """With as many variables in memory as its budget allows, since each is read twice."""
+    room, variables = data_set.context.budget.memory or 0, dict(data_set.variables)
+    room -= sum(variable.held_bytes for variable in variables.values())
+    for name, variable in variables.items():
+        size = math.prod(variable.shape) * variable.dtype.itemsize
+        if isinstance(variable.values, LazyArray) and is_numeric(variable) and 0 < size <= room:
+            variables[name], room = in_memory(variable), room - size
+    return replace(data_set, variables=variables)
+
+
+def passes_for(data_set: DataSet, memory: int | None, watcher: Watcher) -> Passes:
+    size = sum(variable.held_bytes for variable in data_set.variables.values())
+    return Passes(Workspace.within(memory, size), watcher, bool(data_set.kind))
+
+
+def assign_bounds(data_set: DataSet, roles: Roles, targets: Targets) -> dict[str, Bound]:
+    measured = roles.measured()
+    numeric = [name for name, each in data_set.variables.items() if is_numeric(each)]
+    if not data_set.kind and LONE not in numeric:
+        raise InputError(
+            f"The array holds {data_set.variables[LONE].dtype}, which is not compressed. Convert it to "
+            "integers, or to floats or complex numbers of at most double precision."
+        )
+    names = [{name, f"/{name}", measured.get(name, name), name.rpartition("/")[2]} for name in numeric]
+    named = dict(zip(numeric, targets.assign(names, [name not in measured for name in numeric]), strict=True))
+    arrays = sum(math.prod(data_set.variables[name].shape) > 1 for name in measured)
+    rest = targets.rest or (DEFAULT_FOR_EACH if arrays > 1 else DEFAULT)
+    bounds = {name: named.get(name) or (rest if name in measured else EXACT) for name in data_set.variables}
+    return {name: bound if bound.value else EXACT for name, bound in bounds.items()}
+
+
+def make_parts(data_set: DataSet, targets: Targets, passes: Passes) -> tuple[list[Part], dict[str, Member]]:
+    if not data_set.kind and is_table(table := data_set.variables[LONE]):
+        parts, member = table_parts(LONE, table, targets, passes)
+        passes.survey(parts, markers=False)
+        return parts, {LONE: member}
+    roles, parts, members = Roles(data_set), [], {}
+    for name, bound in assign_bounds(data_set, roles, targets).items():
+        part, members[name] = variable_part(data_set, roles, name, bound, passes)
+        parts.append(part)
+    if sum(part.entry.count for part in parts) > MOST_TILES:
+        raise InputError(
+            f"It needs more than the limit of {MOST_TILES:,} tiles. Raise --memory, or use --key."
+        )
+    passes.survey([part for part in parts if part.entry.bound != EXACT])
+    return parts, members
+
+
+def variable_part(
+    data_set: DataSet, roles: Roles, name: str, bound: Bound, passes: Passes
+) -> tuple[Part, Member]:
+    variable, coding = data_set.variables[name], roles.coding(name)
+    part, member = whole_part(name, variable, coding, bound, passes.workspace)
+    if part.entry.tile and member.shape is None:
+        suited = suited_to(variable, part.entry.tile, data_set.context.budget)
+        part = part if suited is variable else whole_part(name, suited, coding, bound, passes.workspace)[0]
+    if mask := data_set.variables.get(variable.metadata.masked_by or ""):
+        part.kept = partial(masked, mask)
+    part.both_ends = "actual_range" in variable.metadata.attributes  # which must stay true
+    return part, member

@@ -1,0 +1,156 @@
+"""What each variable of a data set is for: the main one, those that place others, and labels."""
+
+import posixpath
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+from lowrank_cli.formats.choose import find_key, is_companion, listing, main_array
+from lowrank_cli.formats.conventions import cf
+from lowrank_cli.formats.conventions.packing import Coding, coding_of
+from lowrank_cli.formats.conventions.tree import Candidate, Tree, join
+from lowrank_cli.formats.datasets.kinds import KINDS
+from lowrank_cli.formats.datasets.model import LONE, DataSet
+from lowrank_cli.formats.datasets.nodes import VariableNode, tree_of
+from lowrank_cli.formats.io.source import translate_errors
+from lowrank_cli.formats.variable import Variable
+
+_ANNOTATED = ("AnnData", "Loom", "Cell Ranger")  # all but their matrix is annotation
+_LABEL_ATTRIBUTES = {"flag_values", "flag_masks", "flag_meanings", "axis", "calendar", "grid_mapping_name"}
+_PLACE_UNITS = re.compile(r"degrees?_?(north|east|[NE])$|\w+ since \W*\d", re.IGNORECASE)
+_PLACE_NAMES = ("latitude", "longitude", "time", "projection_x_coordinate", "projection_y_coordinate")
+_TIME = re.compile(r"(^|[\W_]|^x)(times?|timestamps?|dates?|datetimes?)$", re.IGNORECASE)
+_CLASSES = re.compile(
+    r"flag|mask|class|categ|label|status|quality|(^|[\W_])(q[ac]|ids?|index|type)($|[\W_])", re.I
+)
+
+
+class Roles:
+    def __init__(self, data_set: DataSet) -> None:
+        self._data_set = data_set
+
+    @cached_property
+    def tree(self) -> Tree | None:
+        if not (self._data_set.kind and KINDS[self._data_set.kind].is_tree):
+            return None
+        with translate_errors(self._data_set.context, Exception):  # a convention meets any attributes
+            return tree_of(self._data_set)
+
+    @cached_property
+    def candidates(self) -> dict[str, Candidate]:
+        """What --key can name as one array: a variable, or a group that stands for a sparse matrix."""
+        if self.tree:
+            return self.tree.variables
+        return {
+            name: Candidate(VariableNode(self._data_set, name), each.shape if is_numeric(each) else None)
+            for name, each in self._data_set.variables.items()
+        }
+
+    def main(self) -> str | None:
+        """The array that a command for one array takes without --key, if there is one."""
+        if self._data_set.kind in ("", "tiff"):
+            return LONE if LONE in self._data_set.variables else None
+        shapes = {name: each.shape for name, each in self.candidates.items() if not each.auxiliary}
+        return None if (name := main_array(shapes)) is None or self.candidates[name].objection else name
+
+    def values_of(self, name: str) -> str:
+        """The variable that holds a candidate's values."""
+        sparse = self.candidates[name].sparse if name in self.candidates else None
+        return join(name, sparse.data) if sparse else name
+
+    def coding(self, name: str) -> Coding:
+        variable = self._data_set.variables[name]
+        if self._data_set.kind and is_numeric(variable) and not variable.sparse:
+            return coding_of(VariableNode(self._data_set, name), self._data_set.context)
+        return Coding(variable.dtype, () if variable.fill is None else (variable.fill,))
+
+    def measured(self) -> dict[str, str]:
+        """The variables that may be coded with loss unasked, each with the name of its candidate."""
+        variables = self._data_set.variables
+        if not self._data_set.kind:
+            return {LONE: LONE}
+        annotated = any(each.convention in _ANNOTATED for each in self.candidates.values())
+        placing = {other for name in variables for other in self._placing(name, cf.PLACING[:-1])}
+        # Of a vertical coordinate's terms, the surface pressure is a field like any other.
+        terms = (other for name in variables for other in self._placing(name, cf.PLACING[-1:]))
+        placing |= {other for other in terms if len(variables[other].shape) < 3}
+        measured = {}
+        for key, each in self.candidates.items():
+            name = self.values_of(key)
+            if (
+                each.shape is None
+                or name not in variables
+                or name in placing
+                or variables[name].metadata.exact
+            ):
+                continue
+            if (each.convention and not each.auxiliary) if annotated else not self._is_label(name, each):
+                measured[name] = key
+        return measured
+
+    def _is_label(self, name: str, candidate: Candidate) -> bool:
+        node, coding = candidate.node, self.coding(name)
+        if node.is_axis or coding.stored.kind == "b" or not _LABEL_ATTRIBUTES.isdisjoint(node.attributes):
+            return True
+        if _PLACE_UNITS.match(node.text("units")) or node.text("standard_name") in _PLACE_NAMES:
+            return True
+        if len(self._data_set.variables) == 1:
+            return False
+        is_list = sum(side > 1 for side in candidate.shape or ()) < 2
+        if coding.stored.kind in "iu" and not coding.packed and (is_list or _CLASSES.search(node.name)):
+            return True
+        return is_companion(node.name) or bool(_TIME.search(node.name))
+
+    def _placing(self, name: str, attributes: tuple[str, ...]) -> Iterator[str]:
+        if self.tree and name in self.tree.nodes:
+            yield from (each for each in cf.referred(self.tree, name, attributes) if each != name)
+
+    def find(self, key: str) -> str:
+        """The variable or the group that --key names."""
+        data_set = self._data_set
+        names = dict.fromkeys((*data_set.variables, *self.candidates, *filter(None, data_set.groups)))
+        if (name := find_key(key, names)) is None:
+            raise data_set.context.error(
+                f"there is no variable {key!r} for --key. It holds {listing(list(data_set.variables))}."
+            )
+        return name
+
+    def selected(self, keys: Sequence[str]) -> DataSet:
+        """Only these variables or groups, with the coordinates and the masks that they need."""
+        data_set, named = self._data_set, [self.find(key) for key in keys]
+        inside = tuple(f"{name}/" for name in named)
+        queue = [name for name in data_set.variables if name in named or name.startswith(inside)]
+        if any(self.candidates[name].convention in _ANNOTATED for name in named if name in self.candidates):
+            queue += self._annotations()
+        wanted = set(queue)
+        for name in queue:  # grows by the bounds of those that are taken
+            needed = [*self._placing(name, cf.PLACING), data_set.variables[name].metadata.masked_by]
+            needed += cf.on_axes(self.tree, name) if self.tree and name in self.tree.nodes else []
+            queue += (new := {each for each in needed if each in data_set.variables and each} - wanted)
+            wanted |= new
+        homes = {
+            "",
+            *named,
+            *(name[:end] for name in wanted for end, letter in enumerate(name) if letter == "/"),
+        }
+        return replace(
+            data_set,
+            variables={name: each for name, each in data_set.variables.items() if name in wanted},
+            groups={
+                name: each
+                for name, each in data_set.groups.items()
+                if name in homes or name.startswith(inside)
+            },
+        )
+
+    def _annotations(self) -> list[str]:
+        """The tables that name the rows and the columns of a matrix of cells."""
+        tables = {"obs", "var", "raw.var", "row_attrs", "col_attrs"}
+        return [name for name in self._data_set.variables if not tables.isdisjoint(name.split(posixpath.sep))]
+
+
+def is_numeric(variable: Variable) -> bool:
+    return variable.dtype.kind in "biufc" and variable.dtype.itemsize <= (
+        16 if variable.dtype.kind == "c" else 8
+    )

@@ -1,0 +1,81 @@
+"""One variable of a data set as the readers of one array give it: unpacked, and with its coordinates."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from lowrank_cli.formats.context import ReadLog
+from lowrank_cli.formats.conventions.packing import Coding, without_coding
+from lowrank_cli.formats.datasets.model import DataSet
+from lowrank_cli.formats.datasets.nodes import GroupNode
+from lowrank_cli.formats.datasets.roles import Roles, is_numeric
+from lowrank_cli.formats.io.rows import Box
+from lowrank_cli.formats.metadata import Metadata
+from lowrank_cli.formats.options import ReadOptions
+from lowrank_cli.formats.trees.container import Container
+from lowrank_cli.formats.trees.read import read_tree
+from lowrank_cli.formats.variable import LazyArray, Variable
+from lowrank_cli.runtime.chunks import row_chunks
+from lowrank_cli.runtime.types import Array
+
+
+def single_variable(data_set: DataSet, name: str, roles: Roles | None = None) -> Variable:
+    """Gaps hold NaN, or in integers the fill value. `name` is a variable's, or a sparse matrix's group's."""
+    roles, context = roles or Roles(data_set), data_set.context
+    candidate = roles.candidates.get(name)
+    if candidate and candidate.sparse:
+        container = Container(lambda *_: nullcontext(GroupNode(data_set)), Path(), context)
+        context = replace(context, options=ReadOptions(key=name), log=ReadLog(watcher=context.log.watcher))
+        return read_tree(container, context)
+    if name not in data_set.variables:
+        raise context.error(f"{name} is a group. Choose one variable in it with --key.")
+    variable = data_set.variables[name]
+    if not data_set.kind or variable.sparse or not is_numeric(variable):
+        return variable
+    coding = replace(roles.coding(name), marks_integers=True)
+    metadata = Metadata(variable.metadata.axes, attributes=without_coding(variable.metadata.attributes))
+    if candidate and roles.tree:
+        with warnings.catch_warnings(action="ignore"):
+            metadata = candidate.describe(context)
+        lost = {key: each for key, each in variable.metadata.attributes.items() if key.startswith("lowrank_")}
+        metadata = replace(metadata, attributes=metadata.attributes | lost)
+    mask = data_set.variables.get(variable.metadata.masked_by or "")
+    values = _Unpacked(variable, coding, mask, bool(candidate and candidate.transposed))
+    gaps = {"fill_value": coding.fill_value(values.dtype), "integer_type": coding.integer_type(values.dtype)}
+    return Variable(values, data_set.format, replace(metadata, **gaps), context=context)  # type: ignore[arg-type]
+
+
+def masked(mask: Variable, box: Box) -> Array:
+    """Where a mask marks gaps in this box of the variable that it serves."""
+    own = tuple(side if length > 1 else slice(0, 1) for side, length in zip(box, mask.shape, strict=True))
+    return np.broadcast_to(mask.read(own) == 0, [len(range(each.stop)[each]) for each in box])
+
+
+class _Unpacked(LazyArray):
+    def __init__(self, stored: Variable, coding: Coding, mask: Variable | None, transposed: bool) -> None:
+        self._stored, self._coding, self._order = stored, coding, -1 if transposed else 1
+        self._mask = mask if coding.dtype.kind == "f" else None
+        self.shape, self.dtype = stored.shape[:: self._order], coding.dtype
+        self.chunks = (chunks := getattr(stored.values, "chunks", None)) and chunks[:: self._order]
+
+    def read(self, box: Box) -> Array:
+        values = self._decoded(self._stored.read(box[:: self._order]), box)
+        return values.T if self._order < 0 else values
+
+    def blocks(self) -> Iterator[Array]:
+        if self._order < 0 or self._mask or not self.shape:
+            yield from super().blocks()
+        else:
+            yield from (
+                self._decoded(block[rows], ())
+                for block in self._stored.blocks()
+                for rows in row_chunks(block)
+            )
+
+    def _decoded(self, stored: Array, box: Box) -> Array:
+        values = self._coding.decode(np.array(stored))
+        return np.where(masked(self._mask, box), np.nan, values) if self._mask else values
