@@ -1,37 +1,76 @@
 """A compressed file as a mapping of arrays, which are decoded only where they are indexed."""
 
+import posixpath
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
 from math import prod
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, BinaryIO, Self
 
 import numpy as np
 
 from lowrank_cli.codec.array.decode import Decoder
 from lowrank_cli.codec.array.file import FileReader
 from lowrank_cli.codec.array.whole import in_memory
+from lowrank_cli.formats.datasets.model import LONE, DataSet
 from lowrank_cli.formats.datasets.slices import cuts_of, sliced
 from lowrank_cli.formats.io.source import translate_errors
+from lowrank_cli.formats.metadata import Attributes, Axis, Metadata
 from lowrank_cli.formats.origin import Origin
+from lowrank_cli.formats.variable import Variable
+from lowrank_cli.formats.writers.layout import lay_out
 from lowrank_cli.runtime.types import Array
 from lowrank_cli.runtime.wording import dimensions
 
 
 class LrkFile(Mapping[str, "LrkArray"]):
-    """Threads may share it. A pickled copy opens the file anew where it arrives."""
+    """Threads may share it. A pickled copy opens the file anew where it arrives.
 
-    def __init__(self, path: Path) -> None:
-        self.path = path.absolute()
-        with translate_errors(Origin(str(path))):
-            reader = FileReader(path, str(path))
-        self.data_set, self.close = Decoder(reader).data_set(), reader.close
+    `with_coordinates` makes variables of a lone array's coordinates and labels, as NetCDF has them.
+    """
+
+    __eq__, __hash__ = object.__eq__, object.__hash__  # a mapping's would compare the arrays
+
+    def __init__(self, source: Path | bytes | BinaryIO, with_coordinates: bool = False) -> None:
+        self.name = str(source) if isinstance(source, Path) else "The data"
+        self._arguments = source.absolute() if isinstance(source, Path) else source, with_coordinates
+        with translate_errors(Origin(self.name)):
+            reader = FileReader(source, self.name)
+        data_set, self.close = Decoder(reader).data_set(), reader.close
+        self.data_set = data_set if data_set.kind else _named(data_set, with_coordinates)
         self.attrs = dict(self.data_set.groups.get("", {}))
 
+    @cached_property
+    def members(self) -> dict[str, list[str]]:
+        """The variables in each group, also in one that only the slash in a name implies."""
+        members: dict[str, list[str]] = {path: [] for path in ("", *self.data_set.groups)}
+        for path in self.data_set.variables:
+            members.setdefault(posixpath.dirname(path).strip("/"), []).append(path)
+        return members
+
+    @cached_property
+    def groups(self) -> dict[str, Attributes]:
+        return {path: self.data_set.groups.get(path, {}) for path in self.members}
+
+    @cached_property
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        """In a group, a name stands for one length. A name that is made up does so in the whole file."""
+        dims, lengths = dict[str, tuple[str, ...]](), dict[tuple[str | None, str], int]()
+        for path, variable in self.data_set.variables.items():
+            names, axes = [], variable.metadata.axes or (Axis(),) * len(variable.shape)
+            for place, (axis, side) in enumerate(zip(axes, variable.shape, strict=True)):
+                scope, name = axis.name and posixpath.dirname(path), axis.name or f"axis_{place}"
+                while lengths.setdefault((scope, name), side) != side:
+                    name += f"_{side}"
+                names.append(name)
+            dims[path] = tuple(names)
+        return dims
+
     def __getitem__(self, name: str) -> "LrkArray":
-        key = (
-            name.removeprefix("/") if isinstance(name, str) and name not in self.data_set.variables else name
-        )
-        return LrkArray(self, key)
+        if isinstance(name, str) and name not in self.data_set.variables:
+            name = next(iter(self)) if name == LONE and not self.data_set.kind else name.removeprefix("/")
+        return LrkArray(self, name)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.data_set.variables)
@@ -46,24 +85,39 @@ class LrkFile(Mapping[str, "LrkArray"]):
         self.close()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return LrkFile, (self.path,)
+        return LrkFile, self._arguments
 
     def __repr__(self) -> str:
-        return f"<{self.path}: {', '.join(self)}>"
+        return f"<{self.name}: {', '.join(self)}>"
+
+
+def _named(data_set: DataSet, with_coordinates: bool) -> DataSet:
+    """A lone array under its own name, if it has one."""
+    variable = data_set.variables[LONE]
+    metadata = replace(variable.metadata, name=variable.metadata.name or LONE)
+    layout = lay_out(variable.shape, metadata)
+    attributes = layout.attributes if with_coordinates else metadata.attributes
+    if variable.dtype.kind in "iu" and variable.fill is not None:
+        attributes = {"_FillValue": variable.fill} | attributes
+    metadata = replace(metadata, axes=tuple(map(Axis, layout.dimensions)), attributes=attributes)
+    variables = {layout.name: replace(variable, metadata=metadata)} | {
+        name: Variable(
+            each.values, metadata=Metadata(tuple(map(Axis, each.dimensions)), name, each.attributes)
+        )
+        for name, each in layout.coordinates.items()
+        if with_coordinates or name in metadata.coordinates
+    }
+    masks = {name: each for name, each in data_set.variables.items() if name != LONE}
+    return replace(data_set, variables=variables | masks, groups={"": layout.file_attributes})
 
 
 class LrkArray:
     def __init__(self, file: LrkFile, name: str) -> None:
         self._file, self.name, self._variable = file, name, file.data_set.variables[name]
-        variable, metadata = self._variable, self._variable.metadata
-        self.shape, self.dtype = variable.shape, variable.dtype
+        self.shape, self.dtype, self.dims = self._variable.shape, self._variable.dtype, file.dims[name]
         self.ndim, self.size = len(self.shape), prod(self.shape)
-        self.chunks: tuple[int, ...] | None = getattr(variable.values, "chunks", None)  # the shape of a tile
-        names = [axis.name for axis in metadata.axes] or [None] * self.ndim
-        self.dims = tuple(name or f"axis_{axis}" for axis, name in enumerate(names))
-        self.attrs = dict(metadata.attributes)
-        if variable.dtype.kind in "iu" and variable.fill is not None:
-            self.attrs.setdefault("_FillValue", variable.fill)
+        self.chunks: tuple[int, ...] | None = getattr(self._variable.values, "chunks", None)  # of a tile
+        self.attrs = dict(self._variable.metadata.attributes)
 
     def __getitem__(self, index: Any) -> Any:
         """A slice of a sparse matrix is a CSR array. Lists and masks decode the tiles between their ends."""
@@ -73,9 +127,24 @@ class LrkArray:
             return values[then]
         return values[()] if isinstance(values, np.ndarray) else values
 
+    def outer(self, index: tuple[Any, ...]) -> Array:
+        """Dense. Each axis has an integer or a slice, but one may have a rising array of places."""
+        for axis, places in enumerate(index):
+            if isinstance(places, np.ndarray):
+                before, after = index[:axis], index[axis + 1 :]
+                along = sum(isinstance(each, slice) for each in before)
+                tiles = places // (self.chunks or self.shape)[axis]
+                parts = [
+                    self.outer((*before, slice(run[0], run[-1] + 1), *after)).take(run - run[0], along)
+                    for run in np.split(places, np.flatnonzero(np.diff(tiles)) + 1)
+                    if len(run)
+                ]
+                return np.concatenate(parts, along) if parts else self.outer((*before, slice(0), *after))
+        values = in_memory(sliced(self._variable, cuts_of(index, self.shape)))
+        return np.asarray(values.toarray() if hasattr(values, "toarray") else values)
+
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        values = self[...]
-        return np.asarray(values.toarray() if self._variable.sparse else values, dtype)
+        return np.asarray(self.outer(()), dtype)
 
     def __len__(self) -> int:
         if not self.shape:

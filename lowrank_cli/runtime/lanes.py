@@ -98,7 +98,9 @@ def gather(typing: Any, array: Any, places: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         held, vector = context.make_array(array)(context, builder, values[0]), context.get_value_type(lanes)
         for lane in range(lanes.count * context.enable_boundscheck):
-            cgutils.do_boundscheck(context, builder, builder.extract_element(values[1], _INDEX(lane)), held.nitems)
+            cgutils.do_boundscheck(
+                context, builder, builder.extract_element(values[1], _INDEX(lane)), held.nitems
+            )
         first = _convert(context, builder, builder.ptrtoint(held.data, ir.IntType(64)), types.int64, places)
         offsets = builder.mul(values[1], values[1].type(array.dtype.bitwidth // 8))
         addresses = builder.inttoptr(builder.add(first, offsets), ir.VectorType(held.data.type, lanes.count))
