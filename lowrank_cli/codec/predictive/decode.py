@@ -12,8 +12,8 @@ from lowrank_cli.codec.predictive.floats import Floats
 from lowrank_cli.codec.predictive.scales import SCALES, DType, Grid, bits, blocks
 from lowrank_cli.runtime.types import Array
 
-# The first byte is a scale's place in SCALES, or one of the first four here; plus CORRECTED.
-LOW_RANK, FLOATS, STORED, LABELLED, CORRECTED = 3, 4, 5, 6, 8
+# The first byte is a scale's place in SCALES, or one of the first five here; plus CORRECTED.
+LOW_RANK, FLOATS, STORED, LABELLED, REPEATED, CORRECTED = 3, 4, 5, 6, 7, 8
 MOST_LABELS = 4
 
 
@@ -24,8 +24,13 @@ def decode(data: bytes, shape: tuple[int, ...], dtype: DType, free: Array | None
     if dtype.kind == "c":
         halves = None if free is None else np.stack([free, free])
         return joined(decode(data, (2, *shape), np.dtype(f"f{dtype.itemsize // 2}"), halves))
+    fields = Fields.of(data)
     with np.errstate(all="ignore"):
-        return cleared(_real(Fields.of(data), shape, dtype, free).reshape(shape), free)
+        if data.startswith(bytes([REPEATED])):
+            fields.take(1)
+            period = _real(fields, (fields.number("a period", range(1, math.prod(shape))),), dtype, None)
+            return cleared(np.resize(period, shape), free)
+        return cleared(_real(fields, shape, dtype, free).reshape(shape), free)
 
 
 def joined(halves: Array) -> Array:

@@ -148,7 +148,8 @@ def _within_size(slab: Slab, size: float, low_rank: bool) -> Encoding:
         return _bits_over(len(encoding.data), size, slab.count)
 
     if not _greatest(excess, guess - 0.02, -_bits_over(0.97 * size, size, slab.count), 8)[1]:
-        excess(-min(math.log2(_span(slab)) + 2, _MOST_POWER))
+        coarsest = 2 ** min(math.log2(_span(slab)) + 2, _MOST_POWER)
+        return slab.on(_scale(slab, coarsest) if _is_narrow(slab) else Grid(0, coarsest))
     return best[0]
 
 

@@ -7,16 +7,35 @@ import numpy as np
 from lowrank_cli.codec.array.sampling import scattered
 from lowrank_cli.codec.fields import numbers, string
 from lowrank_cli.codec.predictive import floats, integers, lattices, palette
-from lowrank_cli.codec.predictive.decode import FLOATS, LABELLED, MOST_LABELS, STORED, cleared
+from lowrank_cli.codec.predictive.decode import FLOATS, LABELLED, MOST_LABELS, REPEATED, STORED, cleared
 from lowrank_cli.codec.predictive.scales import Scale, Whole, bits, ordinals
 from lowrank_cli.codec.predictive.slab import Encoding, Slab
 from lowrank_cli.codec.problem import Ends
+from lowrank_cli.runtime.types import Array
 
 _TRIAL = 1 << 13  # entries that scales are compared on
 
 
 def encode(slab: Slab) -> Encoding:
     slab = replace(slab, ends=Ends(), base=None, factors=b"")
+    if slab.free is None and (period := _period(bits(slab.values).ravel())):
+        first = replace(slab, values=slab.values.ravel()[:period], free=None)
+        return Encoding(numbers(REPEATED, period) + _in_full(first), slab.values.copy())
+    return Encoding(_in_full(slab), slab.values.copy())
+
+
+def _period(flat: Array) -> int | None:
+    """Of entries that repeat from the start, as a coordinate does once it is spread over a grid."""
+    if len(flat) <= integers.FEW or not (change := int((flat[:4096] != flat[0]).argmax())):
+        return None
+    again = flat[change + 1 :][: len(flat) // 2] == flat[change]
+    for period in 1 + np.flatnonzero(again)[:16]:
+        if all(np.array_equal(flat[period:][:count], flat[:-period][:count]) for count in (64, len(flat))):
+            return int(period)
+    return None
+
+
+def _in_full(slab: Slab) -> bytes:
     choice = _chosen(slab)
     head, rest = (
         (b"", slab) if isinstance(choice, Whole) else _labelled(slab, isinstance(choice, floats.Floats))
@@ -24,7 +43,7 @@ def encode(slab: Slab) -> Encoding:
     data = head + _coded(rest, choice)
     if len(data) > slab.count * slab.values.itemsize:
         data = numbers(STORED) + slab.known().astype(slab.values.dtype.newbyteorder("<")).tobytes()
-    return Encoding(data, slab.values.copy())
+    return data
 
 
 def _labelled(slab: Slab, finite_too: bool) -> tuple[bytes, Slab]:

@@ -15,15 +15,44 @@ from lowrank_cli.runtime.types import Array
 FEW = 48  # so many entries are listed, which needs no kernel
 _LISTABLE = 600
 _SPARSE = 400  # of the entries, one in so many differs from the rest
-_DEEPEST = 3  # of layouts within layouts
+_DEEPEST = 4  # of layouts within layouts
 _SAMPLE = 2048
 
 
 class _Layout(IntEnum):
-    CONSTANT, RAMP, LISTED, SPARSE, PALETTE, MASKED, STATIC, ADAPTIVE = range(8)
+    CONSTANT, RAMP, LISTED, SPARSE, PALETTE, MASKED, STEPS, STATIC, ADAPTIVE = range(9)
 
 
 def encode(integers: Array, free: Array | None, adaptive: bool) -> bytes:
+    """The steps from entry to entry are tried too, if a sample of them would take fewer bits."""
+    data = _laid_out(integers, free, adaptive)
+    if integers.size <= _LISTABLE or 8 * len(data) < integers.size:
+        return data
+    runs = scattered(integers.ravel()[: integers.size & -32], 32, 32).reshape(-1, 32)
+    if _bits_each(np.diff(runs).ravel()) > 0.85 * 8 * len(data) / integers.size:
+        return data
+    known, steps = np.ones(integers.shape, bool) if free is None else ~free, np.zeros_like(integers)
+    steps[known] = np.diff(integers[known], prepend=0)
+    tried = [_laid_out(steps, free, adaptive)]
+    if found := palette.by_frequency(steps.ravel(), ~known.ravel()):
+        tried.append(_from_palette(found[0], found[1].reshape(steps.shape), free, adaptive))
+    return min(data, numbers(_Layout.STEPS) + min(tried, key=len), key=len)
+
+
+def _from_palette(distinct: Array, ranks: Array, free: Array | None, adaptive: bool) -> bytes:
+    head = numbers(_Layout.PALETTE, len(distinct)) + string(_predicted(distinct, None, adaptive))
+    return head + _predicted(ranks, free, adaptive)
+
+
+def _bits_each(steps: Array) -> float:
+    """Roughly, without any prediction: by their frequencies if they are few, or else by their spread."""
+    counts = np.unique(steps, return_counts=True)[1]
+    spread = np.log2(1 + np.abs(steps.astype(float) - np.median(steps)))
+    novel = np.count_nonzero(counts == 1) / len(steps) * spread.max()
+    return float(min(counts @ np.log2(len(steps) / counts) / len(steps) + novel, spread.mean() + 2.5))
+
+
+def _laid_out(integers: Array, free: Array | None, adaptive: bool) -> bytes:
     flat, gaps = integers.ravel(), None if free is None else free.ravel()
     sample = scattered(flat, _SAMPLE // 16, 16)
     if gaps is not None:
@@ -44,12 +73,13 @@ def encode(integers: Array, free: Array | None, adaptive: bool) -> bytes:
     if ramp := _ramp(integers):
         return ramp
     if flat.size > FEW and palette.may_pay(distinct, counts) and (found := palette.split(flat, gaps)):
-        head = numbers(_Layout.PALETTE, len(found[0])) + string(_predicted(found[0], None, adaptive))
-        return head + _predicted(found[1].reshape(integers.shape), free, adaptive)
+        return _from_palette(found[0], found[1].reshape(integers.shape), free, adaptive)
     if flat.size > _LISTABLE and share > 0.005 and _stands_apart(sample, common):
         mask = integers == common
         head = (
-            numbers(_Layout.MASKED) + signed(common) + string(encode(mask.astype(np.int64), free, adaptive))
+            numbers(_Layout.MASKED)
+            + signed(common)
+            + string(_laid_out(mask.astype(np.int64), free, adaptive))
         )
         return head + _predicted(integers, mask if free is None else mask | free, adaptive)
     return _predicted(integers, free, adaptive)
@@ -65,6 +95,9 @@ def decode(data: bytes, shape: tuple[int, ...], free: Array | None, depth: int =
         integers = np.zeros(shape, np.int64)
         integers[np.ones(shape, bool) if free is None else ~free] = np.array(steps, np.int64).cumsum()
         return integers
+    if layout == _Layout.STEPS:
+        integers = decode(fields.rest(), shape, free, depth + 1)
+        return (integers if free is None else integers * ~free).cumsum().reshape(shape)
     if layout in (_Layout.SPARSE, _Layout.PALETTE):
         count = fields.number("a count", range(1, size + 1))
     if layout == _Layout.PALETTE:

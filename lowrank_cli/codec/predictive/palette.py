@@ -21,16 +21,29 @@ def may_pay(distinct: Array, counts: Array) -> bool:
 
 def split(flat: Array, free: Array | None) -> tuple[Array, Array] | None:
     """None if there are too many values, or if listing them costs more than it saves."""
-    distinct, counts, ranks = np.empty(_MOST, np.int64), np.zeros(_MOST, np.int64), np.empty_like(flat)
-    slots, gaps = np.zeros(1 << _SLOT_BITS, np.int32), np.zeros(0, bool) if free is None else free.copy()
-    if (found := _number(flat, gaps, slots, distinct, counts, ranks)) < 2:
+    distinct, counts, ranks = _numbered(flat, free)
+    if (found := len(distinct)) < 2:
         return None
-    order = np.argsort(distinct[:found])
+    order = np.argsort(distinct)
     distinct, counts = distinct[order], counts[order]
     counts[counts.argmax()] = 1
     if (counts - 1) @ _spare_bits(distinct) - 4 * found < _LEAST_GAIN * counts.sum() + 100:
         return None
     return distinct, np.argsort(order).take(ranks)
+
+
+def by_frequency(flat: Array, free: Array | None) -> tuple[Array, Array] | None:
+    """With the commonest first, for entries that their neighbours say nothing of."""
+    distinct, counts, ranks = _numbered(flat, free)
+    order = np.argsort(-counts, kind="stable")
+    return (distinct[order], np.argsort(order).take(ranks)) if 1 < len(distinct) < len(flat) / 8 else None
+
+
+def _numbered(flat: Array, free: Array | None) -> tuple[Array, Array, Array]:
+    distinct, counts, ranks = np.empty(_MOST, np.int64), np.zeros(_MOST, np.int64), np.empty_like(flat)
+    slots, gaps = np.zeros(1 << _SLOT_BITS, np.int32), np.zeros(0, bool) if free is None else free.copy()
+    found = _number(flat, gaps, slots, distinct, counts, ranks)
+    return distinct[:found], counts[:found], ranks
 
 
 def _spare_bits(distinct: Array) -> Array:

@@ -89,6 +89,12 @@ def fit(stencil: Stencil, part: Part, tile: Array, points: int) -> tuple[int, li
     for _ in range(2):
         gram = (table.T / (misses + 0.3 * misses.mean() + 0.5)) @ table
         misses = np.abs(table[:, -1] - table[:, :-1] @ (exact := _solve(gram, taps)))
+    # Outliers can lead least squares away from a plain rule that is exact for most entries.
+    plain = _plain_rules(stencil)
+    costs = np.log1p(np.abs(table[:, -1] - np.vstack([exact, plain]) @ table[:, :-1].T).round()).sum(axis=1)
+    costs[0] -= found / 16
+    if best := int(costs.argmin()):
+        return typical, [*weights[1:], plain[best - 1] << WEIGHT_BITS]
     left = max(gram[-1, -1] - exact @ gram[:-1, -1], 0) + 1
     for level, count in enumerate(stencil.counts):
         served = size // int(tile[: 3 - level].prod())
@@ -101,6 +107,13 @@ def fit(stencil: Stencil, part: Part, tile: Array, points: int) -> tuple[int, li
                 np.rint(scaled.clip(-MOST_WEIGHT, MOST_WEIGHT) / (1 << zeros)).astype(np.int64) << zeros
             )
     return typical, weights
+
+
+def _plain_rules(stencil: Stencil) -> Array:
+    """The entry to the left; the typical value; the entry above; and the plane through three neighbours."""
+    taps = (TYPICAL, 0), (NORTH, 0), (NORTH, -1)
+    typical, north, corner = ((stencil.taps == tap).all(axis=1) * 1 for tap in taps)
+    return np.array([0 * north, typical, north, north - corner])
 
 
 def _solve(gram: Array, count: int) -> Array:

@@ -265,3 +265,22 @@ def test_damaged_factors_give_an_array_or_a_refusal():
         except Damaged:
             refused += 1
     assert refused > 10
+
+
+@efforts
+@pytest.mark.parametrize("steps", [[-211, -97, -40, 0, 43, 101, 204, 1000], 10**9 + np.arange(8)])
+def test_a_few_distinct_steps_cost_about_their_entropy(steps, effort):
+    rng = np.random.default_rng(0)
+    values, free = 2**60 + rng.choice(steps, 20000).cumsum(), np.arange(20000) < 50
+    for rest in ({}, {"free": free}):
+        data, decoded = coded(values, MaxError(0), effort, **rest)
+        assert np.array_equal(decoded[50:], values[50:])
+        assert 8 * len(data) < 1.2 * np.log2(len(steps)) * len(values)
+
+
+def test_what_repeats_is_stored_once():
+    period = np.random.default_rng(0).normal(size=700)
+    values = np.resize(period, (30, 500))
+    data, decoded = coded(values, MaxError(0))
+    assert np.array_equal(decoded, values)
+    assert len(data) < period.nbytes
