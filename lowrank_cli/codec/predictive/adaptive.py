@@ -240,6 +240,43 @@ def _code_symbol(coder: Array, writing: bool, symbol: int, chances: Lanes, work:
     return symbol
 
 
+@inlined
+def _code_change(coder: Array, writing: bool, changes: bool, tally: Array) -> bool:
+    """Whether an entry differs from neighbours that are all equal."""
+    changes = _code_flag(coder, writing, changes, (tally[0] + f32(0.3)) / (tally[1] + f32(1)))
+    tally[0] = tally[0] * f32(0.9999) + f32(changes) + f32(_TINY)
+    tally[1] = tally[1] * f32(0.9999) + f32(1)
+    return changes
+
+
+@inlined
+def _masses(logits: Array, slots: tuple[int, ...], lean: float, spread: float) -> Lanes:
+    total = load(logits, slots[0] * SYMBOLS, SYMBOLS)
+    for slot in slots[1:]:
+        total = total + load(logits, slot * SYMBOLS, SYMBOLS)
+    z = (load(_CENTRES, 0, SYMBOLS) + lean) * (f32(1) / (spread + f32(0.15)))
+    tail = z * z * f32(0.16) + f32(1)
+    prior = load(_SIZES, 0, SYMBOLS) / (tail * tail * tail) + f32(4e-05)
+    return _exp(where(total < 16, where(total < -16, f32(-16), total), f32(16))) * prior
+
+
+@inlined
+def _descend(logits: Array, tallies: Array, slots: tuple[int, ...], gradient: Lanes) -> None:
+    for slot in slots:
+        tallies[u64(slot), 0] += f32(1)
+        rate = f32(0.5) / np.sqrt(tallies[u64(slot), 0] + f32(25)) + f32(0.01)
+        store(logits, slot * SYMBOLS, load(logits, slot * SYMBOLS, SYMBOLS) + gradient * rate)
+
+
+@inlined
+def _observe(square: Array, features: Lanes, wanted: float, doubt: float, work: Array) -> None:
+    """Add an entry to the normal equations."""
+    row = where(load(_INDICES, 0, _ROW) < TAPS, features, wanted) * (f32(1) / doubt)
+    store(work, _SPARE, row)
+    for tap in range(TAPS):
+        store(square, tap * _ROW, load(square, tap * _ROW, _ROW) + row * work[_SPARE + tap])
+
+
 @compiled(allocates=False)
 def _code(
     rows: Array,
@@ -260,7 +297,7 @@ def _code(
     coder: Array,
 ) -> None:
     width, places, recent = shape[3], sources[SOURCES:], f32(0)
-    corrects, credit = True, f32(_CREDIT)
+    typical, corrects, credit = flat[0], True, f32(_CREDIT)
     for row in range(1, len(rows)):
         weights = load(fixed, _ROW * find_sources(shape, row, sources), _ROW)
         _nearby_errors(errors, sources, margin, width, nearby)
@@ -286,20 +323,9 @@ def _code(
                 difference = minus(flat[u64(places[tap] + x)], west)
                 work[_TAPS + tap], varies = difference, varies | (difference if tap else 0)
             if not varies:
-                tally = tallies[
-                    (_MODELS + _BOOSTS) * _SLOTS
-                    + 64 * _grade(nearby[x] * f32(512), 15)
-                    + 2 * _grade(recent * f32(4096), 31)
-                    + (west == rows[0, 0])
-                ]
-                changes = _code_flag(
-                    coder, writing, values[x + 1] != west, (tally[0] + f32(0.3)) / (tally[1] + f32(1))
-                )
-                tally[0], tally[1] = (
-                    tally[0] * f32(0.9999) + f32(changes) + f32(_TINY),
-                    tally[1] * f32(0.9999) + f32(1),
-                )
-                if not changes:
+                context = 32 * _grade(nearby[x] * f32(512), 15) + _grade(recent * f32(4096), 31)
+                tally = tallies[(_MODELS + _BOOSTS) * _SLOTS + 2 * context + (west == typical)]
+                if not _code_change(coder, writing, values[x + 1] != west, tally):
                     values[x + 1], recent = west, recent * f32(0.9) + f32(_TINY)
                     own[x] = error = before = f32(0)
                     continue
@@ -326,45 +352,31 @@ def _code(
             unit, scale = f32(1) / f32(1 << shift), sign * f32(2) / (spread + f32(0.25))
 
             # The contexts.
-            to_west, to_north = (
-                _signed_grade(-change * scale),
-                _signed_grade((f32(minus(up, west)) - change) * scale),
-            )
-            texture = 0
-            for neighbour in (west, up, above[x + 2], under, plane[x + 2]):
+            to_west = _signed_grade(-change * scale)
+            to_north = _signed_grade((f32(minus(up, west)) - change) * scale)
+            misses = _signed_grade(error * scale) * 15 + _signed_grade(north[x] * scale)
+            ahead, beyond, texture = above[x + 2], plane[x + 2], 0
+            for neighbour in (west, up, ahead, under, beyond):
                 texture = texture * 5 + min(max(_residual(neighbour, guess, flip) >> shift, -2), 2) + 2
             slots = (
                 (level * 15 + to_west) * 15 + to_north,
-                _SLOTS
-                + ((level >> 1) * 15 + _signed_grade(error * scale)) * 15
-                + _signed_grade(north[x] * scale),
+                _SLOTS + (level >> 1) * 225 + misses,
                 2 * _SLOTS + ((guess >> shift + 2 * (level > 13) & 127) * 9 + (level >> 1)) * 2 - flip,
                 3 * _SLOTS + texture,
             )
             likely = up if west == corner else under if plane[x] == west and up != west else west
-            pattern = (west == up) + 2 * (west == corner) + 4 * (up == corner) + 8 * (likely == above[x + 2])
-            wider = (
-                pattern + 16 * (likely == under) + 32 * (likely == plane[x + 2]) + 64 * (likely == rows[0, 0])
-            )
-            boosts = (
-                u64(_MODELS * _SLOTS + wider * 32 + min(grade >> 1, 31)),
-                u64((_MODELS + 1) * _SLOTS + (likely & 255) * 16 + pattern),
-            )
+            pattern = (west == up) + 2 * (west == corner) + 4 * (up == corner) + 8 * (likely == ahead)
+            wider = pattern + 16 * ((likely == under) + 2 * (likely == beyond) + 4 * (likely == typical))
+            by_value = (_MODELS + 1) * _SLOTS + (likely & 255) * 16 + pattern
+            boosts = u64(_MODELS * _SLOTS + wider * 32 + min(grade >> 1, 31)), u64(by_value)
 
             # The distribution.
-            total = load(logits, slots[0] * SYMBOLS, SYMBOLS)
-            for slot in slots[1:]:
-                total = total + load(logits, slot * SYMBOLS, SYMBOLS)
-            z = (load(_CENTRES, 0, SYMBOLS) + lean * unit) * (f32(1) / (spread * unit + f32(0.15)))
-            tail = z * z * f32(0.16) + f32(1)
-            prior = load(_SIZES, 0, SYMBOLS) / (tail * tail * tail) + f32(4e-05)
-            masses = _exp(where(total < 16, where(total < -16, f32(-16), total), f32(16))) * prior
+            masses = _masses(logits, slots, lean * unit, spread * unit)
             likely_residual = _residual(likely, guess, flip)
             likely_symbol = split(likely_residual, shift)[0]
             length = WIDTHS[u64(likely_symbol)] + shift
-            boost = (
-                tallies[boosts[0], 0] + tallies[boosts[1], 0] + f32(length * (pattern & 7 != 0)) * f32(0.7)
-            )
+            boost = tallies[boosts[0], 0] + tallies[boosts[1], 0]
+            boost += f32(length * (pattern & 7 != 0)) * f32(0.7)
             share = f32(1) / f32(1 << length) if likely_symbol != ESCAPE else f32(0)
             repeat = share * _exp(min(max(boost, f32(-16)), f32(48))) if varies else f32(0)
             enlarged = f32(1) - share + repeat + f32(_TINY)
@@ -390,11 +402,7 @@ def _code(
             own[x], recent = error, recent + (abs(error) - recent) * f32(0.25) + f32(_TINY)
 
             # Learning.
-            gradient = _only(symbol, f32(1), chances * f32(0)) - chances
-            for slot in slots:
-                tallies[u64(slot), 0] += f32(1)
-                rate = f32(0.5) / np.sqrt(tallies[u64(slot), 0] + f32(25)) + f32(0.01)
-                store(logits, slot * SYMBOLS, load(logits, slot * SYMBOLS, SYMBOLS) + gradient * rate)
+            _descend(logits, tallies, slots, _only(symbol, f32(1), chances * f32(0)) - chances)
             surprise = f32(repeats) - work[u64(_SPARE + likely_symbol)] * f32(1 / TOTAL) * repeat / enlarged
             for each in boosts:
                 tallies[each, 1] += surprise * surprise
@@ -404,14 +412,7 @@ def _code(
                 continue
             gain = (abs(error + correction) - abs(error)) / (spread + abs(error) + abs(correction) + f32(0.1))
             credit = min(credit + gain - f32(_LEAST_GAIN), f32(8 * _CREDIT))
-            activity = _sum(magnitude(features), work)
-            features = where(load(_INDICES, 0, _ROW) < TAPS, features, error + correction)
-            features = features * (
-                f32(1) / (spread + abs(error) * f32(0.15) + activity * f32(0.001) + f32(0.4))
-            )
-            store(work, _SPARE, features)
-            square = equations[run]
-            for tap in range(TAPS):
-                store(square, tap * _ROW, load(square, tap * _ROW, _ROW) + features * work[_SPARE + tap])
+            doubt = spread + abs(error) * f32(0.15) + _sum(magnitude(features), work) * f32(0.001) + f32(0.4)
+            _observe(equations[run], features, error + correction, doubt, work)
         _fill_margins(rows[row], margin, values[1], values[width])
         _fill_margins(errors[row], margin, own[0], own[width - 1])
