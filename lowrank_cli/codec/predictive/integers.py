@@ -65,7 +65,7 @@ def _laid_out(integers: Array, free: Array | None, adaptive: bool) -> bytes:
         places = np.flatnonzero(flat != common if gaps is None else (flat != common) & ~gaps)
         if not len(places):
             return numbers(_Layout.CONSTANT) + signed(common)
-        if len(places) <= min(flat.size // _SPARSE, _LISTABLE // 4):
+        if len(places) <= min(4 + flat.size // _SPARSE, _LISTABLE // 4):
             head = numbers(_Layout.SPARSE, len(places)) + signed(common)
             return (
                 head + string(_predicted(places, None, adaptive)) + _predicted(flat[places], None, adaptive)

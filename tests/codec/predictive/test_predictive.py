@@ -153,6 +153,7 @@ def test_the_ends_are_reached(bound, dtype, effort):
         np.full((100, 100), np.pi),
         np.full(5000, np.nan, "f4"),
         np.array([1.5, 2.5, 4]),
+        np.eye(1, 300, 77, "i2"),
     ],
 )
 def test_ramps_and_tiny_arrays_take_a_few_bytes(values, effort):
