@@ -18,7 +18,7 @@ from lowrank_cli.errors import UsageError
 # Margins for rounding. Only the last is lenient, and the first leaves room for it.
 SHARE_MARGIN = 1 - Fraction(1, 10**9)  # of a tile's squared error, for whoever checks the norm
 NORM_AIM, MAX_AIM = 1 - 1e-6, 1 - 1e-12  # of a search, which measures a long sum or one subtraction
-_SINGLE_AIM = 1 - 1e-6  # for whoever takes a range or a deviation in single precision
+SINGLE_AIM, _SINGLE_SUM_AIM = 1 - 1e-6, 1 - 1e-4  # for whoever checks an entry, or a sum, in single precision
 _SUMMATION = 1 + Fraction(1, 10**11)  # two ways to add up the same squares differ by less
 _ABOVE_SPREAD = Fraction(11, 10)  # what it takes to code a tile as little more than its mean
 
@@ -71,7 +71,8 @@ class Bound(ABC):
     is_norm: ClassVar[bool] = False  # it says nothing of any one entry
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.value, Real) and 0 <= self.value < (1 if self.is_share else math.inf)):
+        is_number = isinstance(self.value, Real) and not isinstance(self.value, bool)
+        if not (is_number and 0 <= self.value < (1 if self.is_share else math.inf)):
             wanted = "a finite number, 0 or more, in the units of the entries"
             wanted = "a share from 0 to under 1, such as 0.001 or 0.1%" if self.is_share else wanted
             raise UsageError(f"{self.flag()} {self.value} is out of range. Give {wanted}.")
@@ -121,7 +122,7 @@ class Tolerance(Bound):
         return error.squares <= Fraction(self.value) ** 2 * error.original.energy
 
     def share(self, whole: Statistics, tiles: Sequence[Statistics]) -> list[Bound]:
-        return share_squares(tiles, Fraction(self.value) ** 2 * whole.energy)
+        return share_squares(tiles, Fraction(self.value * _SINGLE_SUM_AIM) ** 2 * whole.energy)
 
 
 class SpreadError(Bound):
@@ -136,7 +137,7 @@ class SpreadError(Bound):
         return error.squares <= Fraction(self.value) ** 2 * error.original.spread
 
     def share(self, whole: Statistics, tiles: Sequence[Statistics]) -> list[Bound]:
-        return share_squares(tiles, Fraction(self.value * _SINGLE_AIM) ** 2 * whole.spread)
+        return share_squares(tiles, Fraction(self.value * _SINGLE_SUM_AIM) ** 2 * whole.spread)
 
 
 class MaxError(Bound):
@@ -158,7 +159,7 @@ class RangeError(Bound):
 
     def share(self, whole: Statistics, tiles: Sequence[Statistics]) -> list[Bound]:
         most = min(Fraction(self.value) * whole.span, Fraction(sys.float_info.max))
-        most = Fraction(math.floor(most)) if whole.whole else most * Fraction(_SINGLE_AIM)
+        most = Fraction(math.floor(most)) if whole.whole else most * Fraction(SINGLE_AIM)
         return [MaxError(float(most) if float(most) <= most else math.nextafter(most, 0))] * len(tiles)
 
 

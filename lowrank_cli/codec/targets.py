@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any, Self
 
-from lowrank_cli.codec.bounds import BOUNDS, Bound, Size
+from lowrank_cli.codec.bounds import BOUNDS, EXACT, Bound, Size
 from lowrank_cli.errors import UsageError
 from lowrank_cli.runtime.wording import first_few, parse_size
 
@@ -35,10 +35,12 @@ class Targets:
                 bound = kind(_number(value, kind))
                 other = bounds.get(name) or (None if name not in (None, _REST) else _rest(bounds))
                 # A flag that is repeated without a name takes its last value, as flags do.
-                if other and other != bound and (name is not None or type(other) is not kind):
+                repeats = name is None and _REST not in bounds and type(other) is kind
+                if other and other != bound and not repeats:
                     subject = "" if name in (None, _REST) else f" for {name}"
                     raise UsageError(f"{other} and {bound} are two targets{subject}. Give one of them.")
                 bounds[name] = bound
+        bounds = {name: bound if bound.value else EXACT for name, bound in bounds.items()}
         return cls(_rest(bounds), {name: bound for name, bound in bounds.items() if name is not None})
 
     def assign(
@@ -105,4 +107,7 @@ def _number(value: Any, kind: type[Bound]) -> Any:
         return float(Decimal(value[:-1]) / 100) if kind.is_share and value.endswith("%") else float(value)
     except (ValueError, ArithmeticError):
         examples = "0.05, 5e-2 or 5%" if kind.is_share else "35, 0.5 or 1e-3"
+        examples += ", or give a share to --range-error or --relative-error" * (
+            "%" in value and not kind.is_share
+        )
         raise UsageError(f"{kind.flag()} {value!r} is not a number. Write one such as {examples}.") from None

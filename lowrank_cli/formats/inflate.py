@@ -9,13 +9,22 @@ LZMA_WINDOW = 8 << 20  # as xz has by default
 
 
 def inflate(
-    packed: bytes, method: Literal["zlib", "bzip2", "LZMA"], most: int, failure: type[Exception] = ValueError
+    packed: bytes,
+    method: Literal["zlib", "bzip2", "LZMA"],
+    most: int,
+    failure: type[Exception] = ValueError,
+    preset: bytes = b"",
 ) -> bytes:
-    """One whole stream of at most `most` bytes. Anything else raises `failure`. LZMA is raw LZMA2."""
+    """One whole stream of at most `most` bytes. Anything else raises `failure`.
+
+    LZMA is raw LZMA2. With a `preset` dictionary, zlib is raw Deflate.
+    """
     unpacker: Any
     if method == "LZMA":
         filters = [{"id": lzma.FILTER_LZMA2, "dict_size": LZMA_WINDOW}]
         unpacker = lzma.LZMADecompressor(lzma.FORMAT_RAW, filters=filters)
+    elif preset:
+        unpacker = zlib.decompressobj(-15, preset)
     else:
         unpacker = zlib.decompressobj() if method == "zlib" else bz2.BZ2Decompressor()
     try:

@@ -41,9 +41,21 @@ def may_be_marker(value: Any) -> bool:
     if value.dtype.kind not in "iuf" or (size := abs(float(value))) < 99:
         return False
     at_type_end = value.dtype.kind == "i" and size >= np.iinfo(value.dtype).max
-    return bool(
-        at_type_end or size > 1e6 or size in _INTEGER_ENDS or _REPEATED_DIGIT.fullmatch(_digits(value))
-    )
+    return at_type_end or size > 1e6 or _looks_chosen(value)
+
+
+def is_usual_fill(value: Any) -> bool:
+    """Whether files often declare this value to mark gaps, so that it may do so however near the data are."""
+    if value.dtype.kind in "iu":
+        limits = np.iinfo(value.dtype)
+        if value and not limits.min + 2 < int(value) < limits.max - 1:
+            return True
+    return value.dtype.kind in "iuf" and (value == -1 or _looks_chosen(value))
+
+
+def _looks_chosen(value: Any) -> bool:
+    size = abs(float(value))
+    return size >= 99 and (size in _INTEGER_ENDS or bool(_REPEATED_DIGIT.fullmatch(_digits(value))))
 
 
 def _digits(value: Any) -> str:
@@ -80,14 +92,13 @@ def _is_marker(value: Any, low: Any, high: Any, counts: Counter[Any]) -> bool:
         # Packed data reach up to their marker, but do not pile up there. Bytes that were clipped do.
         piled = value.dtype.itemsize > 1 and counts[value] > 5 * counts[nearest]
         return bool(piled or gap > span / 4)
-    digits = _digits(value)
-    if size >= 99 and (size in _INTEGER_ENDS or _REPEATED_DIGIT.fullmatch(digits)):
+    if _looks_chosen(value):
         if value < 0 <= low:
             return True
         # Next to a level of 1000, 999 is a reading, however little the others vary.
         return gap > max(span if repeated else 10 * span, size / 2)
     ratio = size / max(abs(float(low)), abs(float(high)))
-    is_round = len(digits.partition("e")[0]) <= len("1.23")
+    is_round = len(_digits(value).partition("e")[0]) <= len("1.23")
     if size >= 1e9 and (is_round or any(math.isclose(size, fill, rel_tol=1e-5) for fill in _FLOAT_FILLS)):
         return ratio > 1e3
     return repeated and min(size, ratio) > 1e6

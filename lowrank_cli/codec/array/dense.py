@@ -14,10 +14,11 @@ from lowrank_cli.codec.array.coders import Candidate, candidates, decode_body
 from lowrank_cli.codec.array.mask import decode_mask, encode_mask
 from lowrank_cli.codec.array.measure import centre, measure
 from lowrank_cli.codec.array.parts import VERSION, Coder, Parts, Stage, folded
+from lowrank_cli.codec.array.sampling import scattered
 from lowrank_cli.codec.array.stages import STAGES, Plain, stage_for, to_bfloat16
 from lowrank_cli.codec.array.tile import Tile, union
 from lowrank_cli.codec.array.tiling import Shape
-from lowrank_cli.codec.bounds import EXACT, Bound, Distance, RelativeError, Size
+from lowrank_cli.codec.bounds import EXACT, Bound, Distance, RelativeError, Size, root
 from lowrank_cli.codec.damage import Damaged
 from lowrank_cli.codec.fields import Fields
 from lowrank_cli.codec.problem import Effort
@@ -29,6 +30,7 @@ _TRIES = 5  # to fit a size, where patches take an unforeseen part of it
 # Shares of a bound to aim at, where a rounding that the coder cannot see makes it miss. The last is safe,
 # since rounding at most doubles an error.
 _AIMS = (1, 0.9, 0.5)
+_SAMPLE = 4096  # entries
 _FEW_REPAIRS = 0.05  # of a tile's bytes
 
 
@@ -119,7 +121,19 @@ class _DenseEncoder:
         found = found if found and found.within(bounds) else self._exact()
         if found and self._varies and not self._effort.searches:
             return found
+        if found and self._is_coarser_than(found):
+            found = min(filter(None, (self._exact(), found)), key=lambda each: len(each.data))
         return self._lossless(len(found.data) if found else math.inf) or cast(Coded, found)
+
+    def _is_coarser_than(self, coded: Coded) -> bool:
+        """Whether the floats lie further apart than this error. They may then be cheaper without loss."""
+        if self.values.dtype.kind != "f" or not coded.squares:
+            return False
+        counted = self.tile.present(self.values)
+        steps = np.diff(
+            np.unique(scattered(counted, _SAMPLE)).astype(float) / 2
+        )  # halved, or they may overflow
+        return len(steps) > 0 and steps.min() > root(coded.squares / len(counted)) / 2
 
     def _exact(self) -> Coded | None:
         coded = self._first_within([EXACT] * (self.values.shape[-1] if self.tile.by_column else 1))
@@ -160,7 +174,7 @@ class _DenseEncoder:
         return coded if coded and len(coded.data) <= limit else None
 
     def _lossy(self, bounds: Sequence[Bound]) -> Coded | None:
-        hidden_rounding = self.tile.bfloat16 or stage_for(self.tile, bounds[0]) is not Plain
+        hidden_rounding = self.tile.bfloat16 or stage_for(bounds) is not Plain
         for aim in _AIMS if hidden_rounding else (1,):
             if coded := self._first_within(bounds, aim):
                 break
@@ -173,7 +187,7 @@ class _DenseEncoder:
 
     def _first_within(self, bounds: Sequence[Bound], aim: float = 1) -> Coded | None:
         """The first candidate that meets a bound on the error, or whose body fits a size."""
-        stage = stage_for(self.tile, bounds[0]) if any(bound.value for bound in bounds) else Plain
+        stage = stage_for(bounds)
         aimed = bounds if aim == 1 else [replace(bound, value=aim * bound.value) for bound in bounds]
         if mapped := stage.apply(
             self._coded_tile, aimed, replace(self._blank, stage=Stage(STAGES.index(stage)))

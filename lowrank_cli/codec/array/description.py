@@ -2,6 +2,7 @@
 
 import json
 import math
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
@@ -26,7 +27,23 @@ LARGEST_DESCRIPTION = 1 << 28  # bytes
 SUFFIXES = (".npy", ".npz", ".mat", ".nc", ".h5", ".tif", ".mtx", ".csv", ".tsv", ".txt")
 MALFORMED = (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError)
 _OBJECT_BYTES = 64  # of a parsed string, list or object
-_LONG = 1 << 20  # bytes, beyond which LZMA's best effort takes seconds
+_SHORT, _LONG = 1 << 15, 1 << 20  # bytes: Deflate's window, and where LZMA's best effort takes seconds
+_DEFLATED = b"\0"  # begins a description that is deflated, as it begins no LZMA data
+# Deflate's preset dictionary, which halves a short description. It is part of the format.
+VOCABULARY = (
+    b'"kind":"tiff","format":["TIFF",".tif","array"],"pages":[{"of":"data","first":0,"count":1,"tags":[['
+    b'"kind":"npz""hdf5""zarr""Conventions":"CF-1.","history":"title":"source":"institution":"comment":"description":'
+    b'"coordinates":"cell_methods":"time: mean","bounds":"calendar":"proleptic_gregorian","missing_value":'
+    b'"valid_range":"actual_range":"axis":"standard_name":"latitude","long_name":"longitude","temperature'
+    b'{"variables":{"data":{"axes":[{"name":null,"labels":null},{"name":null,"labels":["]}],"dtype":"<f8",'
+    b'"columns":[0,1,2,3,{"variables":{"time":{"axes":[{"name":"time","labels":null}],"name":"time",'
+    b'"attributes":{"units":"days since 1970-01-01 00:00:00"}},"lat":{"axes":[{"name":"lat","labels":null}],'
+    b'"name":"lat","attributes":{"units":"degrees_north"}},"lon":{"axes":[{"name":"lon","labels":null}],'
+    b'"name":"lon","attributes":{"units":"degrees_east"}},"attributes":{"_FillValue":{"":["<f4",[],['
+    b']]},"scale_factor":{"":["<f8",[],[0.0]]},"add_offset":"kind":"netcdf","format":["NetCDF 4",".nc",'
+    b'"array"],"groups":[["",{}]],"storage":{"default_fill":true,"marks":{"_NCProperties":"version=2,'
+    b'netcdf=4.9.2,hdf5=1.14."},"dimensions":{"/time":,"/lat":,"/lon":}},"main":"'
+)
 
 
 @dataclass(frozen=True)
@@ -115,7 +132,10 @@ class Description:
         text = json.dumps(
             {key: each for key, each in described.items() if each}, separators=(",", ":")
         ).encode()
-        return b"" if text == b"{}" else lzma_compress(text, quick=len(text) > _LONG)
+        if text == b"{}" or len(text) > _SHORT:
+            return b"" if text == b"{}" else lzma_compress(text, quick=len(text) > _LONG)
+        packer = zlib.compressobj(9, wbits=-15, zdict=VOCABULARY)
+        return min(_DEFLATED + packer.compress(text) + packer.flush(), lzma_compress(text), key=len)
 
     @classmethod
     def read(cls, suffix: str, packed: bytes, budget: Budget) -> Self:
@@ -163,7 +183,10 @@ def read_json(packed: bytes, budget: Budget) -> Any:
     remedy = "That is for its labels and attributes alone."
     most = min(LARGEST_DESCRIPTION, (budget.memory or math.inf) / 3)
     try:
-        text = inflate(packed, "LZMA", int(most), Damaged)
+        if packed.startswith(_DEFLATED):
+            text = inflate(packed[1:], "zlib", int(most), Damaged, VOCABULARY)
+        else:
+            text = inflate(packed, "LZMA", int(most), Damaged)
     except Damaged as error:
         if most == LARGEST_DESCRIPTION:
             raise

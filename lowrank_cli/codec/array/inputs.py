@@ -8,7 +8,8 @@ import numpy as np
 from lowrank_cli.errors import InputError
 from lowrank_cli.formats.datasets.model import LONE, DataSet
 from lowrank_cli.formats.metadata import Axis, Metadata
-from lowrank_cli.formats.variable import Format, Variable
+from lowrank_cli.formats.variable import EXACT_INTEGERS, Format, Variable
+from lowrank_cli.runtime.types import Array
 
 MAPPING = Format("mapping", ".npz")
 
@@ -37,6 +38,7 @@ def _variables(name: str, array: Any, taken: set[str]) -> dict[str, Variable]:
         return {name: Variable(matrix)}
     if hasattr(array, "columns") and np.ndim(values := np.asarray(array)) == 2:  # a data frame
         axes = Axis(), Axis(labels=list(map(str, array.columns)))
+        _check_integers(array, values)
         return {name: Variable(values, Format("data frame", family="table"), Metadata(axes))}
     if not np.ma.is_masked(array):
         return {name: Variable(np.asarray(array))}
@@ -54,3 +56,16 @@ def _variables(name: str, array: Any, taken: set[str]) -> dict[str, Variable]:
         name: Variable(values, metadata=metadata),
         mask: Variable(~array.mask, metadata=Metadata(exact=True)),
     }
+
+
+def _check_integers(frame: Any, values: Array) -> None:
+    """Columns of several types become floats, which round large integers such as times in nanoseconds."""
+    if values.dtype.kind != "f":
+        return
+    for place in np.flatnonzero((np.abs(values) >= np.float64(EXACT_INTEGERS)).any(0)).tolist():
+        column = np.asarray(frame[name := frame.columns[place]])
+        if column.dtype.kind in "iu" and column.tolist() != values[:, place].tolist():
+            raise InputError(
+                f"The column {name} has integers that the floats of the other columns cannot hold. "
+                "Give dict(frame), whose columns keep their own types."
+            )

@@ -110,8 +110,11 @@ def mark(part: Part, markers: Sequence[Any]) -> None:
     """From now on these values are gaps."""
     assert part.rules.coding is not None
     dtype = part.entry.dtype
+    limits = np.iinfo(dtype) if dtype.kind in "iu" else None
     fitting = (
-        each for each in markers if dtype.kind == "f" or (each == int(each) and abs(int(each)) <= 2**63)
+        each
+        for each in markers
+        if not limits or (each == int(each) and limits.min <= int(each) <= limits.max)
     )
     part.markers = tuple(dtype.type(each) for each in fitting)
     coding = replace(part.rules.coding, declared=(*part.rules.coding.declared, *part.markers))

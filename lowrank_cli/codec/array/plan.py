@@ -63,11 +63,12 @@ def assign_bounds(data_set: DataSet, roles: Roles, targets: Targets) -> dict[str
             "integers, or to floats or complex numbers of at most double precision."
         )
     names = [{name, f"/{name}", measured.get(name, name), name.rpartition("/")[2]} for name in numeric]
-    named = dict(zip(numeric, targets.assign(names, [name not in measured for name in numeric]), strict=True))
+    # "*" is only the rest here, or it would take the coordinates of a file in which nothing is measured.
+    by_name = Targets(named={name: bound for name, bound in targets.named.items() if name != "*"})
+    named = dict(zip(numeric, by_name.assign(names, [name not in measured for name in numeric]), strict=True))
     arrays = sum(math.prod(data_set.variables[name].shape) > 1 for name in measured)
     rest = targets.rest or (DEFAULT_FOR_EACH if arrays > 1 else DEFAULT)
-    bounds = {name: named.get(name) or (rest if name in measured else EXACT) for name in data_set.variables}
-    return {name: bound if bound.value else EXACT for name, bound in bounds.items()}
+    return {name: named.get(name) or (rest if name in measured else EXACT) for name in data_set.variables}
 
 
 def make_parts(data_set: DataSet, targets: Targets, passes: Passes) -> tuple[list[Part], dict[str, Member]]:

@@ -13,7 +13,7 @@ from lowrank_cli.codec.array.measure import relative_errors
 from lowrank_cli.codec.array.parts import Parts, Stage, coded_as
 from lowrank_cli.codec.array.tile import Tile, union
 from lowrank_cli.codec.array.tiling import Shape
-from lowrank_cli.codec.bounds import Bound, MaxError, Norm, RelativeError, Size
+from lowrank_cli.codec.bounds import SINGLE_AIM, Bound, MaxError, Norm, RelativeError, Size
 from lowrank_cli.codec.damage import Damaged
 from lowrank_cli.codec.fields import Fields, string
 from lowrank_cli.codec.problem import NO_ENDS, Ends, Problem
@@ -24,7 +24,6 @@ from lowrank_cli.runtime.types import Array
 _DOUBLE = np.dtype(float)
 _MANY_HELD, _MANY_SHARE = 8, 1e-3  # fewer entries at an end are patched, and the coder is not told of them
 _SCALE_DIGITS = np.uint64(2**64 - 2**46)  # of a double: six bits after the leading one
-_AIM = 1 - 1e-6  # of a relative error, for whoever checks it in single precision
 # ln(2)ⁿ / n!, the last first. The next term is below 2⁻⁵² for powers within ±½.
 _SERIES = np.cumprod([1.0, *(0.6931471805599453 / n for n in range(1, 14))])[::-1].copy()
 
@@ -55,6 +54,8 @@ class Plain:
                 else (bound.value - rounding) / scale
             )
             bound = replace(bound, value=min(max(0, limit), 1e308))
+        elif isinstance(bound, MaxError):
+            bound = MaxError(_checkable(bound.value, tile.values.dtype))
         low, high = (b"" if end is None else lossless.pack(np.asarray(end)) for end in ends)
         parts = replace(parts, held=(bool(low), bool(high)), low=low, high=high)
         return Problem(tile.values, bound, tile.free, ends), parts
@@ -121,7 +122,7 @@ class Logarithm(Plain):
     @classmethod
     def apply(cls, tile: Tile, bounds: Sequence[Bound], parts: Parts) -> tuple[Problem, Parts] | None:
         dtype, origin, share = tile.values.dtype, _origin(tile), bounds[0].value
-        share = share * _AIM - 2 * float(np.finfo(dtype if dtype.kind in "fc" else float).eps) - 1e-12
+        share = share * SINGLE_AIM - 2 * float(np.finfo(dtype if dtype.kind in "fc" else float).eps) - 1e-12
         if share <= 0:
             return None
         shape, _ = coded_as(Stage.LOGARITHM, tile.values.shape, dtype)
@@ -142,7 +143,7 @@ class Logarithm(Plain):
 
     @staticmethod
     def misses(tile: Tile, bounds: Sequence[Bound], copy: Array) -> Array | None:
-        share = bounds[0].value * _AIM
+        share = bounds[0].value * SINGLE_AIM
         if not (tile.coding and tile.coding.packed):
             return ~(relative_errors(tile.values, copy) <= share)
         scale, rounding = _packing(tile)
@@ -173,14 +174,12 @@ class Logarithm(Plain):
 STAGES: tuple[type[Plain], ...] = (Plain, Columns, Logarithm)  # in the order of Stage
 
 
-def stage_for(tile: Tile, bound: Bound) -> type[Plain]:
-    return (
-        Logarithm
-        if isinstance(bound, RelativeError)
-        else Columns
-        if tile.by_column and bound != MaxError(0)
-        else Plain
-    )
+def stage_for(bounds: Sequence[Bound]) -> type[Plain]:
+    if not any(bound.value for bound in bounds):
+        return Plain
+    if isinstance(bounds[0], RelativeError):
+        return Logarithm
+    return Columns if len(bounds) > 1 else Plain
 
 
 def to_bfloat16(values: Array) -> Array:
@@ -190,14 +189,22 @@ def to_bfloat16(values: Array) -> Array:
 
 
 def _ends(tile: Tile) -> Ends:
-    if tile.extent is None or tile.by_column:
+    if tile.extent is None:
         return NO_ENDS
     found = tile.extent.held(tile.present(tile.values))
-    return Ends(*(end[()] if held is not None and _are_many(held) else None for end, held in found))
+    return Ends(*(end.flat[0] if held is not None and _are_many(held) else None for end, held in found))
 
 
 def _are_many(held: Array) -> bool:
     return bool(np.count_nonzero(held) >= max(_MANY_HELD, _MANY_SHARE * held.size))
+
+
+def _checkable(limit: float, dtype: np.dtype[Any]) -> float:
+    """A limit on an error that is still below this one after it is computed in this type."""
+    if dtype.kind == "f":
+        nearest = dtype.type(min(limit, float(np.finfo(dtype).max)))
+        return float(np.nextafter(nearest, -nearest) if float(nearest) > limit else nearest)
+    return limit * SINGLE_AIM if dtype.kind == "c" else limit
 
 
 def _packing(tile: Tile) -> tuple[float, float]:

@@ -16,7 +16,7 @@ from lowrank_cli.codec.array.decode import Decoder
 from lowrank_cli.codec.array.description import Description
 from lowrank_cli.codec.array.encode import checked_bytes, write_parts
 from lowrank_cli.codec.array.file import FileReader
-from lowrank_cli.codec.array.passes import Passes
+from lowrank_cli.codec.array.passes import Passes, mark
 from lowrank_cli.codec.array.tiling import Workspace
 from lowrank_cli.codec.array.whole import in_memory
 from lowrank_cli.codec.bounds import DEFAULT, Bound
@@ -25,6 +25,7 @@ from lowrank_cli.codec.targets import Targets, offered
 from lowrank_cli.errors import InputError, UsageError
 from lowrank_cli.formats.datasets.model import LONE, DataSet
 from lowrank_cli.formats.datasets.roles import Roles
+from lowrank_cli.formats.markers import is_usual_fill
 from lowrank_cli.formats.metadata import Metadata
 from lowrank_cli.formats.variable import Variable
 from lowrank_cli.runtime.types import Array
@@ -111,6 +112,10 @@ class LowrankCodec(ArrayBytesCodec):
         # A codec sees no attributes, and no other chunk. An end may mark gaps, or be common elsewhere.
         part.both_ends, part.kept = True, None if kept is None else kept.__getitem__
         passes.survey([part])
+        ends = [end[()] for end in part.rules.extent[:2]] if part.rules.extent else []
+        if fills := list(filter(is_usual_fill, ends)):
+            mark(part, [*part.markers, *fills])
+            passes.survey([part], markers=False)
         effort = FAST if self.fast else THOROUGH
         return checked_bytes(
             write_parts(file := io.BytesIO(), [part], Description(), self.bound, effort, passes), file

@@ -5,6 +5,9 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
+
+import numpy as np
 
 from lowrank_cli.formats.choose import find_key, is_companion, listing, main_array
 from lowrank_cli.formats.conventions import cf
@@ -95,10 +98,18 @@ class Roles:
             return True
         if _PLACE_UNITS.match(node.text("units")) or node.text("standard_name") in _PLACE_NAMES:
             return True
+        if not coding.packed and _CLASSES.search(f"{node.name} {node.text('standard_name')}"):
+            # Models write their land classes as floats.
+            blocks = self._data_set.variables[name].blocks() if coding.stored.kind == "f" else ()
+            if coding.stored.kind != "c" and all(map(_is_whole, blocks)):
+                return True
         if len(self._data_set.variables) == 1:
             return False
-        is_list = sum(side > 1 for side in candidate.shape or ()) < 2
-        if coding.stored.kind in "iu" and not coding.packed and (is_list or _CLASSES.search(node.name)):
+        if (
+            coding.stored.kind in "iu"
+            and not coding.packed
+            and sum(side > 1 for side in candidate.shape or ()) < 2
+        ):
             return True
         return is_companion(node.name) or bool(_TIME.search(node.name))
 
@@ -148,6 +159,10 @@ class Roles:
         """The tables that name the rows and the columns of a matrix of cells."""
         tables = {"obs", "var", "raw.var", "row_attrs", "col_attrs"}
         return [name for name in self._data_set.variables if not tables.isdisjoint(name.split(posixpath.sep))]
+
+
+def _is_whole(block: Any) -> bool:
+    return isinstance(block, np.ndarray) and np.array_equal(block, np.rint(block), equal_nan=True)
 
 
 def is_numeric(variable: Variable) -> bool:

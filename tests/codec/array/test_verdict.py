@@ -1,9 +1,12 @@
 """Every check on which the promise rests rejects an error just over its bound, and accepts one just under."""
 
+import subprocess
+import sys
 from pathlib import Path
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse
 
@@ -40,7 +43,7 @@ def plant(monkeypatch, target, share):
 
 
 @pytest.mark.parametrize("target", TARGETS, ids=str)
-@pytest.mark.parametrize("share", [1 - HAIR, 1 + HAIR])
+@pytest.mark.parametrize("share", [1 - 2e-4, 1 + HAIR])  # a slab leaves room for sums in single precision
 def test_a_slab_over_its_bound_gives_way_to_an_exact_one(monkeypatch, target, share):
     plant(monkeypatch, target, share)
     data = compress(A, **target)
@@ -49,9 +52,11 @@ def test_a_slab_over_its_bound_gives_way_to_an_exact_one(monkeypatch, target, sh
 
 @pytest.mark.parametrize("target", TARGETS, ids=str)
 def test_a_miss_that_the_slabs_overlook_is_raised(monkeypatch, target):
-    plant(monkeypatch, target, 1 + HAIR)
     for kind in (Tolerance, MaxError):
         monkeypatch.setattr(kind, "share", lambda *_: [Norm(99)])
+    plant(monkeypatch, target, 1 - HAIR)
+    assert len(compress(A, **target)) < 50
+    plant(monkeypatch, target, 1 + HAIR)
     with pytest.raises(ToleranceNotMet, match="misses"):
         compress(A, **target)
 
@@ -101,3 +106,123 @@ def test_a_copy_with_fill_values_of_its_own_has_other_gaps(lowrank):
     lowrank("compress", "gaps.h5", "--max-error", 2)
     lowrank("evaluate", "gaps.h5", "gaps.lrk")
     assert lowrank("evaluate", "whole.h5", "gaps.lrk", "--json", status=3).record["same_gaps"] is False
+
+
+# Zeros at the low end, one entry at the high end, a marker, a gap, and entries a hair from each end.
+KEPT = np.maximum(field((20, 20)), 0)
+KEPT[0, :6] = 0, 5e-324, 2, np.nextafter(2, 0), -9999, np.nan
+KEPT[1, 0], KEPT[2:6] = 0.5, 0
+DEVIATION = KEPT[KEPT >= 0].std() * np.sqrt(KEPT.size - 2)
+# For each: the target, the entry that changes, and what it may just become and just not.
+PLANTED = {
+    "range error": ({"range_error": 0.1}, (1, 0), 0.5 + 0.2 * (1 - 3 * HAIR), 0.5 + 0.2 * (1 + HAIR)),
+    "relative error": ({"relative_error": 0.1}, (1, 0), 0.5 - 0.05 * (1 - HAIR), 0.5 - 0.05 * (1 + HAIR)),
+    "relative error of the least double": ({"relative_error": 0.9}, (0, 1), 5e-324, 0),
+    "the default for each": ({}, (1, 0), 0.5 + 0.0009998 * DEVIATION, 0.5 + 0.001 * (1 + HAIR) * DEVIATION),
+    "the top of the range": ({"tol": 0.1}, (0, 3), 2, np.nextafter(2, 3)),
+    "the bottom of the range": ({"tol": 0.1}, (0, 1), 0, -5e-324),
+    "a held end": ({"max_error": 0.1}, (0, 0), 0, 5e-324),
+    "a marker": ({"max_error": 0.1}, (0, 4), -9999, np.nextafter(-9999, 0)),
+    "a gap": ({"max_error": 0.1}, (0, 5), np.nan, np.inf),
+}
+
+
+def decoding_as(monkeypatch, copy):
+    """All that has this shape decodes so, unless it is stored bit for bit."""
+    decoded = dense._decoded
+
+    def planted(parts, shape, *rest):
+        return (
+            copy.copy()
+            if parts.coder != Coder.EXACT and shape == copy.shape
+            else decoded(parts, shape, *rest)
+        )
+
+    monkeypatch.setattr(dense, "_decoded", planted)
+
+
+@pytest.mark.parametrize("name", PLANTED)
+def test_a_hair_over_is_neither_written_nor_passed_by_evaluate(lowrank, monkeypatch, name):
+    target, place, allowed, refused = PLANTED[name]
+    np.savez("a.npz", x=KEPT, y=np.eye(2))
+    copy = KEPT.copy()
+    decoding_as(monkeypatch, copy)
+    copy[place] = allowed
+    Path("a.lrk").write_bytes(data := compress({"x": KEPT, "y": np.eye(2)}, **target))
+    np.testing.assert_array_equal(decompress(data)["x"], copy)
+    lowrank("evaluate", "a.npz", "a.lrk")
+    copy[place] = refused
+    record = lowrank("evaluate", "a.npz", "a.lrk", "--json", status=3).record
+    broken = {"same_gaps": "marker" in name or "gap" in name, "in_range": "the range" in name}
+    assert {key: not record[key] for key in broken} == broken
+    assert record["same_ends"] == (name != "a held end")
+    np.testing.assert_array_equal(decompress(compress({"x": KEPT, "y": np.eye(2)}, **target))["x"], KEPT)
+
+
+@pytest.mark.parametrize("name", PLANTED)
+def test_the_last_verdict_finds_what_the_slabs_overlook(monkeypatch, name):
+    target, place, _, refused = PLANTED[name]
+    copy = KEPT.copy()
+    copy[place] = refused
+    decoding_as(monkeypatch, copy)
+    monkeypatch.setattr(dense.Coded, "within", lambda *_: True)
+    with pytest.raises(ToleranceNotMet, match="misses"):
+        compress({"x": KEPT, "y": np.eye(2)}, **target)
+
+
+@pytest.mark.parametrize("column", ["count", "small"])
+def test_evaluate_judges_each_column_by_its_own_bound(lowrank, column):
+    x = field((300,))
+    pd.DataFrame({"count": np.arange(300) % 7 * 1.0, "small": 1e-6 * x, "large": 1e6 * x}).to_csv(
+        "a.csv", index=False
+    )
+    lowrank("compress", "a.csv", "--range-error", 0.01)
+    lowrank("decompress", "a.lrk", "-o", "b.csv")
+    table = pd.read_csv("b.csv", float_precision="round_trip").astype(float)
+    middle, most = table[column].argsort()[150], 0.01 * np.ptp(table[column])
+    for share, status in ((0, 0), (HAIR, 3)) if column == "count" else ((1 - HAIR, 0), (1 + HAIR, 3)):
+        changed = table.copy()
+        changed.loc[middle, column] += share * most
+        changed.to_csv("c.csv", index=False)
+        said = lowrank("evaluate", "c.csv", "a.lrk", status=status).err
+    assert f"in {column} against" in said
+
+
+TOY = """
+import numpy as np, zarr
+from lowrank_cli.codec import bounds
+
+class MeanError(bounds.Bound):
+    keyword, metavar, help = "mean_error", "E", "The root mean square."
+
+    def holds(self, error, size):
+        return error.squares <= self.value**2 * error.original.entries
+
+    def share(self, whole, tiles):
+        return [bounds.MaxError(generosity * self.value)] * len(tiles)
+
+bounds.BOUNDS.append(MeanError)
+from lowrank_cli import compress, decompress
+from lowrank_cli.__main__ import run
+from lowrank_cli.codec.array.zarr_codec import LowrankCodec
+
+np.save("a.npy", A := np.random.default_rng(0).random((30, 30)))
+generosity, codec = 1, LowrankCodec(mean_error=0.01)
+assert codec.to_dict()["configuration"] == {"mean_error": 0.01}
+stored = zarr.create_array({}, data=A, serializer=codec)
+for copy in (decompress(compress(A, mean_error=0.01)), stored[:]):
+    assert 0.003 < np.sqrt(np.mean((copy - A) ** 2)) <= 0.01
+assert run(["compress", "a.npy", "--mean-error", "0.01"]) == run(["evaluate", "a.npy", "a.lrk"]) == 0
+generosity = 3
+assert run(["compress", "a.npy", "--mean-error", "0.01"]) == 3
+"""
+
+
+@pytest.mark.slow
+def test_a_new_bound_needs_only_its_place_in_the_list(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[3]))
+    ended = subprocess.run(
+        [sys.executable, "-c", TOY], cwd=tmp_path, capture_output=True, text=True, check=False
+    )
+    assert ended.returncode == 0, ended.stderr
+    assert "misses --mean-error 0.01" in ended.stderr
