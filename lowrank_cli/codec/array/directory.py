@@ -42,7 +42,7 @@ class Loss(NamedTuple):
     relative: float = 0
 
     def rounded_up(self) -> "Loss":
-        return Loss(*(float(_ROUNDED_UP.create_decimal(min(each, 1.797693e308))) for each in self))
+        return Loss(*(float(_ROUNDED_UP.create_decimal(min(each, 1.797692e308))) for each in self))
 
 
 @dataclass

@@ -7,7 +7,7 @@ from functools import partial
 
 from lowrank_cli.codec.array.description import Description, Member
 from lowrank_cli.codec.array.directory import MOST_TILES, MOST_VARIABLES
-from lowrank_cli.codec.array.part import Part, whole_part
+from lowrank_cli.codec.array.part import Part, is_lossy, whole_part
 from lowrank_cli.codec.array.passes import Passes
 from lowrank_cli.codec.array.table import is_table, table_parts
 from lowrank_cli.codec.array.tiling import Workspace
@@ -80,6 +80,12 @@ def make_parts(data_set: DataSet, targets: Targets, passes: Passes) -> tuple[lis
     for name, bound in assign_bounds(data_set, roles, targets).items():
         part, members[name] = variable_part(data_set, roles, name, bound, passes)
         parts.append(part)
+    if parts and targets.rest not in (None, EXACT) and not any(map(is_lossy, parts)) and not roles.measured():
+        largest = max(parts, key=lambda part: math.prod(part.entry.shape)).name
+        passes.watcher.note(
+            "Kept all without loss, as it is coordinates, classes, flags or text. "
+            f"A target that names a variable, such as --tol '{largest}=0.01', applies to it."
+        )
     if sum(part.entry.count for part in parts) > MOST_TILES:
         raise InputError(
             f"It needs more than the limit of {MOST_TILES:,} tiles. Raise --memory, or use --key."

@@ -1,3 +1,4 @@
+import json
 import os
 import re
 import tomllib
@@ -106,3 +107,48 @@ def test_the_manuals_example_runs_on_a_cluster():
     names["data"].close()
     assert 0 < np.nanmax(np.abs(copy - values)) <= 0.01
     assert np.array_equal(np.isnan(copy), np.isnan(values))
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+@pytest.mark.parametrize(
+    "encoding",
+    [
+        {"_FillValue": -999.0},
+        {"_FillValue": 1e20},
+        {"_FillValue": -1.0},
+        {"_FillValue": -32767, "dtype": "i2", "scale_factor": 1 / 32766, "add_offset": 1.0},
+        {"_FillValue": 255, "dtype": "u1", "scale_factor": 2 / 254},
+    ],
+    ids=str,
+)
+def test_gaps_that_xarray_fills_stay_gaps_and_gain_none(encoding):
+    values = A[:6] + 1
+    values[0, :9], values[2, 5, 5], values[4:] = np.nan, np.nan, np.nan
+    values[5, 0, :9] = 0.5  # the only value in its chunk
+    codec = {"name": "lowrank", "configuration": {"tol": 0.1}}
+    encoding = {"v": encoding | {"serializer": codec, "chunks": (2, 30, 25)}}
+    xr.Dataset({"v": (("z", "y", "x"), values)}).to_zarr("a.zarr", encoding=encoding)
+    copy = xr.open_zarr("a.zarr", chunks=None).v.values
+    assert np.array_equal(np.isnan(copy), np.isnan(values))
+    offset = encoding["v"].get("add_offset", 0)  # the codec sees the counts alone
+    assert 0.005 < relative_error(values - offset, copy - offset) <= 0.1
+
+
+def test_a_store_of_the_first_format_opens_and_grows():
+    old = (golden := ROOT / "tests/codec/array/golden") / "gaps.lrk"
+    assert old.read_bytes()[4] == 64
+    with np.load(golden / "entries.npz") as entries:
+        before = entries["gaps"]
+    create(before, before.shape, tol=0.01)
+    assert json.loads(Path("a.zarr/zarr.json").read_text())["codecs"] == [
+        {"name": "lowrank", "configuration": {"tol": 0.01}}
+    ]
+    Path("a.zarr/c/0/0").mkdir(parents=True)
+    Path("a.zarr/c/0/0/0").write_bytes(old.read_bytes())
+    zarr.open_array("a.zarr").append(more := A[:6, :14, :16])
+    array = zarr.open_array("a.zarr")
+    assert 0 < relative_error(more, array[6:]) <= 0.01
+    with pytest.warns(UserWarning, match="written in part"):
+        array[5] = more[0]
+    np.testing.assert_array_equal(array[:5], before[:5])
+    assert relative_error(more[0], array[5]) <= 0.01
