@@ -53,7 +53,9 @@ def test_the_readmes_examples_run(checkout):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["compress", "cur", "images", "json", "pca", "python", "tables"])
+@pytest.mark.parametrize(
+    "name", ["compress", "data-sets", "cur", "images", "json", "pca", "python", "tables"]
+)
 def test_a_reference_pages_examples_run(lowrank, checkout, name):
     page = (ROOT / f"man/{name}.md").read_text().partition("## Zarr")[0]  # that has a test of its own
     blocks = re.findall(r"```(sh|python)\n(.*?)```", page, re.DOTALL)

@@ -80,6 +80,31 @@ LAX_CODINGS = {
     "double marker": ("f4", [1, 1e20], {"missing_value": 1e20}, [1, NAN]),
     "text marker": ("f4", [1, -999], {"missing_value": "-999"}, [1, NAN]),
     "unpacked range": ("i2", [-9, 0], {"add_offset": F4(300), "valid_range": F4([150, 350])}, [291, 300]),
+    "beyond unpacked range": (
+        "i2",
+        [-9, 51],
+        {"add_offset": F4(300), "valid_range": F4([292, 350])},
+        [NAN, NAN],
+    ),
+    "unpacked least": ("i2", [3, 4], {"scale_factor": F4(0.5), "valid_min": F4(2)}, [NAN, 2]),
+    "falling scale": ("i2", [-9, -8], {"scale_factor": F4(-0.5), "valid_max": 4.0}, [NAN, 4]),
+    "wide unpacked range": (
+        "i2",
+        [8, 16],
+        {"scale_factor": 2.0**-9, "valid_range": F4([0, 400])},
+        [2**-6, 2**-5],
+    ),
+    "counts as floats": (
+        "i2",
+        [16, 10001],
+        {"scale_factor": 2.0**-14, "valid_range": F4([0, 1e4])},
+        [2**-10, NAN],
+    ),
+    "bytes from 0 to 255": ("i1", [-128, -1], {"valid_range": I2([0, 255])}, [128, 255]),
+    "bytes from 1 to 254": ("i1", [0, -2], {"valid_min": I2(1), "valid_max": I2(254)}, [NAN, 254]),
+    "bytes from 0 to -2": ("i1", [-2, -1], {"valid_range": np.int8([0, -2])}, [254, NAN]),
+    "packed bytes to 250": ("i1", [-6, -1], {"scale_factor": 0.5, "valid_range": I2([0, 250])}, [125, NAN]),
+    "shorts to 65535": ("i2", [-2, 1], {"valid_range": np.int32([0, 65535])}, [65534, 1]),
     "no default for bytes": ("i1", [1, -127], {}, [1, -127]),
 }
 
