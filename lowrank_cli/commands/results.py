@@ -35,7 +35,7 @@ def reconstruct(
             "--output",
             metavar="PATH",
             help="An .npy, .npz, .mat, .nc, .h5, .zarr, .tif, .mtx, .csv, .tsv or .txt, an image, a folder, "
-            "or - for .npy or .png on standard output. Default: beside FILE.",
+            "or - for standard output. Default: beside FILE.",
         ),
     ] = None,
     keys: Annotated[

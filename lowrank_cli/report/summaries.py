@@ -120,7 +120,9 @@ def _(record: records.ArrayDescribed) -> Facts:
     if record.main:
         metadata = record.data_set.variables[record.main].metadata
         shown |= _names(metadata) | _labels(metadata.labels)
-    shown |= {"made for": str(arrays.bound(record))} | arrays.errors(record) | arrays.rows(record)
+    if record.main or "size" in json["target"]:  # else the rows tell
+        shown["made for"] = str(arrays.bound(record))
+    shown |= arrays.errors(record) | arrays.rows(record)
     return shown | {"size": f"{format_size(json['input_bytes'])}, format version {json['format_version']}"}
 
 

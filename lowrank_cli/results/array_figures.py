@@ -23,14 +23,14 @@ class Figures:
         self.main = self._main and self._roles.values_of(self._main)  # the variable with its values
         self.main = self.main if self.main in self.data_set.variables else None
 
-    def coding(self) -> Json:
+    def coding(self, most_tiles: int | None = None) -> Json:
         """Of the main variable, and of the whole file's target."""
         target = self._reader.directory.target.json
         json: Json = dict.fromkeys(("shape", "dtype", "sparse", "bases", "ranks"))
         json |= {"slabs": sum(entry.count for entry in self._reader.directory.entries), "lossy_slabs": None}
         if self.main:
             variable, entries = self.data_set.variables[self.main], self._entries(self.main)
-            coded = [composition(self._reader, entry) for entry in entries]
+            coded = [composition(self._reader, entry, most_tiles) for entry in entries]
             largest = max(
                 zip(entries, coded, strict=True), key=lambda pair: (pair[0].bound != EXACT, pair[0].size)
             )[1]
@@ -40,7 +40,9 @@ class Figures:
                 "ranks": largest.ranks,
                 "slabs": sum(each.tiles for each in coded),
             }
-            json |= {"lossy_slabs": sum(each.lossy_tiles for each in coded)} | self._as_read()
+            if all(each.lossy_tiles is not None for each in coded):
+                json["lossy_slabs"] = sum(each.lossy_tiles or 0 for each in coded)
+            json |= self._as_read()
         return json | {"tol": target.get("tol"), "target": target}
 
     def _as_read(self) -> Json:
@@ -100,7 +102,10 @@ class Figures:
 
     def _variable(self, name: str) -> Json:
         variable, entries = self.data_set.variables[name], self._entries(name)
-        json = {"shape": variable.shape, "dtype": "text" if variable.dtype.hasobject else variable.dtype.name}
+        json = {
+            "shape": variable.shape,
+            "dtype": "text" if variable.dtype.kind in "OSU" else variable.dtype.name,
+        }
         json |= _bound(max(entries, key=lambda entry: (entry.bound != EXACT, entry.shape)).bound)
         if self._reader.directory.members[name][0].columns is not None:
             json["bound_for"] = "each column" if any(entry.by_column for entry in entries) else "the table"

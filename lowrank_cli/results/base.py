@@ -40,6 +40,10 @@ class Result(ABC):
     def default_suffix(self) -> str:
         """Of the reconstruction, where the user names none."""
 
+    def piped_suffix(self) -> str:
+        """Of what goes to standard output."""
+        return ".png" if self.default_suffix() == ".png" else ".npy"
+
     @abstractmethod
     def describe(self) -> Record: ...
 

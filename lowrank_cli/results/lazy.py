@@ -4,6 +4,7 @@ import posixpath
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
+from itertools import islice
 from math import prod
 from pathlib import Path
 from typing import Any, BinaryIO, Self
@@ -13,13 +14,12 @@ import numpy as np
 from lowrank_cli.codec.array.decode import Decoder
 from lowrank_cli.codec.array.file import FileReader
 from lowrank_cli.codec.array.whole import in_memory
-from lowrank_cli.formats.datasets.model import LONE, DataSet
+from lowrank_cli.formats.datasets.model import LONE
+from lowrank_cli.formats.datasets.single import with_coordinates
 from lowrank_cli.formats.datasets.slices import cuts_of, sliced
 from lowrank_cli.formats.io.source import translate_errors
-from lowrank_cli.formats.metadata import Attributes, Axis, Metadata
+from lowrank_cli.formats.metadata import Attributes, Axis
 from lowrank_cli.formats.origin import Origin
-from lowrank_cli.formats.variable import Variable
-from lowrank_cli.formats.writers.layout import lay_out
 from lowrank_cli.runtime.types import Array
 from lowrank_cli.runtime.wording import dimensions
 
@@ -27,18 +27,21 @@ from lowrank_cli.runtime.wording import dimensions
 class LrkFile(Mapping[str, "LrkArray"]):
     """Threads may share it. A pickled copy opens the file anew where it arrives.
 
-    `with_coordinates` makes variables of a lone array's coordinates and labels, as NetCDF has them.
+    With `labelled`, a lone array's coordinates and labels are variables too.
     """
 
     __eq__, __hash__ = object.__eq__, object.__hash__  # a mapping's would compare the arrays
 
-    def __init__(self, source: Path | bytes | BinaryIO, with_coordinates: bool = False) -> None:
+    def __init__(self, source: Path | bytes | BinaryIO, labelled: bool = False) -> None:
         self.name = str(source) if isinstance(source, Path) else "The data"
-        self._arguments = source.absolute() if isinstance(source, Path) else source, with_coordinates
+        self._arguments = source.absolute() if isinstance(source, Path) else source, labelled
         with translate_errors(Origin(self.name)):
             reader = FileReader(source, self.name)
-        data_set, self.close = Decoder(reader).data_set(), reader.close
-        self.data_set = data_set if data_set.kind else _named(data_set, with_coordinates)
+        self.data_set, self.close = Decoder(reader).data_set(), reader.close
+        if not self.data_set.kind:
+            count, named = len(self.data_set.variables), with_coordinates(self.data_set)
+            own = dict(islice(named.variables.items(), None if labelled else count))
+            self.data_set = replace(named, variables=own)
         self.attrs = dict(self.data_set.groups.get("", {}))
 
     @cached_property
@@ -91,26 +94,6 @@ class LrkFile(Mapping[str, "LrkArray"]):
         return f"<{self.name}: {', '.join(self)}>"
 
 
-def _named(data_set: DataSet, with_coordinates: bool) -> DataSet:
-    """A lone array under its own name, if it has one."""
-    variable = data_set.variables[LONE]
-    metadata = replace(variable.metadata, name=variable.metadata.name or LONE)
-    layout = lay_out(variable.shape, metadata)
-    attributes = layout.attributes if with_coordinates else metadata.attributes
-    if variable.dtype.kind in "iu" and variable.fill is not None:
-        attributes = {"_FillValue": variable.fill} | attributes
-    metadata = replace(metadata, axes=tuple(map(Axis, layout.dimensions)), attributes=attributes)
-    variables = {layout.name: replace(variable, metadata=metadata)} | {
-        name: Variable(
-            each.values, metadata=Metadata(tuple(map(Axis, each.dimensions)), name, each.attributes)
-        )
-        for name, each in layout.coordinates.items()
-        if with_coordinates or name in metadata.coordinates
-    }
-    masks = {name: each for name, each in data_set.variables.items() if name != LONE}
-    return replace(data_set, variables=variables | masks, groups={"": layout.file_attributes})
-
-
 class LrkArray:
     def __init__(self, file: LrkFile, name: str) -> None:
         self._file, self.name, self._variable = file, name, file.data_set.variables[name]
@@ -125,7 +108,7 @@ class LrkArray:
         values = in_memory(sliced(self._variable, cuts_of(basic, self.shape)))
         if then is not None:
             return values[then]
-        return values[()] if isinstance(values, np.ndarray) else values
+        return values[()] if isinstance(values, np.ndarray) and ... not in basic else values
 
     def outer(self, index: tuple[Any, ...]) -> Array:
         """Dense. Each axis has an integer or a slice, but one may have a rising array of places."""

@@ -61,7 +61,7 @@ def _manager(source: Any) -> Any:
 def _open(source: Any, mode: str) -> Any:
     from lowrank_cli.results.lazy import LrkFile  # xarray imports every backend, whatever it is to open
 
-    return LrkFile(source, with_coordinates=True)
+    return LrkFile(source, labelled=True)
 
 
 class _Group(AbstractDataStore):
@@ -80,8 +80,9 @@ class _Group(AbstractDataStore):
         return dict(self._file.groups[self._path])
 
     def get_encoding(self) -> dict[str, Any]:
-        unlimited = (path.rpartition("/") for path in self._file.data_set.storage.get("unlimited", ()))
-        return {"unlimited_dims": {name for group, _, name in unlimited if group[1:] == self._path}}
+        unlimited = self._file.data_set.storage.get("unlimited")
+        paths = (str(path).rpartition("/") for path in (unlimited if isinstance(unlimited, list) else ()))
+        return {"unlimited_dims": {name for group, _, name in paths if group[1:] == self._path}}
 
     def get_variables(self) -> dict[str, Variable]:
         return {path.rpartition("/")[2]: self._variable(path) for path in self._file.members[self._path]}

@@ -102,7 +102,7 @@ class Reconstructor:
         """By way of a file, so that a failure sends nothing down the pipe."""
         result = self._open(file)
         with temporary_folder() as folder:
-            output = Path(folder, "output.png" if result.default_suffix() == ".png" else "output.npy")
+            output = Path(folder, f"output{result.piped_suffix()}")
             record = result.reconstruct(output, self.options.memory, self.watcher)
             with output.open("rb") as written, translate_write_errors(Path("standard output")):
                 shutil.copyfileobj(written, sys.stdout.buffer)

@@ -53,6 +53,7 @@ CLAIMS = {
     "single-pass": lambda row, rows: over("halko-single-pass", row, rows) < 1,
     "indicator": lambda row, rows: abs(row["indicator"] - row["squared_error"]) < 1e-14,
     "arrays": is_small_and_within_its_bound,
+    "datasets": lambda row, rows: row["met"] or "time" in row["figure"],  # no time is judged
     "images": lambda row, rows: (
         is_a_good_default(row)
         if "worst_tile_psnr" in row

@@ -12,9 +12,10 @@ SUITES = {
     "response": "the delay of Ctrl-C in each phase, and of a hopeless job's warning",
     "growth": "time and memory at ten times the entries, and at rank 2000",
     "arrays": "compress against SZ3, ZFP and SPERR",
+    "datasets": "whole data sets: their sizes, reading in part, growth, memory, xarray and GDAL",
     "images": "compress-image against JPEG, WebP and AVIF",
     "out-of-core": "memory budgets, and a matrix from disk, from a pipe and on a cluster",
     "reading": "text matrices loaded, against SciPy and NumPy",
     "formats": "binary formats loaded, against their own libraries",
 }
-TAKE_FILES = ("fixed-precision", "plain-ei", "peers", "arrays", "images")
+TAKE_FILES = ("fixed-precision", "plain-ei", "peers", "arrays", "datasets", "images")

@@ -1,13 +1,15 @@
 """What the tiles of an entry were coded with, from their first bytes."""
 
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 
-from lowrank_cli.codec.array.directory import Entry
+from lowrank_cli.codec.array.directory import MOST_TILES, Entry
 from lowrank_cli.codec.array.file import FileReader
 from lowrank_cli.codec.array.parts import BandParts, Coder, Parts, Stage, coded_as, folded
 from lowrank_cli.codec.array.tiling import Shape, shape_of
-from lowrank_cli.codec.damage import refusing_damage
+from lowrank_cli.codec.damage import Damaged, refusing_damage
 from lowrank_cli.codec.fields import Fields
 from lowrank_cli.codec.slab.decode import describe
 
@@ -19,22 +21,22 @@ class Composition:
     bases: tuple[str, ...]  # for each axis, the one that most tiles have
     ranks: tuple[int, ...]  # for each axis, the largest in a tile with that basis
     tiles: int
-    lossy_tiles: int
+    lossy_tiles: int | None  # if all were looked at
 
 
-def composition(reader: FileReader, entry: Entry) -> Composition:
-    with refusing_damage(reader.name):
-        coded = (
-            _axes(reader.glimpse(place), shape_of(box), entry, reader.version)
-            for place, box in zip(entry.places, entry.boxes(), strict=True)
-        )
-        lossy = [axes for axes in coded if axes]
+def composition(reader: FileReader, entry: Entry, most: int | None = None) -> Composition:
+    """Of more than `most` tiles, so many are looked at. A damaged one is passed over, if there are others."""
+    step, lossy = max(1, -(-entry.count // (most or MOST_TILES))), []
+    is_alone = entry.count == len(reader.directory.entries) == 1
+    for place, box in islice(zip(entry.places, entry.boxes(), strict=True), 0, None, step):
+        with refusing_damage(reader.name) if is_alone else suppress(Damaged):
+            lossy += filter(None, [_axes(reader.glimpse(place), shape_of(box), entry, reader.version)])
     bases, ranks = ["none"] * len(entry.shape), list(entry.shape)
     # A sparse matrix's entries in a row say nothing of its axes.
     for axis, found in enumerate(zip(*(axes for axes in lossy if len(axes) == len(bases)), strict=True)):
         bases[axis] = Counter(basis for basis, _ in found).most_common(1)[0][0]
         ranks[axis] = max(rank for basis, rank in found if basis == bases[axis])
-    return Composition(tuple(bases), tuple(ranks), entry.count, len(lossy))
+    return Composition(tuple(bases), tuple(ranks), entry.count, len(lossy) if step == 1 else None)
 
 
 def _axes(fields: Fields, shape: Shape, entry: Entry, version: int) -> list[tuple[str, int]]:

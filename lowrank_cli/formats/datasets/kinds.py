@@ -31,10 +31,12 @@ def kind_for(path: Path, data_set: DataSet, has_main: bool) -> str | None:
     """
     suffix = path.suffix.lower()
     kind = next((name for name, each in KINDS.items() if suffix in each.suffixes), None)
-    if data_set.kind and (
-        suffix == data_set.format.suffix or (kind == data_set.kind and data_set.format.suffix != ".mat")
-    ):
+    if data_set.kind and suffix == data_set.format.suffix:
         return data_set.kind
+    if suffix in (".h5ad", ".loom"):  # these promise a layout that only their own data sets have
+        return None
+    if kind == data_set.kind and data_set.format.suffix != ".mat":
+        return kind
     if kind in ("zarr", "safetensors") or (data_set.kind and not has_main and kind != "tiff"):
         return kind
     return None

@@ -39,3 +39,9 @@ def recorded_loss(metadata: Metadata) -> list[float]:
     """Each of LOSS_ATTRIBUTES, or 0."""
     found = (metadata.attributes.get(name) for name in LOSS_ATTRIBUTES)
     return [float(each) if isinstance(each, Real) and float(each) > 0 else 0.0 for each in found]
+
+
+def error_texts(metadata: Metadata) -> dict[str, str]:
+    """The record of a lossy variable's error, for a format whose attributes are text."""
+    attributes = metadata.attributes
+    return {name: repr(float(attributes[name])) for name in LOSS_ATTRIBUTES if name in attributes}

@@ -5,13 +5,15 @@ from pathlib import Path
 from lowrank_cli.errors import import_extra
 from lowrank_cli.formats.datasets.foreign import adapted
 from lowrank_cli.formats.datasets.model import DataSet
-from lowrank_cli.formats.datasets.netcdf3 import write_classic
+from lowrank_cli.formats.datasets.netcdf3 import fits_classic, write_classic
 from lowrank_cli.runtime.watcher import Watcher
 
 
 def write(path: Path, data_set: DataSet, watcher: Watcher) -> int:
     if data_set.kind == "netcdf" and "version" in data_set.storage:
-        return write_classic(path, data_set, watcher)
+        if fits_classic(data_set):
+            return write_classic(path, data_set, watcher)
+        watcher.note(f"{path} is NetCDF 4, since in NetCDF 3 only a first axis can be empty or unlimited.")
     import_extra("h5py", "hdf5", "Writing NetCDF 4")
     from lowrank_cli.formats.datasets import hdf5_write, netcdf4
 

@@ -54,6 +54,11 @@ class _Values(LazyArray):
             return self._node.read(box)
 
 
+def fits_classic(data_set: DataSet) -> bool:
+    _, unlimited, of = dimensions_of(data_set)
+    return len(unlimited) < 2 and not any(unlimited.intersection(paths[1:]) for paths in of.values())
+
+
 def write_classic(path: Path, data_set: DataSet, watcher: Watcher) -> int:
     lengths, unlimited, of = dimensions_of(data_set)
     entries = {
@@ -64,8 +69,6 @@ def write_classic(path: Path, data_set: DataSet, watcher: Watcher) -> int:
         )
         for name, each in data_set.variables.items()
     }
-    if len(unlimited) > 1 or any(unlimited.intersection(paths[1:]) for paths in of.values()):
-        raise ValueError("in NetCDF 3, only the first axis can be empty or unlimited")
     header = Header(
         data_set.storage["version"],
         max(map(lengths.__getitem__, unlimited), default=0),

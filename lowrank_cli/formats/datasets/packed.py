@@ -13,7 +13,7 @@ import numpy as np
 from lowrank_cli.errors import OutputError
 from lowrank_cli.formats.binary.flat import FileRegion, Header
 from lowrank_cli.formats.context import ReadContext
-from lowrank_cli.formats.datasets.model import LOSS_ATTRIBUTES, DataSet
+from lowrank_cli.formats.datasets.model import DataSet
 from lowrank_cli.formats.io.rows import Box, Flat, FlatRows, flattened
 from lowrank_cli.formats.io.source import Source
 from lowrank_cli.formats.io.spool import Spool
@@ -169,12 +169,6 @@ def whole_array(variable: Variable, blocks: Iterable[Any]) -> Any:
         return vstack(list(blocks) or [csr_array(variable.shape, dtype=variable.dtype)], format="csr")
     array = plain_array(variable, blocks)
     return np.concatenate([np.empty(0, array.dtype), *pieces(array)]).reshape(array.shape)
-
-
-def error_texts(variable: Variable) -> dict[str, str]:
-    """The record of a lossy variable's error, for a format whose attributes are text."""
-    attributes = variable.metadata.attributes
-    return {name: repr(float(attributes[name])) for name in LOSS_ATTRIBUTES if name in attributes}
 
 
 def require_uncut(path: Path, name: str, storage: dict[str, Any]) -> None:

@@ -1,5 +1,6 @@
 """What each variable of a data set is for: the main one, those that place others, and labels."""
 
+import math
 import posixpath
 import re
 from collections.abc import Iterator, Sequence
@@ -19,6 +20,7 @@ from lowrank_cli.formats.datasets.nodes import VariableNode, tree_of
 from lowrank_cli.formats.io.source import translate_errors
 from lowrank_cli.formats.variable import Variable
 
+_SHORT, _NARROW = 1024, 8  # entries of a list, and columns of one such as the corners of a mesh's cells
 _ANNOTATED = ("AnnData", "Loom", "Cell Ranger")  # all but their matrix is annotation
 _LABEL_ATTRIBUTES = {"flag_values", "flag_masks", "flag_meanings", "axis", "calendar", "grid_mapping_name"}
 _PLACE_UNITS = re.compile(r"degrees?_?(north|east|[NE])$|\w+ since \W*\d", re.IGNORECASE)
@@ -50,6 +52,10 @@ class Roles:
             for name, each in self._data_set.variables.items()
         }
 
+    @cached_property
+    def is_annotated(self) -> bool:
+        return any(each.convention in _ANNOTATED for each in self.candidates.values())
+
     def main(self) -> str | None:
         """The array that a command for one array takes without --key, if there is one."""
         if self._data_set.kind in ("", "tiff"):
@@ -73,7 +79,6 @@ class Roles:
         variables = self._data_set.variables
         if not self._data_set.kind:
             return {LONE: LONE}
-        annotated = any(each.convention in _ANNOTATED for each in self.candidates.values())
         placing = {other for name in variables for other in self._placing(name, cf.PLACING[:-1])}
         # Of a vertical coordinate's terms, the surface pressure is a field like any other.
         terms = (other for name in variables for other in self._placing(name, cf.PLACING[-1:]))
@@ -88,7 +93,11 @@ class Roles:
                 or variables[name].metadata.exact
             ):
                 continue
-            if (each.convention and not each.auxiliary) if annotated else not self._is_label(name, each):
+            if (
+                (each.convention and not each.auxiliary)
+                if self.is_annotated
+                else not self._is_label(name, each)
+            ):
                 measured[name] = key
         return measured
 
@@ -105,13 +114,17 @@ class Roles:
                 return True
         if len(self._data_set.variables) == 1:
             return False
-        if (
-            coding.stored.kind in "iu"
-            and not coding.packed
-            and sum(side > 1 for side in candidate.shape or ()) < 2
-        ):
+        sides = sorted(side for side in candidate.shape or () if side > 1)
+        if len(sides) < 2 and math.prod(sides) <= min(_SHORT, self._most_entries // 100):
+            return True  # levels, weights or coefficients, and hardly any bytes
+        is_mesh = len(sides) == 2 and sides[0] <= _NARROW and coding.stored.itemsize > 2
+        if coding.stored.kind in "iu" and not coding.packed and (len(sides) < 2 or is_mesh):
             return True
         return is_companion(node.name) or bool(_TIME.search(node.name))
+
+    @cached_property
+    def _most_entries(self) -> int:
+        return max(math.prod(each.shape) for each in self._data_set.variables.values())
 
     def _placing(self, name: str, attributes: tuple[str, ...]) -> Iterator[str]:
         if self.tree and name in self.tree.nodes:

@@ -14,7 +14,7 @@ from lowrank_cli.formats.binary.flat import Header
 from lowrank_cli.formats.binary.safetensors import TYPES, open_tensors
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.datasets import packed
-from lowrank_cli.formats.datasets.model import LOSS_ATTRIBUTES, DataSet
+from lowrank_cli.formats.datasets.model import LOSS_ATTRIBUTES, DataSet, error_texts
 from lowrank_cli.formats.io.atomic import atomic_file, check_room
 from lowrank_cli.formats.io.rows import Box
 from lowrank_cli.formats.io.source import Source, translate_errors
@@ -75,7 +75,7 @@ def _take_errors(notes: dict[str, str], tensor: str) -> Attributes:
 def write(path: Path, data_set: DataSet, watcher: Watcher) -> int:
     notes = {name: str(value) for name, value in data_set.groups.get("", {}).items()}
     for tensor, variable in data_set.variables.items():
-        notes |= {f"{name}:{tensor}": text for name, text in packed.error_texts(variable).items()}
+        notes |= {f"{name}:{tensor}": text for name, text in error_texts(variable.metadata).items()}
     header: dict[str, Any] = {_NOTES: notes} if notes or "" in data_set.groups else {}
     size = 0
     # The widest types come first, so that every tensor is aligned.

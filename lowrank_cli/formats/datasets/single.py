@@ -10,16 +10,18 @@ import numpy as np
 
 from lowrank_cli.formats.context import ReadLog
 from lowrank_cli.formats.conventions.packing import Coding, without_coding
-from lowrank_cli.formats.datasets.model import DataSet
+from lowrank_cli.formats.datasets.model import LONE, DataSet
 from lowrank_cli.formats.datasets.nodes import GroupNode
 from lowrank_cli.formats.datasets.roles import Roles, is_numeric
 from lowrank_cli.formats.io.rows import Box
-from lowrank_cli.formats.metadata import Metadata
+from lowrank_cli.formats.metadata import Axis, Metadata
 from lowrank_cli.formats.options import ReadOptions
 from lowrank_cli.formats.trees.container import Container
 from lowrank_cli.formats.trees.read import read_tree
 from lowrank_cli.formats.variable import LazyArray, Variable
-from lowrank_cli.runtime.chunks import row_chunks
+from lowrank_cli.formats.writers.layout import lay_out
+from lowrank_cli.runtime.chunks import CHUNK_BYTES, row_chunks
+from lowrank_cli.runtime.scratch import on_disk
 from lowrank_cli.runtime.types import Array
 
 
@@ -49,6 +51,31 @@ def single_variable(data_set: DataSet, name: str, roles: Roles | None = None) ->
     return Variable(values, data_set.format, replace(metadata, **gaps), context=context)  # type: ignore[arg-type]
 
 
+def unpacked(data_set: DataSet) -> DataSet:
+    """Each of its variables as `single_variable` gives it."""
+    roles = Roles(data_set)
+    variables = {name: single_variable(data_set, name, roles) for name in data_set.variables}
+    return replace(data_set, variables=variables, stream=None)
+
+
+def with_coordinates(lone: DataSet) -> DataSet:
+    """A lone array under its own name, beside its coordinates and labels, as NetCDF would have them."""
+    variable = lone.variables[LONE]
+    layout = lay_out(variable.shape, replace(variable.metadata, name=variable.metadata.name or LONE))
+    gaps = {"_FillValue": variable.fill} if variable.dtype.kind in "iu" and variable.fill is not None else {}
+    axes = tuple(map(Axis, layout.dimensions))
+    variable = replace(
+        variable, metadata=replace(variable.metadata, axes=axes, attributes=gaps | layout.attributes)
+    )
+    variables = {layout.name: variable} | {
+        name: each for name, each in lone.variables.items() if name != LONE
+    }
+    for name, each in layout.coordinates.items():
+        metadata = Metadata(tuple(map(Axis, each.dimensions)), name, each.attributes)
+        variables[name] = Variable(each.values, metadata=metadata, context=lone.context)
+    return replace(lone, variables=variables, groups={"": layout.file_attributes}, stream=None)
+
+
 def masked(mask: Variable, box: Box) -> Array:
     """Where a mask marks gaps in this box of the variable that it serves."""
     own = tuple(side if length > 1 else slice(0, 1) for side, length in zip(box, mask.shape, strict=True))
@@ -68,14 +95,15 @@ class _Unpacked(LazyArray):
 
     def blocks(self) -> Iterator[Array]:
         if self._order < 0 or self._mask or not self.shape:
-            yield from super().blocks()
-        else:
-            yield from (
-                self._decoded(block[rows], ())
-                for block in self._stored.blocks()
-                for rows in row_chunks(block)
-            )
+            return super().blocks()
+        return (self._decoded(block[rows]) for block in self._stored.blocks() for rows in row_chunks(block))
 
-    def _decoded(self, stored: Array, box: Box) -> Array:
-        values = self._coding.decode(np.array(stored))
+    def _decoded(self, stored: Array, box: Box = ()) -> Array:
+        if stored.nbytes <= CHUNK_BYTES or not isinstance(stored, np.memmap):
+            values = self._coding.decode(np.array(stored))
+        else:  # it was too large for memory
+            flat, values = stored.reshape(-1), on_disk((stored.size, 1), self.dtype)[:, 0]
+            for part in row_chunks(flat, values):
+                values[part] = self._coding.decode(np.array(flat[part]))
+            values = values.reshape(stored.shape)
         return np.where(masked(self._mask, box), np.nan, values) if self._mask else values

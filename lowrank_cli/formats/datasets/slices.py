@@ -43,22 +43,33 @@ def sliced(variable: Variable, cuts: Cuts) -> Variable:
 
 def sliced_data_set(data_set: DataSet, cuts: dict[str, Cuts]) -> DataSet:
     """These variables, their masks, and all others along the dimensions that they share."""
-    variables, along, cuts = data_set.variables, dict[tuple[str, int], int | range](), dict(cuts)
+    variables, along, cuts = dict(data_set.variables), dict[tuple[str, int], int | range](), dict(cuts)
     for name, own in list(cuts.items()):
-        variable = variables[name]
-        for axis, side, cut in zip(variable.metadata.axes, variable.shape, own, strict=False):
-            along |= {(axis.name, side): cut} if axis.name else {}
-        if (mask := variable.metadata.masked_by or "") in variables:
+        metadata, axes = variables[name].metadata, []
+        for axis, side, cut in zip(metadata.axes, variables[name].shape, own, strict=False):
+            while axis.name and along.setdefault((axis.name, side), cut) != cut:  # it is cut in two ways
+                axis = replace(axis, name=f"{axis.name}_")
+            axes.append(axis)
+        variables[name] = replace(variables[name], metadata=replace(metadata, axes=tuple(axes)))
+        if (mask := metadata.masked_by or "") in variables:
             pairs = zip(own, variables[mask].shape, strict=True)
             cuts[mask] = tuple(
                 cut if side > 1 else 0 if isinstance(cut, int) else range(1) for cut, side in pairs
             )
     for name, variable in variables.items():
-        axes = zip(variable.metadata.axes or (Axis(),) * len(variable.shape), variable.shape, strict=True)
-        cuts.setdefault(name, tuple(along.get((axis.name or "", side), range(side)) for axis, side in axes))
-    return replace(
-        data_set, variables={name: sliced(each, cuts[name]) for name, each in variables.items()}, stream=None
-    )
+        sides = zip(variable.metadata.axes or (Axis(),) * len(variable.shape), variable.shape, strict=True)
+        cuts.setdefault(name, tuple(along.get((axis.name or "", side), range(side)) for axis, side in sides))
+        variables[name] = sliced(variable, cuts[name])
+    scalars = {name.rpartition("/")[2] for name, each in variables.items() if not each.shape}
+    for name, variable in variables.items():  # in CF, a variable names the coordinates that are no axes
+        before = {axis.name for axis in data_set.variables[name].metadata.axes} - {variable.metadata.name}
+        if gone := sorted(filter(before.__contains__, scalars)):
+            listed = str(variable.metadata.attributes.get("coordinates", "")).split()
+            attributes = variable.metadata.attributes | {
+                "coordinates": " ".join(dict.fromkeys(listed + gone))
+            }
+            variables[name] = replace(variable, metadata=replace(variable.metadata, attributes=attributes))
+    return replace(data_set, variables=variables, stream=None)
 
 
 class _Sliced(LazyArray):
@@ -123,9 +134,9 @@ def _sliced_metadata(metadata: Metadata, cuts: Cuts) -> Metadata:
     storage = metadata.storage | {
         "slice": [[cut, 0] if isinstance(cut, int) else [cut.start, cut.step] for cut in cuts]
     }
-    if whole := set(storage.pop("whole", ())):  # columns of a table
-        columns = cuts[1] if len(pairs) == 2 or all(isinstance(cut, range) for cut in cuts) else range(0)
-        storage["whole"] = [place for place, column in enumerate(columns) if column in whole]  # type: ignore[arg-type]
+    if (whole := set(storage.pop("whole", ()))) and isinstance(cuts[0], range):  # columns of a table
+        columns = cuts[1] if isinstance(cuts[1], range) else [cuts[1]]
+        storage["whole"] = [place for place, column in enumerate(columns) if column in whole]
     # What it says of the whole range would be false of a part.
     attributes = {name: each for name, each in metadata.attributes.items() if name != "actual_range"}
     return replace(metadata, axes=axes, attributes=attributes, coordinates=coordinates, storage=storage)

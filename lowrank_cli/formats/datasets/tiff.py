@@ -12,7 +12,15 @@ from typing import Any
 import numpy as np
 
 from lowrank_cli.formats.binary import tiff
-from lowrank_cli.formats.binary.raster import GDAL_METADATA, LERC, Raster, find_masks, read_lerc, sidecar
+from lowrank_cli.formats.binary.raster import (
+    GDAL_METADATA,
+    GEO_TAGS,
+    LERC,
+    Raster,
+    find_masks,
+    read_lerc,
+    sidecar,
+)
 from lowrank_cli.formats.choose import listing
 from lowrank_cli.formats.context import ReadContext
 from lowrank_cli.formats.datasets import tiff_tags as t
@@ -94,6 +102,7 @@ class _Reader:
                 f"The tags of this kind of TIFF ({listing(sorted(kinds))}) are not kept, only its planes."
             )
         storage["pages"] = self._runs()
+        storage["map"] = any(code in tags for _, tags, *_ in self._pages.values() for code in GEO_TAGS)
         return DataSet(
             "tiff", tiff.TIFF, self._variables, storage={key: each for key, each in storage.items() if each}
         )

@@ -14,7 +14,7 @@ from lowrank_cli.formats.budget import Budget
 from lowrank_cli.formats.datasets import packed, tiff_slices
 from lowrank_cli.formats.datasets import tiff_tags as t
 from lowrank_cli.formats.datasets.chunks import whole_chunks
-from lowrank_cli.formats.datasets.model import DataSet
+from lowrank_cli.formats.datasets.model import DataSet, error_texts
 from lowrank_cli.formats.datasets.tiff_pages import Page, sample_tags, writable, write_pages
 from lowrank_cli.formats.datasets.tiff_tags import Tag, Tags, number
 from lowrank_cli.formats.io.atomic import atomic_file, check_room
@@ -102,7 +102,7 @@ def _same_pages(runs: list[dict[str, Any]], data_set: DataSet, values: dict[str,
         variable = data_set.variables[name]
         if name not in sizes:
             sizes[name] = (number(tags, t.DEPTH, 1), number(tags, t.LENGTH), number(tags, t.WIDTH))
-            tags = t.with_errors(tags, packed.error_texts(variable))
+            tags = t.with_errors(tags, error_texts(variable.metadata))
         for index in range(first, first + run.get("count", 1)):
             if "bands" in variable.metadata.storage:
                 samples = _bands(values[name], values.get(ALPHA), variable.metadata.storage, sizes[name])
@@ -138,7 +138,7 @@ def _new_pages(runs: list[dict[str, Any]], data_set: DataSet, values: dict[str, 
             tags, storage = sample_tags(variable.dtype, 1), {}
             if (fill := variable.metadata.attributes.get("_FillValue")) is not None:
                 tags[GDAL_NODATA] = Tag(t.ASCII, repr(np.asarray(fill).item()))
-        tags = t.with_errors(tags, packed.error_texts(variable))
+        tags = t.with_errors(tags, error_texts(variable.metadata))
         cuts = storage.get("slice") or [[0, 1]] * len(variable.shape)
         if "bands" in storage:
             sides = iter(variable.shape)  # without the axes that the slice dropped

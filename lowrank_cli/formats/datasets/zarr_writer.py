@@ -35,7 +35,9 @@ def write(path: Path, data_set: DataSet, watcher: Watcher) -> int:
     zarr = import_extra("zarr", "zarr", f"Writing {path}")
     whole = data_set.storage if data_set.kind == "zarr" else {}
     version, extras = whole.get("version", 3), dict(whole.get("groups", ()))
-    lone = whole.get("lone", not data_set.kind and len(data_set.variables) == 1)
+    lone = whole.get(
+        "lone", not data_set.kind and len(data_set.variables) == 1 and not any(data_set.groups.values())
+    )
     parents = (name.split("/")[:-1] for name in (*data_set.groups, *data_set.variables))
     implied = ("/".join(parts[:depth]) for parts in parents for depth in range(len(parts) + 1))
     groups = [] if lone else sorted({"", *implied, *data_set.groups})

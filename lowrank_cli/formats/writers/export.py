@@ -10,7 +10,9 @@ from typing import IO, Any, TypeAlias
 import numpy as np
 
 from lowrank_cli.errors import OutputError, import_extra
-from lowrank_cli.formats.binary.raster import GDAL_NODATA
+from lowrank_cli.formats.binary.raster import GDAL_METADATA, GDAL_NODATA
+from lowrank_cli.formats.datasets.model import error_texts
+from lowrank_cli.formats.datasets.tiff_tags import with_errors
 from lowrank_cli.formats.guard import note_guarded
 from lowrank_cli.formats.io.atomic import atomic_file, check_room
 from lowrank_cli.formats.metadata import Metadata
@@ -48,6 +50,8 @@ def _tiff(file: IO[bytes], array: BlockArray, metadata: Metadata) -> None:
     large = math.prod(array.shape) * array.dtype.itemsize > 2**31
     marked = array.dtype.kind in "iu" and metadata.fill_value is not None  # floats hold NaN in their gaps
     tags = [(GDAL_NODATA, "s", 0, f"{metadata.fill_value:.0f}", True)] if marked else []
+    if lost := with_errors({}, error_texts(metadata)):
+        tags.append((GDAL_METADATA, "s", 0, lost[GDAL_METADATA].value, True))
     tifffile.imwrite(
         file,
         data,
