@@ -72,7 +72,7 @@ def test_repeated_keys_take_their_coordinates_and_nothing_else(lowrank):
     written = lowrank("decompress", "in.lrk", "--key", "u", "--key", "v", "-o", "two.nc", "--json").record
     with netCDF4.Dataset("two.nc") as root:
         assert list(root.variables) == written["variables"] == ["time", "lat", "lon", "u", "v"]
-    assert "packed, u, v" in lowrank("decompress", "in.lrk", "-o", "one.npy", status=2).err
+    assert "inner/w, packed, u" in lowrank("decompress", "in.lrk", "-o", "one.npy", status=2).err
     assert "no variable 'x'" in lowrank("decompress", "in.lrk", "--key", "x", "-o", "x.npy", status=1).err
 
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli import compress, open_lrk
+from lowrank_cli.api import compress, open_lrk
 from lowrank_cli.bench.local_cluster import local_cluster
 from lowrank_cli.bench.measure import LOWRANK, BenchPlan, Row, race, run_process
 from lowrank_cli.codec.array.file import FileReader, FileWriter
@@ -203,6 +203,6 @@ def _rasters(folder: Path, quick: bool) -> Iterator[Row]:
             raster.write(values)
         _, copy, seconds, _ = _there_and_back(path, folder)
         with rasterio.open(path) as first, rasterio.open(copy) as second:
-            count = (first.profile, first.colorinterp) != (second.profile, second.colorinterp)
+            count = int((first.profile, first.colorinterp) != (second.profile, second.colorinterp))
             count += _beyond_bound(first.read(masked=True), second.read(masked=True))
-        yield _row("GeoTIFF under rasterio", f"differences in {bands} × {dtype}", int(count), 0, seconds)
+        yield _row("GeoTIFF under rasterio", f"differences in {bands} × {dtype}", count, 0, seconds)

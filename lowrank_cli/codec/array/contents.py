@@ -26,7 +26,7 @@ class Composition:
 
 def composition(reader: FileReader, entry: Entry, most: int | None = None) -> Composition:
     """Of more than `most` tiles, so many are looked at. A damaged one is passed over, if there are others."""
-    step, lossy = max(1, -(-entry.count // (most or MOST_TILES))), []
+    step, lossy = max(1, -(-entry.count // (most or MOST_TILES))), list[list[tuple[str, int]]]()
     is_alone = entry.count == len(reader.directory.entries) == 1
     for place, box in islice(zip(entry.places, entry.boxes(), strict=True), 0, None, step):
         with refusing_damage(reader.name) if is_alone else suppress(Damaged):
