@@ -12,13 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.api import compress, open_lrk
 from lowrank_cli.bench.local_cluster import local_cluster
 from lowrank_cli.bench.measure import LOWRANK, BenchPlan, Row, race, run_process
+from lowrank_cli.codec.array.encode import to_bytes
 from lowrank_cli.codec.array.file import FileReader, FileWriter
+from lowrank_cli.codec.array.inputs import as_data_set
+from lowrank_cli.codec.bounds import RangeError
+from lowrank_cli.codec.targets import Targets
 from lowrank_cli.errors import import_extra
 from lowrank_cli.formats.datasets.model import LOSS_ATTRIBUTES
 from lowrank_cli.results.array import ArrayFile
+from lowrank_cli.results.lazy import LrkFile
 from lowrank_cli.runtime.types import Array
 
 _SHARE = 0.001  # of each variable's range
@@ -113,6 +117,10 @@ def _field(shape: tuple[int, ...], seed: int = 0) -> Array:
     return np.asarray(np.sin(phase) + 0.01 * rng.standard_normal(shape, "f4"), "f4")
 
 
+def _compressed(shape: tuple[int, ...]) -> bytes:
+    return to_bytes(as_data_set(_field(shape)), Targets(RangeError(_SHARE)))
+
+
 def _write_fields(path: Path, count: int, shape: tuple[int, ...]) -> Path:
     axes = ("time", "y", "x")[-len(shape) :]
     with import_extra("netCDF4", "netcdf", "This suite").Dataset(path, "w") as root:
@@ -125,10 +133,10 @@ def _write_fields(path: Path, count: int, shape: tuple[int, ...]) -> Path:
 
 
 def _one_step(folder: Path, quick: bool) -> Iterator[Row]:
-    shape, path = (1000, 96, 96) if quick else (1000, 256, 256), folder / "steps.lrk"
-    path.write_bytes(compress(_field(shape), range_error=_SHARE, fast=quick))
+    shape, path = (1000, 16, 16) if quick else (1000, 256, 256), folder / "steps.lrk"
+    path.write_bytes(_compressed(shape))
     times = race(
-        {"one": lambda: open_lrk(path)["data"][500].shape, "all": lambda: open_lrk(path)["data"][:].shape}, 1
+        {"one": lambda: LrkFile(path)["data"][500].shape, "all": lambda: LrkFile(path)["data"][:].shape}, 1
     )
     one, case = times["one"].seconds, f"one step of {' × '.join(map(str, shape))}"
     yield _row(case, "share of the time for all", one / times["all"].seconds, 0.1, one)
@@ -136,7 +144,7 @@ def _one_step(folder: Path, quick: bool) -> Iterator[Row]:
 
 def _info(folder: Path, quick: bool) -> Iterator[Row]:
     """The file is one coded tile, many times over."""
-    one = FileReader(compress(_field((16, 128, 128)), range_error=_SHARE), "one tile")
+    one = FileReader(_compressed((16, 128, 128)), "one tile")
     (entry,), path = one.directory.entries, folder / "large.lrk"
     count = math.ceil((1e7 if quick else 1e9) / len(tile := one.tile(entry.places[0])))
     with path.open("wb") as file:
