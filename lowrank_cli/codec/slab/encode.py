@@ -12,7 +12,7 @@ from lowrank_cli.codec.slab.rate_control import within_norm, within_size
 from lowrank_cli.codec.slab.slab import Slab
 
 # How near an end a number moves to it, in 64ths of the step. Further spares repairs, and adds error.
-_REACH = {"norm": 40, "max": 32}
+_REACH = {"norm": 32, "max": 32}
 
 
 def candidates(problem: Problem) -> Iterator[bytes]:
