@@ -122,19 +122,26 @@ def compress(
     the rest. The default is tol=0.001 for one array, and 0.1% of the standard deviation for each of several.
     It holds for what `decompress` returns. NaN, the infinities and a mask are kept exactly, no entry leaves
     the range, and an end of the range that 1% of the entries hold comes back. A is never modified.
+    It warns of a value such as −9999 that it takes for a gap, and of levels that a norm lets be lost.
     Raises ToleranceNotMet for too small a size, with the smallest file as `result`, or ValueError.
     """
     from lowrank_cli.codec import targets as bounds
     from lowrank_cli.codec.array.encode import to_bytes
     from lowrank_cli.codec.array.inputs import as_data_set
     from lowrank_cli.codec.problem import FAST, THOROUGH
+    from lowrank_cli.tasks.compression_warnings import value_warnings
 
     if unknown := targets.keys() - bounds.offered():
         raise TypeError(
             f"compress() has no keyword {min(unknown)!r}. Choose from {', '.join(bounds.offered())}."
         )
     parsed = bounds.Targets.parse(tol=tol, size=size, **targets)
-    return to_bytes(as_data_set(A), parsed, FAST if fast else THOROUGH)
+    data_set, said = as_data_set(A), list[str]()
+    effort = FAST if fast else THOROUGH
+    data = to_bytes(data_set, parsed, effort, lambda written: said.extend(value_warnings(data_set, written)))
+    for warning in said:
+        warnings.warn(warning, stacklevel=3)
+    return data
 
 
 @naming_keywords

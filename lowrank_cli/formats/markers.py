@@ -36,6 +36,10 @@ def find_markers(blocks: Callable[[], Iterable[Array]]) -> tuple[Any, ...]:
     return ()
 
 
+def named_markers(markers: Iterable[Any]) -> str:
+    return " and ".join(str(marker).removesuffix(".0") for marker in markers)
+
+
 def may_be_marker(value: Any) -> bool:
     """A quick test of a least or greatest entry, of its own type. If both fail it, there is no marker."""
     if value.dtype.kind not in "iuf" or (size := abs(float(value))) < 99:

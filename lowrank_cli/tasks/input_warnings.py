@@ -10,7 +10,7 @@ from lowrank_cli.codec.bounds import Statistics, root
 from lowrank_cli.engine.criteria import SMALLEST_TOL
 from lowrank_cli.formats.conventions.packing import Coding
 from lowrank_cli.formats.io.rows import TiledRows
-from lowrank_cli.formats.markers import find_markers
+from lowrank_cli.formats.markers import find_markers, named_markers
 from lowrank_cli.formats.variable import EXACT_INTEGERS, Variable
 from lowrank_cli.runtime.types import Array
 
@@ -55,9 +55,8 @@ def marker_warnings(variable: Variable) -> list[str]:
     entries = values if isinstance(values, np.ndarray) else values.data
     if not (markers := find_markers(lambda: [entries])):
         return []
-    named = " and ".join(str(marker).removesuffix(".0") for marker in markers)
     return [
-        f"{variable.context.name} holds {named}, "
+        f"{variable.context.name} holds {named_markers(markers)}, "
         "which looks like a marker of missing entries. The file does not declare it, so it is taken as data, "
         "and may dominate the result. If it marks gaps, replace it with NaN, or declare it as _FillValue."
     ]

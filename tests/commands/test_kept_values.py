@@ -9,7 +9,7 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 from lowrank_cli import compress, decompress
-from lowrank_cli.codec.array import passes
+from lowrank_cli.codec.array import description, passes
 
 GRID = (8, 18, 24)
 
@@ -120,6 +120,27 @@ def test_a_table_of_whole_numbers_is_exact_until_a_target_names_them(lowrank):
     assert (copy.dtypes == "int64").all() and 0.01 < error(table.values, copy.values) <= 0.05
 
 
+def test_times_and_places_in_a_table_are_exact(lowrank):
+    table = pd.DataFrame(
+        {"Time (s)": np.arange(300) / 7, "lat": 50 + smooth(300), "lateness": smooth(300, 1)}
+    )
+    copy, _ = table_round_trip(lowrank, table, "--tol", 0.01)
+    assert (copy == table).all().tolist() == [True, True, False]
+
+
+@pytest.mark.slow
+def test_many_row_labels_are_packed_once_and_with_the_least_effort(lowrank, monkeypatch):
+    table = pd.DataFrame({"x": smooth(100_000)}, index=[f"sample {row}" for row in range(100_000)])
+    table.to_csv("a.csv")
+    efforts, pack = [], description.lzma_compress
+    monkeypatch.setattr(
+        description, "lzma_compress", lambda text, quick: efforts.append(quick) or pack(text, quick)
+    )
+    lowrank("compress", "a.csv")
+    lowrank("decompress", "a.lrk", "-o", "b.csv")
+    assert efforts == [True] and pd.read_csv("b.csv", index_col=0).index.equals(table.index)
+
+
 def test_integers_that_a_frames_floats_would_round_are_refused():
     frame = pd.DataFrame({"nanoseconds": 1_700_000_000 * 10**9 + np.arange(9), "x": smooth(9)})
     with pytest.raises(ValueError, match=r"nanoseconds.*dict\(frame\)"):
@@ -212,6 +233,16 @@ def test_packed_counts_come_back_packed(round_trip):
     B, _, _ = round_trip(A, "--max-error", 0.05, **packing)
     assert np.array_equal(A == -32767, B == -32767)
     assert 0.04 < np.abs((A * 0.002 + 285) - (B * 0.002 + 285)).max() <= 0.05
+
+
+def test_python_warns_of_a_marker_and_of_lost_levels():
+    A = np.logspace(0, -8, 9)[:, None] * (3 + smooth((9, 200)))
+    with pytest.warns(UserWarning, match=r"In q, .* axis 0 .* relative_error=\{'q': 0.01\}") as said:
+        compress({"q": A}, 0.01)
+    assert said[0].filename == __file__
+    A[0, 0] = -9999
+    with pytest.warns(UserWarning, match="Took -9999 in the array for a marker"):
+        compress(A, relative_error=0.01)
 
 
 def test_a_mask_of_integers_comes_back():

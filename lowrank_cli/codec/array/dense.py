@@ -121,19 +121,18 @@ class _DenseEncoder:
         found = found if found and found.within(bounds) else self._exact()
         if found and self._varies and not self._effort.searches:
             return found
-        if found and self._is_coarser_than(found):
+        if found and self._may_be_cheaper_exact(found):
             found = min(filter(None, (self._exact(), found)), key=lambda each: len(each.data))
         return self._lossless(len(found.data) if found else math.inf) or cast(Coded, found)
 
-    def _is_coarser_than(self, coded: Coded) -> bool:
-        """Whether the floats lie further apart than this error. They may then be cheaper without loss."""
-        if self.values.dtype.kind != "f" or not coded.squares:
+    def _may_be_cheaper_exact(self, coded: Coded) -> bool:
+        """Whether the values lie further apart than this error, on a lattice that the coder did not see."""
+        kind = self.values.dtype.kind
+        if not (kind in "fiu" if self._relative else kind == "f" and coded.squares):
             return False
         counted = self.tile.present(self.values)
-        steps = np.diff(
-            np.unique(scattered(counted, _SAMPLE)).astype(float) / 2
-        )  # halved, or they may overflow
-        return len(steps) > 0 and steps.min() > root(coded.squares / len(counted)) / 2
+        halves = np.unique(scattered(counted, _SAMPLE)).astype(float) / 2  # whose differences cannot overflow
+        return len(halves) > 1 and np.diff(halves).min() > root(coded.squares / len(counted)) / 2
 
     def _exact(self) -> Coded | None:
         coded = self._first_within([EXACT] * (self.values.shape[-1] if self.tile.by_column else 1))

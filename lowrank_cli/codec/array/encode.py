@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import BinaryIO
 
@@ -92,12 +92,16 @@ def write_parts(
 
 
 def to_bytes(
-    data_set: DataSet, targets: Targets, effort: Effort = THOROUGH, watcher: Watcher | None = None
+    data_set: DataSet,
+    targets: Targets,
+    effort: Effort = THOROUGH,
+    then: Callable[[Written], None] | None = None,
 ) -> bytes:
+    """`then` is told how it was written."""
     data_set, description = plan.choose(data_set, ())
-    written = write_data_set(
-        file := io.BytesIO(), data_set, description, targets, effort, None, watcher or Watcher()
-    )
+    written = write_data_set(file := io.BytesIO(), data_set, description, targets, effort, None, Watcher())
+    if then:
+        then(written)
     return checked_bytes(written, file)
 
 

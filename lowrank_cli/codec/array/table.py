@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,13 @@ from lowrank_cli.codec.bounds import DEFAULT, DEFAULT_FOR_EACH, EXACT, Bound, Re
 from lowrank_cli.codec.targets import Targets
 from lowrank_cli.formats.variable import Variable
 from lowrank_cli.runtime.types import Array
+from lowrank_cli.runtime.watcher import Watcher
 from lowrank_cli.runtime.wording import first_few
 
 _ALIKE = 10  # columns agree if their sizes do to this factor, and their spreads
 _FEW_COLUMNS, _SAMPLE_ROWS = 16, 4096  # so few columns may each be coded alone, as these rows decide
 _WORTH_SHARING = 0.25  # bits for each entry
+_PLACING = re.compile(r"\W*(time|timestamp|date|datetime|lat|latitude|lon|longitude)($|[\W_])", re.IGNORECASE)
 _NUMBER = re.compile(r"\s*[-+−]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?\s*", re.IGNORECASE)
 
 
@@ -33,55 +36,54 @@ def column_names(table: Variable) -> list[str]:
 
 def table_parts(name: str, table: Variable, targets: Targets, passes: Passes) -> tuple[list[Part], Member]:
     names, count = column_names(table), table.shape[1]
-    spellings = [{each} for each in names]
-    targets.assign(spellings, [False] * count, strict=False)  # so that a slip is told before any work
+    targets.assign([{each} for each in names], [False] * count, strict=False)  # tells of a slip at once
     (everything,) = split(name, table, [0] * count, [EXACT] * count, [table.dtype], [True], passes)
     passes.survey([everything])
-    whole, integers = _whole_columns(everything, passes, signs_count=targets.rest == EXACT)
+    whole, integers, stuck = _whole_columns(everything, passes, signs_count=targets.rest == EXACT)
     has_names = table.column_labels is not None and not all(map(_NUMBER.fullmatch, names))
     by_column = bool(targets.named.keys() - {"*"}) or (has_names and not _agree(everything.statistics))
-    rest, named = (
-        targets.rest or (DEFAULT_FOR_EACH if by_column else DEFAULT),
-        targets.assign(spellings, whole),
-    )
-    if isinstance(rest, Size) and all(whole):  # no name can be given with a size
-        named = [own or rest for own in named]
-    bounds = [own or (EXACT if is_whole else rest) for own, is_whole in zip(named, whole, strict=True)]
-    if table.dtype.kind == "f":
-        extent, coarse = everything.rules.extent, 2.0 ** np.finfo(table.dtype).nmant
-        assert extent is not None
-        # Those that can be neither coded as integers nor rounded to them by their type stay whole only so.
-        for j in np.flatnonzero(
-            np.greater(whole, integers) & (extent.low < coarse) & (extent.high > -coarse)
-        ).tolist():
-            bounds[j] = EXACT
-    kept = [each for each, own, is_whole in zip(names, named, whole, strict=True) if is_whole and not own]
-    if kept and rest != EXACT:
-        passes.watcher.note(
-            f"Kept the columns of whole numbers without loss: {first_few(kept)}. A target that names them, "
-            f"such as --tol '{'*' if all(whole) else kept[0]}=0.01', applies to them."
-        )
-    # Columns can be coded together if a scale for each makes their bounds the same.
-    groups: dict[tuple[bool, Any], list[int]] = {}
-    for j, bound in enumerate(bounds):
-        kind = bound if bound == EXACT or isinstance(bound, RelativeError) else type(bound)
-        groups.setdefault((integers[j], kind), []).append(j)
-    sets = [
-        each
-        for (_, kind), own in groups.items()
-        for each in ([[j] for j in own] if by_column and _are_better_apart(table, own, kind) else [own])
-    ]
-    columns = np.empty(count, int)
-    for number, own in enumerate(sets):
-        columns[own] = number
+    rest = targets.rest or (DEFAULT_FOR_EACH if by_column else DEFAULT)
+    bounds = _column_bounds(names, whole, replace(targets, rest=rest), passes.watcher)
+    bounds = [EXACT if is_stuck else bound for bound, is_stuck in zip(bounds, stuck, strict=True)]
+    sets = _coded_together(table, bounds, integers, by_column)
+    columns = [number for _, number in sorted((j, number) for number, own in enumerate(sets) for j in own)]
     dtypes = [np.dtype(np.int64) if integers[own[0]] else table.dtype for own in sets]
     each_bounded = [by_column and bounds[own[0]] != EXACT for own in sets]
-    parts = split(name, table, columns.tolist(), bounds, dtypes, each_bounded, passes)
+    parts = split(name, table, columns, bounds, dtypes, each_bounded, passes)
     for part in parts:
         mark(part, everything.markers)
         part.both_ends = len(parts) > 1 and not by_column  # an end may be common in the other parts
     limits = [bound.value for bound in bounds] if any(len(set(part.bounds)) > 1 for part in parts) else None
-    return parts, Member(table.metadata, table.dtype, columns=columns.tolist(), limits=limits)
+    return parts, Member(table.metadata, table.dtype, columns=columns, limits=limits)
+
+
+def _column_bounds(names: list[str], whole: list[bool], targets: Targets, watcher: Watcher) -> list[Bound]:
+    protected = [is_whole or bool(_PLACING.match(name)) for name, is_whole in zip(names, whole, strict=True)]
+    named, rest = targets.assign([{name} for name in names], protected), targets.rest or DEFAULT
+    if isinstance(rest, Size) and all(protected):  # no name can be given with a size
+        return [own or rest for own in named]
+    kept = [name for name, own, keeps in zip(names, named, protected, strict=True) if keeps and not own]
+    if kept and rest != EXACT:
+        watcher.note(
+            f"Kept without loss the columns of whole numbers, times or places: {first_few(kept)}. A target "
+            f"that names them, such as --tol '{'*' if all(protected) else kept[0]}=0.01', applies to them."
+        )
+    return [own or (EXACT if keeps else rest) for own, keeps in zip(named, protected, strict=True)]
+
+
+def _coded_together(
+    table: Variable, bounds: list[Bound], integers: list[bool], by_column: bool
+) -> list[list[int]]:
+    """Sets of columns of one type, whose bounds become the same under a scale for each."""
+    groups: dict[tuple[bool, Any], list[int]] = {}
+    for j, bound in enumerate(bounds):
+        kind = bound if bound == EXACT or isinstance(bound, RelativeError) else type(bound)
+        groups.setdefault((integers[j], kind), []).append(j)
+    return [
+        each
+        for (_, kind), own in groups.items()
+        for each in ([[j] for j in own] if by_column and _are_better_apart(table, own, kind) else [own])
+    ]
 
 
 def split(
@@ -119,24 +121,28 @@ def _are_better_apart(table: Variable, columns: list[int], kind: Any) -> bool:
     return bool(saved < _WORTH_SHARING * len(columns))
 
 
-def _whole_columns(everything: Part, passes: Passes, signs_count: bool) -> tuple[list[bool], list[bool]]:
-    """Those that hold only whole numbers and gaps, and those of them that go from floats to integers."""
-    count, dtype = len(everything.bounds), everything.entry.dtype
-    if dtype.kind != "f":
-        return [True] * count, [False] * count
+def _whole_columns(everything: Part, passes: Passes, signs_count: bool) -> list[list[bool]]:
+    """Three masks: the columns of whole numbers and gaps, those of them that go from floats to integers, and
+    those that stay whole only without loss, since neither integers nor their own type would round them.
+    """
+    count, dtype, extent = len(everything.bounds), everything.entry.dtype, everything.rules.extent
+    if dtype.kind != "f" or extent is None:
+        return [[True] * count, [False] * count, [False] * count]
+    coarse = 2 ** np.finfo(dtype).nmant  # from here on, every float is whole
 
     def tests(job: Job) -> Array:
         values, gaps = job.values, job.tile().gaps
         whole = (values == np.rint(values)) & (np.abs(values) < np.float64(2**63))
         # The type must hold every integer that the column may decode to.
-        fits = whole & (np.abs(values) <= 2 ** (np.finfo(dtype).nmant + 1))
+        fits = whole & (np.abs(values) <= 2 * coarse)
         fits &= ~(np.signbit(values) & (values == 0)) if signs_count else True
         return np.array([(whole if gaps is None else whole | gaps).all(0), (fits | np.isnan(values)).all(0)])
 
-    found = np.array([[each.entries > 0 for each in everything.statistics]] * 2)
+    found = np.ones((2, count), bool)
     for _, box, own in passes.each([everything], tests, "measuring"):
         found[:, box[1]] &= own
-    return found[0].tolist(), found[1].tolist()
+    stuck = found[0] & ~found[1] & (extent.low < coarse) & (extent.high > -coarse)
+    return [each.tolist() for each in (*found, stuck)]
 
 
 def _agree(columns: Sequence[Statistics]) -> bool:

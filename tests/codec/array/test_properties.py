@@ -210,8 +210,9 @@ def several_arrays(rng, folder):
     arrays = {name: random_values(rng, random_shape(rng, [2, 3]), pick(rng, ["f4", "f8"])) for name in "abc"}
     markers = {name: add_gaps(rng, A) for name, A in arrays.items()}
     own = random_target(rng, arrays["a"], [*ERRORS, None])
-    copies = round_trip(rng, arrays, {kind: {"a": value} for kind, value in own.items()})
-    rest = EACH if sum(A.size > 1 for A in arrays.values()) > 1 else {"tol": 0.001}
+    size = random_target(rng, None, ["size", None, None])
+    copies = round_trip(rng, arrays, {kind: {"a": value} for kind, value in own.items()} | size)
+    rest = size or (EACH if sum(A.size > 1 for A in arrays.values()) > 1 else {"tol": 0.001})
     for name, A in arrays.items():
         check(A, copies[name], (name == "a" and own) or rest, markers[name])
 
@@ -236,6 +237,15 @@ def a_table(rng, folder):
         own = named.get(name) or ({"max_error": 0} if is_whole else rest or EACH)
         check(A, copy, own, markers[name])
         assert not is_whole or np.array_equal(copy, np.rint(copy), equal_nan=True)
+
+
+def a_table_without_names(rng, folder):
+    """It has one bound, which may be a size."""
+    A = random_values(rng, random_shape(rng, [2]), pick(rng, ["f4", "f8"]))
+    A[:, 0] = np.rint(A[:, 0]) if rng.random() < 0.5 else A[:, 0]
+    target = random_target(rng, A)
+    B = round_trip(rng, pd.DataFrame(A), target)
+    check(A, B, target or {"tol": 0.001})
 
 
 def a_netcdf_file(rng, folder):
@@ -286,7 +296,14 @@ def a_zarr_array(rng, folder):
     check(A, array[:], target, marker)
 
 
-IN_MEMORY = [*8 * [an_array], *3 * [a_table], *3 * [a_sparse_matrix], a_masked_array, several_arrays]
+IN_MEMORY = [
+    *8 * [an_array],
+    *3 * [a_table],
+    *3 * [a_sparse_matrix],
+    a_table_without_names,
+    a_masked_array,
+    several_arrays,
+]
 KINDS = [*IN_MEMORY, *IN_MEMORY, a_netcdf_file, a_netcdf_file, a_bfloat16_tensor, a_zarr_array, a_zarr_array]
 
 
@@ -309,6 +326,7 @@ def test_every_bound_and_every_kept_property_holds(first):
 
 if __name__ == "__main__":
     warnings.simplefilter("error", RuntimeWarning)
+    warnings.simplefilter("ignore", UserWarning)
     count, first = map(int, sys.argv[1:])
     failed = []
     for seed in range(first, first + count):
