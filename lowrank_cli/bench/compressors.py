@@ -1,6 +1,7 @@
 """The error-bounded compressors that `bench arrays` runs, each driven to the same error and timed alike."""
 
 import math
+import time
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from scipy.ndimage import distance_transform_edt
 
 from lowrank_cli.bench.measure import race
 from lowrank_cli.codec.search import Guess, search
+from lowrank_cli.runtime.threads import limit_threads
 from lowrank_cli.runtime.types import Array
 
 _UNIT = 1 << 20  # steps of the search to a first guess at a setting
@@ -25,7 +27,7 @@ class Outcome:
     size: int
     error: float
     max_error: float
-    seconds: float  # of one encoding, at the setting that was found
+    seconds: float  # of CPU time for one encoding, at the setting that was found
     decode_seconds: float
 
 
@@ -66,6 +68,12 @@ PEERS = {
         lambda zfpy, data, _: zfpy.decompress_numpy(data),
     ),
     "sperr": Peer("imagecodecs", 3, _sperr, lambda imagecodecs, data, _: imagecodecs.sperr_decode(data)),
+    "pcodec": Peer(
+        "pcodec",
+        1,
+        lambda pcodec, values, *_: pcodec.standalone.simple_compress(values, pcodec.ChunkConfig()),
+        lambda pcodec, data, _: pcodec.standalone.simple_decompress(data),
+    ),
 }
 
 
@@ -86,8 +94,9 @@ def typical_size(values: Array) -> float:
 def timed(
     values: Array, encode: Callable[[], bytes], decode: Callable[[bytes], Array], repeats: int
 ) -> Outcome:
-    encoding = race({"": encode}, repeats)[""]
-    decoding = race({"": lambda: decode(encoding.value)}, repeats)[""]
+    with limit_threads(1):  # threads that wait would count as CPU time
+        encoding = race({"": encode}, repeats, time.process_time)[""]
+        decoding = race({"": lambda: decode(encoding.value)}, repeats, time.process_time)[""]
     copy = _like(values, decoding.value)
     return Outcome(len(encoding.value), *errors(values, copy), encoding.seconds, decoding.seconds)
 
@@ -119,7 +128,8 @@ class Peers:
 
 def _run(name: str, values: Array, limit: float, pointwise: bool, repeats: int) -> Outcome:
     peer = PEERS[name]
-    library, given = import_module(peer.module), _prepared(values, peer.most_axes)
+    library = import_module(peer.module)
+    given = values.ravel() if name == "pcodec" else _prepared(values, peer.most_axes)
     unit = (0.5 if name == "sperr" else limit * typical_size(values)) / _UNIT
 
     def attempt(step: int) -> tuple[float, float]:

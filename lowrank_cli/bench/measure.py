@@ -41,7 +41,9 @@ class Timing(Generic[T]):
     spread: float | None  # (slowest − fastest) / median, if there was more than one run
 
 
-def race(contenders: Mapping[str, Callable[[], T]], repeats: int) -> dict[str, Timing[T]]:
+def race(
+    contenders: Mapping[str, Callable[[], T]], repeats: int, clock: Callable[[], float] = time.perf_counter
+) -> dict[str, Timing[T]]:
     """Time the contenders in turn, so that a noisy spell hits all alike.
 
     The first lap is a warm-up, except that one too slow to repeat stands as the only run.
@@ -53,9 +55,9 @@ def race(contenders: Mapping[str, Callable[[], T]], repeats: int) -> dict[str, T
             if not laps[name] or laps[name][0] < _TOO_SLOW_TO_REPEAT:
                 values.pop(name, None)
                 time.sleep(_REST if repeats > 1 else 0)
-                start = time.perf_counter()
+                start = clock()
                 values[name] = run()
-                laps[name].append(time.perf_counter() - start)
+                laps[name].append(clock() - start)
     return {name: _timing(values[name], times[1:] or times) for name, times in laps.items()}
 
 

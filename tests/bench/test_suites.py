@@ -41,6 +41,8 @@ def is_small_and_within_its_bound(row, rows):
     """The peers may not be installed, so the sizes are also held to their own figures."""
     most = {"plume.npy --tol 0.01": 2450, "turbulence.npy --tol 0.01": 22_000}.get(row["case"], math.inf)
     within = row["error"] <= row["tol"] if row["tol"] else row["max_error"] <= float(row["case"].split()[-1])
+    if row["method"].endswith("--fast") or not row["error"]:
+        return within and row.get("of_pcodec", 0) <= 1
     return within and row["bytes"] <= most and row.get("of_best_peer", 0) < 1
 
 
@@ -117,7 +119,7 @@ def test_real_arrays_take_the_share_of_the_best_peers_bytes_that_the_readme_stat
     readme = (Path(__file__).parents[2] / "README.md").read_text()
     stated, plan = float(re.search(r"`compress` needs ([\d.]+) of the bytes", readme)[1]), BenchPlan()
     shares = [
-        len(compress(arrays._values(case.path, plan), case.tol)) / min(case.recorded.values())
+        len(compress(arrays._values(case.path, None), case.bound.value)) / min(case.recorded.values())
         for case in arrays._cases(real_data / "arrays/peers.csv", plan)
     ]
     assert round(statistics.geometric_mean(shares), 2) <= stated

@@ -11,7 +11,7 @@ SUITES = {
     "start-up": "tiny jobs against the import of NumPy",
     "response": "the delay of Ctrl-C in each phase, and of a hopeless job's warning",
     "growth": "time and memory at ten times the entries, and at rank 2000",
-    "arrays": "compress against SZ3, ZFP and SPERR",
+    "arrays": "compress against SZ3, ZFP, SPERR and pcodec",
     "datasets": "whole data sets: their sizes, reading in part, growth, memory, xarray and GDAL",
     "images": "compress-image against JPEG, WebP and AVIF",
     "out-of-core": "memory budgets, and a matrix from disk, from a pipe and on a cluster",

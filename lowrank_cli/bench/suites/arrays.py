@@ -1,16 +1,18 @@
-"""Compressed arrays against SZ3, ZFP and SPERR: bytes at the same error, time, memory and growth.
+"""Compressed arrays against SZ3, ZFP, SPERR and pcodec: bytes at the same error, CPU time, memory and growth.
 
-Bytes are those of the bare array. A peer's setting is searched until it just meets the error, and its time
+Bytes are those of the bare array. A peer's setting is searched until it just meets a tolerance, and its time
 is that of one encoding at that setting. lowrank's time includes its own search and its check.
 
-A CSV file that starts with the columns `file,tol` lists cases. Its other columns hold sizes that were
-recorded for peers, and count towards the best peer; only one named `prototype` does not.
+A CSV file with the columns `file`, then `tol` or `max_error`, and perhaps `key`, lists cases. Its other
+columns of numbers hold sizes that were recorded for peers, unless their names start with `prototype` or
+`lowrank`. Every array is also compressed without loss.
 """
 
 import csv
 import statistics
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,15 +20,15 @@ from pathlib import Path
 import numpy as np
 
 from lowrank_cli.bench.charts import Rows, Sizes, plot_sizes
-from lowrank_cli.bench.compressors import PEERS, Outcome, Peers, timed, typical_size
+from lowrank_cli.bench.compressors import Outcome, Peers, timed
 from lowrank_cli.bench.matrices import plume, turbulence
 from lowrank_cli.bench.measure import LOWRANK, BenchPlan, Row, run_process, skipped
 from lowrank_cli.codec.array.encode import to_bytes
 from lowrank_cli.codec.array.inputs import as_data_set
 from lowrank_cli.codec.array.whole import from_bytes
-from lowrank_cli.codec.bounds import Bound, MaxError, Tolerance
+from lowrank_cli.codec.bounds import EXACT, Bound, MaxError, Tolerance
+from lowrank_cli.codec.problem import FAST, THOROUGH, Effort
 from lowrank_cli.codec.targets import Targets
-from lowrank_cli.engine.criteria import check_tolerance
 from lowrank_cli.errors import InputError
 from lowrank_cli.formats.io.source import peek
 from lowrank_cli.formats.load import load
@@ -35,30 +37,43 @@ from lowrank_cli.runtime.types import Array
 from lowrank_cli.runtime.wording import dimensions
 
 _TOL = 0.01
-_PEAKS = 3  # the bound on each entry, in multiples of the root mean square error that a tolerance allows
-_NOT_PEERS = ("file", "tol", "prototype")
-_RATIOS = ("of_best_peer", "of_sz3", "of_sperr", "of_sperr_time", "of_sperr_decode", "of_memory_limit")
+_NOT_PEERS = ("file", "key", "tol", "max_error", "best_peer_name", "prototype", "lowrank")
+_OURS = {"lowrank": THOROUGH, "lowrank --fast": FAST}
+# No constant of the codec is tuned on these, so they are summed up apart.
+_HELD_OUT = ("seismic_viking", "ocean_levitus", "roms_arctic20", "mri_ch2", "turb_vorticity", "sst_ostia")
 
 
 @dataclass(frozen=True)
 class _Case:
     path: Path
-    tol: float
-    recorded: dict[str, int] = field(default_factory=dict)
+    key: str | None
+    bound: Bound
+    recorded: dict[str, int] = field(default_factory=dict, compare=False)
+
+    @property
+    def name(self) -> str:
+        return f"{self.path.name}{f':{self.key}' if self.key else ''} {self.bound}"
 
 
 def run(plan: BenchPlan) -> Iterator[Row]:
-    ours: dict[str, list[Row]] = {"the same norm": [], "the same largest error": []}
+    groups: dict[tuple[str, str], list[Row]] = defaultdict(list)
     with tempfile.TemporaryDirectory() as name, closing(Peers()) as peers:
         folder = Path(name)
-        for case in [case for path in plan.files or _generated(folder, plan) for case in _cases(path, plan)]:
-            values = _values(case.path, plan)
-            both = _at_tol(case, values, peers, plan, folder), _at_max_error(case, values, peers)
-            for collected, rows in zip(ours.values(), both, strict=True):
-                collected.append(rows[0])
-                yield from rows
-    for title, rows in ours.items():
-        yield from _summary(f"all cases at {title}", rows)
+        cases = [case for path in plan.files or _generated(folder, plan) for case in _cases(path, plan)]
+        for case in dict.fromkeys(cases + [_Case(case.path, case.key, EXACT) for case in cases]):
+            values = _values(case.path, case.key)
+            rows = _rows(case, values, peers, min(plan.repeats, 1))
+            if isinstance(case.bound, Tolerance):
+                rows[0] |= _memory(case, values, folder)
+            for row in rows[: len(_OURS)]:
+                for title in _titles(case, values):
+                    groups[title, row["method"]].append(row)
+            yield from rows
+    for (title, method), rows in sorted(groups.items()):
+        keys = dict.fromkeys(key for row in rows for key in row if key.startswith("of_"))
+        for label, combine in (("geometric mean", statistics.geometric_mean), ("worst", max)):
+            ratios = {key: combine([row[key] for row in rows if key in row]) for key in keys}
+            yield _blank(title, f"{method}, {label}") | {"cases": len(rows)} | ratios
     yield from _growth(plan)
 
 
@@ -71,7 +86,7 @@ def sizes_by_array(rows: Rows) -> Sizes:
     sizes: Sizes = {}
     for row in rows:
         array, _, tol = row["case"].rpartition(" --tol ")
-        if array and "bytes" in row and row.get("converged", True):
+        if array and "bytes" in row and row.get("converged", True) and "--fast" not in row["method"]:
             name = row["method"].removesuffix(", recorded")
             curve = sizes.setdefault(array, {}).setdefault(name if name == "lowrank" else name.upper(), {})
             size: int = row["bytes"]
@@ -87,118 +102,109 @@ def _generated(folder: Path, plan: BenchPlan) -> list[Path]:
 
 
 def _cases(path: Path, plan: BenchPlan) -> list[_Case]:
-    if not peek(path).startswith(b"file,tol"):
-        return [_Case(path, plan.tol or _TOL)]
+    if not peek(path).startswith(b"file,"):
+        span = _span(_values(path, plan.key))
+        pointwise = (MaxError(float(f"{share * span:.2g}")) for share in (1e-2, 1e-4))
+        return [_Case(path, plan.key, bound) for bound in (Tolerance(plan.tol or _TOL), *pointwise)]
     cases = []
     for line, row in enumerate(csv.DictReader(path.read_text().splitlines()), 2):
         try:
-            check_tolerance(tol := float(row["tol"]))
-            sizes = {name: int(size) for name, size in row.items() if size and name not in _NOT_PEERS}
-        except (ValueError, TypeError) as error:
+            bound = Tolerance(float(row["tol"])) if row.get("tol") else MaxError(float(row["max_error"]))
+            sizes = {
+                name: int(size) for name, size in row.items() if size and not name.startswith(_NOT_PEERS)
+            }
+        except (ValueError, TypeError, KeyError, AttributeError) as error:
             raise InputError(
-                f"{path}, line {line}: this is no case. Give a file, a tolerance, and sizes in bytes."
+                f"{path}, line {line}: this is no case. Give a file, a tol or a max_error, and sizes."
             ) from error
-        cases.append(_Case(path.parent / row["file"], tol, sizes))
+        cases.append(_Case(path.parent / row["file"], row.get("key") or plan.key, bound, sizes))
     return cases
 
 
-def _values(path: Path, plan: BenchPlan) -> Array:
-    values = load(path, ReadOptions(key=plan.key), keep_gaps=True).values
+def _values(path: Path, key: str | None) -> Array:
+    values = load(path, ReadOptions(key=key), keep_gaps=True).values
     if not isinstance(values, np.ndarray):
         raise InputError(f"{path} is sparse, and the peers take only dense arrays. Give one of those.")
     return values
 
 
-def _lowrank(values: Array, target: Bound, repeats: int) -> Outcome:
-    return timed(values, lambda: to_bytes(as_data_set(values), Targets(target)), from_bytes, repeats)
+def _span(values: Array) -> float:
+    finite = values.real[np.isfinite(values)].astype(float)
+    return float(np.ptp(finite)) if len(finite) else 0
 
 
-def _at_tol(case: _Case, values: Array, peers: Peers, plan: BenchPlan, folder: Path) -> list[Row]:
-    name = f"{case.path.name} --tol {case.tol:g}"
-    outcomes: dict[str, Outcome | str] = {"lowrank": _lowrank(values, Tolerance(case.tol), plan.repeats)}
-    for peer in PEERS:
-        outcomes[peer] = peers.run(peer, values, case.tol, False, plan.repeats if peer == "sperr" else 1)
-    rows = _rows(name, outcomes, case.tol, None)
-    sizes = {row["method"]: row.get("bytes") for row in rows}
-    for peer, size in case.recorded.items():
-        if size < (sizes.get(peer) or size + 1):
-            rows.append(_blank(name, f"{peer}, recorded") | {"bytes": size})
-    _compare(rows)
-    command: list[str | Path] = [
-        *LOWRANK,
-        "compress",
-        case.path.absolute(),
-        "--tol",
-        str(case.tol),
-        "-o",
-        folder / "out.lrk",
-        "-q",
+def _titles(case: _Case, values: Array) -> list[str]:
+    """Of the summaries that a case counts in."""
+    kinds = ["without loss" if case.bound == EXACT else f"at {case.bound.flag()}"]
+    if isinstance(case.bound, MaxError) and case.bound.value and (span := _span(values)):
+        kinds.append(f"at {100 * case.bound.value / span:.1g}% of the range")
+    which = "held-out" if case.path.name.startswith(_HELD_OUT) else "tuning"
+    return [f"{cases} cases {kind}" for kind in kinds for cases in ("all", which)]
+
+
+def _lowrank(values: Array, bound: Bound, effort: Effort, repeats: int) -> Outcome:
+    """What `compress` and `decompress` do, the verdict included."""
+    return timed(values, lambda: to_bytes(as_data_set(values), Targets(bound), effort), from_bytes, repeats)
+
+
+def _rows(case: _Case, values: Array, peers: Peers, repeats: int) -> list[Row]:
+    """Ours come first, with their ratios to the peers."""
+    bound, pointwise = case.bound, isinstance(case.bound, MaxError)
+    names = ["pcodec"] if bound == EXACT else ["sz3", "sperr"] if pointwise else ["sz3", "zfp", "sperr"]
+    ours = [
+        _row(case.name, name, _lowrank(values, bound, effort, repeats), bound)
+        for name, effort in _OURS.items()
     ]
-    peak = run_process([*command, *(["--key", plan.key] if plan.key else [])]).peak_bytes
+    theirs = [
+        _row(case.name, name, peers.run(name, values, bound.value, pointwise, repeats), bound)
+        for name in names
+    ]
+    # A peer that computes in single precision, or before integers are rounded, may pass its bound a little.
+    counted = {row["method"]: row for row in theirs if "bytes" in row and (row["converged"] or pointwise)}
+    sizes = [*case.recorded.values(), *(row["bytes"] for row in counted.values())]
+    for row in ours:
+        row |= {"of_best_peer": row["bytes"] / min(sizes)} if sizes else {}
+        if peer := counted.get(names[0]):
+            for key, suffix in (("bytes", ""), ("seconds", "_time"), ("decode_seconds", "_decode")):
+                row[f"of_{names[0]}{suffix}"] = row[key] / peer[key]
+    recorded = (
+        _blank(case.name, f"{name}, recorded") | {"bytes": size} for name, size in case.recorded.items()
+    )
+    return [*ours, *theirs, *recorded]
+
+
+def _memory(case: _Case, values: Array, folder: Path) -> Row:
+    flags = [*str(case.bound).split(), "-q", *(["--key", case.key] if case.key else [])]
+    peak = run_process(
+        [*LOWRANK, "compress", case.path.absolute(), "-o", folder / "out.lrk", *flags]
+    ).peak_bytes
     limit = 6 * values.size * (16 if values.dtype.kind == "c" else 8) + 250e6
-    rows[0] |= {"peak_bytes": peak, "of_memory_limit": peak / limit}
-    return rows
-
-
-def _at_max_error(case: _Case, values: Array, peers: Peers) -> list[Row]:
-    bound = float(f"{_PEAKS * case.tol * typical_size(values):.2g}")
-    outcomes: dict[str, Outcome | str] = {"lowrank": _lowrank(values, MaxError(bound), 1)}
-    outcomes |= {peer: peers.run(peer, values, bound, True, 1) for peer in ("sz3", "sperr")}
-    # A peer that computes in single precision, or before integers are rounded, may pass the bound a little.
-    rows = _rows(f"{case.path.name} --max-error {bound:g}", outcomes, None, bound)
-    _compare(rows)
-    return rows
+    return {"peak_bytes": peak, "of_memory_limit": peak / limit}
 
 
 def _blank(case: str, method: str) -> Row:
     return {"case": case, "method": method, "rank": None, "error": None, "seconds": None}
 
 
-def _rows(
-    case: str, outcomes: Mapping[str, Outcome | str], tol: float | None, bound: float | None
-) -> list[Row]:
-    rows = []
-    for method, outcome in outcomes.items():
-        if isinstance(outcome, str):
-            rows.append(skipped(case, method, outcome))
-            continue
-        met = outcome.error <= tol if tol else outcome.max_error <= (bound or 0)
-        row = _blank(case, method) | {"error": outcome.error, "tol": tol, "converged": met}
-        row |= {"max_error": outcome.max_error, "bytes": outcome.size, "seconds": outcome.seconds}
-        rows.append(row | {"decode_seconds": outcome.decode_seconds})
-    return rows
-
-
-def _compare(rows: list[Row]) -> None:
-    """Put the ratios to the peers in lowrank's row. A peer that misses a tolerance does not count."""
-    ours, *others = rows
-    peers = {
-        row["method"]: row
-        for row in others
-        if "bytes" in row and (row.get("converged") or not row.get("tol"))
-    }
-    if peers:
-        ours["of_best_peer"] = ours["bytes"] / min(row["bytes"] for row in peers.values())
-    if not ours["tol"]:
-        ours |= {f"of_{name}": ours["bytes"] / row["bytes"] for name, row in peers.items()}
-    if sperr := peers.get("sperr"):
-        ours["of_sperr_time"] = ours["seconds"] / sperr["seconds"]
-        ours["of_sperr_decode"] = ours["decode_seconds"] / sperr["decode_seconds"]
-
-
-def _summary(case: str, rows: list[Row]) -> Iterator[Row]:
-    ratios = {key: found for key in _RATIOS if (found := [row[key] for row in rows if key in row])}
-    for method, combine in (("geometric mean", statistics.geometric_mean), ("worst", max)):
-        yield _blank(case, method) | {key: combine(found) for key, found in ratios.items()}
+def _row(case: str, method: str, outcome: Outcome | str, bound: Bound) -> Row:
+    if isinstance(outcome, str):
+        return skipped(case, method, outcome)
+    tol = bound.value if isinstance(bound, Tolerance) else None
+    met = (outcome.error if tol else outcome.max_error) <= bound.value
+    row = _blank(case, method) | {"error": outcome.error, "tol": tol, "converged": met}
+    row |= {"max_error": outcome.max_error, "bytes": outcome.size, "seconds": outcome.seconds}
+    return row | {"decode_seconds": outcome.decode_seconds}
 
 
 def _growth(plan: BenchPlan) -> Iterator[Row]:
     shapes = [(20, 20, 25), (40, 50, 50)] if plan.quick else [(80, 100, 100), (160, 200, 250)]
+    bound = Tolerance(_TOL)
     for make in (plume, turbulence):
-        outcomes = {
-            f"lowrank, {dimensions(shape)}": _lowrank(make(shape), Tolerance(_TOL), 1) for shape in shapes
-        }
-        small, large = _rows(f"ten times the {make.__name__}", outcomes, _TOL, None)
+        case = f"ten times the {make.__name__}"
+        small, large = (
+            _row(case, f"lowrank, {dimensions(shape)}", _lowrank(make(shape), bound, THOROUGH, 1), bound)
+            for shape in shapes
+        )
         large["growth"] = large["seconds"] / small["seconds"]
         large["decode_growth"] = large["decode_seconds"] / small["decode_seconds"]
         yield from (small, large)
