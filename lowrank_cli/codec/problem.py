@@ -11,8 +11,8 @@ from lowrank_cli.runtime.types import Array
 class Effort:
     """All that differs between the default and --fast."""
 
-    adaptive: bool  # the predictor's contexts adapt; static tables are quicker, and give more bytes
-    searches: bool  # transforms are searched for; otherwise only a cheap test looks for low rank
+    adaptive: bool  # the contexts of the predictor and of masks adapt, which is slower and saves bytes
+    searches: bool  # transforms and repeats are looked for; otherwise only low rank, by a cheap test
     decodes: bool  # the verdict is on the decoded bytes; otherwise on the values before entropy coding
 
 

@@ -1,6 +1,8 @@
 """The coders of a tile's body, and the choice between them."""
 
+import math
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
@@ -8,16 +10,20 @@ import numpy as np
 
 from lowrank_cli.codec.array import lossless
 from lowrank_cli.codec.array.parts import Coder
+from lowrank_cli.codec.array.sampling import crop
 from lowrank_cli.codec.array.tiling import Shape
-from lowrank_cli.codec.bounds import Size
+from lowrank_cli.codec.bounds import EXACT, MaxError, Norm, Size
 from lowrank_cli.codec.predictive import decode as predictor
 from lowrank_cli.codec.predictive import encode as predictor_search
 from lowrank_cli.codec.problem import Ends, Problem
 from lowrank_cli.codec.slab import decode as transform
-from lowrank_cli.codec.slab import encode as transform_search
 from lowrank_cli.runtime.types import Array
 
-_CLOSE = 1.2  # an estimate within this factor of the other coder's bytes is worth a trial
+# Tuning constants.
+_TRIAL, _TRIAL_SHARE = 1 << 14, 64  # entries that both coders are tried on, or one in so many if that is more
+_CROPS = 6  # of which the busiest is taken, since most bytes go to such parts
+_CLEARLY = 0.9  # of the predictor's bytes on a crop, on which it has less time to learn than the transform
+_HEADERS = 8  # bytes, within which a trial shows nothing
 
 
 class Candidate(NamedTuple):
@@ -28,19 +34,63 @@ class Candidate(NamedTuple):
 
 def candidates(problem: Problem, knows_free: bool) -> Iterator[Candidate]:
     """Bodies that should meet the bound, the best first. `knows_free`: the decoder has the same free mask."""
-    transformed = (Candidate(Coder.TRANSFORM, data) for data in transform_search.candidates(problem))
-    predicted = (Candidate(Coder.PREDICTOR, *each) for each in predictor_search.candidates(problem))
+    transformed, predicted = _transformed(problem), _predicted(problem)
+    values, bound = problem.values, problem.bound
     if not knows_free:
-        yield from transformed
-    elif not problem.effort.searches or not (problem.bound.value or problem.values.dtype.kind in "biu"):
-        yield from predicted
-    elif isinstance(problem.bound, Size):
-        yield from transformed
-    else:
-        first = list(islice(transformed, 1))
-        if not first or predictor_search.estimate(problem) < _CLOSE * len(first[0].data):
-            first += islice(predicted, 1)
-        yield from chain(sorted(first, key=lambda each: len(each.data)), transformed, predicted)
+        return transformed
+    is_small = values.size <= 1.5 * _TRIAL
+    if not problem.effort.searches or not (bound.value or (values.dtype.kind in "iu" and not is_small)):
+        return predicted
+    if is_small and not isinstance(bound, Size):
+        first = sorted([*islice(transformed, 1), *islice(predicted, 1)], key=lambda each: len(each.data))
+        return chain(first, transformed, predicted)
+    return chain(transformed, predicted) if _transform_wins(problem) else chain(predicted, transformed)
+
+
+def exact_bytes(values: Array, free: Array | None) -> float:
+    """About what the predictor takes without loss."""
+    return predictor_search.estimate(Problem(values, EXACT, free))
+
+
+def _transformed(problem: Problem) -> Iterator[Candidate]:
+    from lowrank_cli.codec.slab import encode  # which loads the engine
+
+    yield from (Candidate(Coder.TRANSFORM, data) for data in encode.candidates(problem))
+
+
+def _predicted(problem: Problem) -> Iterator[Candidate]:
+    return (Candidate(Coder.PREDICTOR, *each) for each in predictor_search.candidates(problem))
+
+
+def _transform_wins(problem: Problem) -> bool:
+    """On a crop. A size stands for the error that the predictor would leave at that size."""
+    if isinstance(problem.bound, Size):
+        if exact_bytes(problem.values, problem.free) < problem.bound.value:
+            return False
+        problem = replace(problem, bound=Norm(min(1e308, predictor_search.estimate(problem))))
+    trial = _busiest_crop(problem)
+    ours, theirs = (next(coder(trial), None) for coder in (_transformed, _predicted))
+    return bool(ours and theirs and len(ours.data) < _CLEARLY * len(theirs.data) + _HEADERS)
+
+
+def _busiest_crop(problem: Problem) -> Problem:
+    values, free, bound = problem.values, problem.free, problem.bound
+    count = max(1, values.size - (0 if free is None else np.count_nonzero(free)))
+    error = bound.value if isinstance(bound, MaxError) else bound.value / math.sqrt(count)
+
+    def bits(box: tuple[Array, ...]) -> float:
+        with np.errstate(all="ignore"):
+            numbers = values[box].real.astype(float) / (error or 0.5)
+            steps = np.diff((numbers if free is None else np.where(free[box], np.nan, numbers)).ravel())
+            return float(np.nansum(np.log1p(np.abs(steps))))
+
+    size = max(_TRIAL, values.size // _TRIAL_SHARE)
+    box = max((crop(values.shape, size, number / _CROPS) for number in range(_CROPS)), key=bits)
+    values, free = values[box], None if free is None else free[box]
+    if not isinstance(bound, MaxError):
+        own = values.size - (0 if free is None else np.count_nonzero(free))
+        bound = Norm(bound.value * math.sqrt(own / count))
+    return replace(problem, values=values, free=free, bound=bound, by_column=False)
 
 
 def decode_body(

@@ -10,7 +10,7 @@ from typing import Any, cast
 import numpy as np
 
 from lowrank_cli.codec.array import lossless
-from lowrank_cli.codec.array.coders import Candidate, candidates, decode_body
+from lowrank_cli.codec.array.coders import Candidate, candidates, decode_body, exact_bytes
 from lowrank_cli.codec.array.mask import decode_mask, encode_mask
 from lowrank_cli.codec.array.measure import centre, measure
 from lowrank_cli.codec.array.parts import VERSION, Coder, Parts, Stage, folded
@@ -119,9 +119,10 @@ class _DenseEncoder:
         else:
             found = None
         found = found if found and found.within(bounds) else self._exact()
-        if found and self._varies and not self._effort.searches:
-            return found
-        if found and self._may_be_cheaper_exact(found):
+        searches = self._effort.searches
+        if found and self._varies and not searches and (self.values.itemsize > 1 or found.squares):
+            return found  # but bytes that are kept exactly may be text
+        if found and searches and self._may_be_cheaper_exact(found):
             found = min(filter(None, (self._exact(), found)), key=lambda each: len(each.data))
         return self._lossless(len(found.data) if found else math.inf) or cast(Coded, found)
 
@@ -132,7 +133,8 @@ class _DenseEncoder:
             return False
         counted = self.tile.present(self.values)
         halves = np.unique(scattered(counted, _SAMPLE)).astype(float) / 2  # whose differences cannot overflow
-        return len(halves) > 1 and np.diff(halves).min() > root(coded.squares / len(counted)) / 2
+        is_coarser = len(halves) > 1 and np.diff(halves).min() > root(coded.squares / len(counted)) / 2
+        return is_coarser and exact_bytes(self.values, self.tile.free) < 1.1 * len(coded.data) + 300
 
     def _exact(self) -> Coded | None:
         coded = self._first_within([EXACT] * (self.values.shape[-1] if self.tile.by_column else 1))
@@ -168,7 +170,7 @@ class _DenseEncoder:
         return self._completed(self._blank, Candidate(Coder.EXACT, lossless.constant(value)))
 
     def _lossless(self, limit: float) -> Coded | None:
-        packed = lossless.pack_within(self.values, limit - 1)
+        packed = lossless.pack_within(self.values, limit - 1, not self._effort.searches)
         coded = packed and self._checked(Parts(body=packed))
         return coded if coded and len(coded.data) <= limit else None
 
@@ -189,9 +191,9 @@ class _DenseEncoder:
         stage = stage_for(bounds)
         aimed = bounds if aim == 1 else [replace(bound, value=aim * bound.value) for bound in bounds]
         if mapped := stage.apply(
-            self._coded_tile, aimed, replace(self._blank, stage=Stage(STAGES.index(stage)))
+            self._coded_tile, aimed, replace(self._blank, stage=Stage(STAGES.index(stage))), self._effort
         ):
-            for candidate in candidates(replace(mapped[0], effort=self._effort), self.tile.unused is None):
+            for candidate in candidates(mapped[0], self.tile.unused is None):
                 if (coded := self._completed(mapped[1], candidate, bounds)).within(
                     bounds, len(candidate.data)
                 ):
@@ -227,7 +229,7 @@ class _DenseEncoder:
         return list(self.tile.extent.held(self.values)) if self.tile.extent else []
 
     def _patch(self, mask: Array) -> tuple[bytes, bytes]:
-        return encode_mask(mask), lossless.pack(self.values[mask])
+        return encode_mask(mask, self._effort.adaptive), lossless.pack(self.values[mask])
 
     def _checked(self, parts: Parts, restored: Array | None = None) -> Coded:
         data, values = parts.to_bytes(), self.values

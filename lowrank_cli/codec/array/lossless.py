@@ -1,4 +1,7 @@
-"""Entries kept bit for bit: laid out in one of a few ways, and then under LZMA, as in xz."""
+"""Entries kept bit for bit under LZMA, as in xz: text, short lists, and numbers that repeat themselves.
+
+Palettes are only read, in files of version 64: the predictor makes them smaller.
+"""
 
 import lzma
 import math
@@ -9,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from lowrank_cli.codec.array import decimals, palette
+from lowrank_cli.codec.array import decimals
 from lowrank_cli.codec.array.sampling import scattered
 from lowrank_cli.codec.damage import Damaged
 from lowrank_cli.codec.fields import Fields, numbers
@@ -19,7 +22,9 @@ from lowrank_cli.runtime.types import Array
 _CONSTANT, _PLANES, _DECIMAL, _BY_COLUMNS, _STORED, _PALETTE = 1, 2, 4, 8, 16, 32  # the bits of a layout
 _BEST_RATIO = 7500  # LZMA does no better on anything
 _ZLIB_SAMPLE, _LZMA_SAMPLE = 1 << 13, 1 << 17  # bytes of the samples for zlib and for LZMA
+_ZLIB_LOSES = 1.35  # to LZMA, on samples of most data
 _REDUNDANT = 0.1  # of their size, under zlib
+_FEW = 8  # entries
 _RUNS = 8  # of a sample
 
 
@@ -48,7 +53,7 @@ def pack(values: Array) -> bytes:
     return packed
 
 
-def pack_within(values: Array, limit: float) -> bytes | None:
+def pack_within(values: Array, limit: float, quick: bool = False) -> bytes | None:
     """None if it takes more than `limit` bytes, or if samples show that it would.
 
     LZMA is many times slower than lossy coding, so it runs only where it has a chance.
@@ -61,8 +66,8 @@ def pack_within(values: Array, limit: float) -> bytes | None:
         order = _BY_COLUMNS if np.isfortran(values) else 0  # as its file has it, and so as xz would see it
         flat = values.ravel("F" if order else "C")
         tried = [
-            numbers(layout | order) + lzma_compress(_laid_out(flat, layout))
-            for layout in _candidate_layouts(flat, limit)
+            numbers(layout | order) + lzma_compress(_laid_out(flat, layout), quick)
+            for layout in _candidate_layouts(flat, limit, quick)
         ]
         if flat.nbytes < min([limit, *map(len, tried)]):
             tried.append(numbers(_STORED | order) + _bytes(flat, 0))
@@ -85,14 +90,12 @@ def unpack(packed: bytes, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array
     return np.asarray(flat.reshape(shape, order="F" if layout & _BY_COLUMNS else "C"), order="C")
 
 
-def _candidate_layouts(flat: Array, limit: float) -> list[int]:
+def _candidate_layouts(flat: Array, limit: float, quick: bool) -> list[int]:
     """The layouts that are worth running LZMA on."""
-    layouts = [0, _PLANES] if flat.itemsize > 1 else [0]
-    if decimals.are_short(_sample(flat, _ZLIB_SAMPLE)):
+    layouts, unique = [0, _PLANES] if flat.itemsize > 1 else [0], 1 if quick else _unique_fraction(flat)
+    # The predictor has one number of places for all columns, and a table may not.
+    if flat.size > _FEW and decimals.are_short(_sample(flat, _ZLIB_SAMPLE)):
         layouts += [_DECIMAL, _DECIMAL | _PLANES]
-    unique = _unique_fraction(flat)
-    # A sample holds much of the palette and few of its uses, so it says nothing of this layout.
-    few = [_PALETTE | _PLANES] if palette.may_fit(flat, limit) else []
 
     def forecasts(size: int, compress: Callable[[bytes], bytes]) -> dict[int, float]:
         sample = _sample(flat, size)
@@ -103,17 +106,17 @@ def _candidate_layouts(flat: Array, limit: float) -> list[int]:
         }
 
     under_zlib = min(forecasts(_ZLIB_SAMPLE, partial(zlib.compress, level=1)).values())
-    if under_zlib < _REDUNDANT * unique * flat.nbytes:
-        limit *= 4  # a sample of such entries is mostly the cost of starting
-    if under_zlib > 2.5 * limit + 64:
-        return few
-    if flat.nbytes <= _LZMA_SAMPLE:
-        return layouts + few
+    # A sample of redundant entries is mostly the cost of starting.
+    slack = 4 if not quick and under_zlib < _REDUNDANT * unique * flat.nbytes else 1
+    if under_zlib > slack * (1 if quick else _ZLIB_LOSES) * limit + 64:
+        return []
+    if quick or flat.nbytes <= _LZMA_SAMPLE:
+        return layouts
     sizes = forecasts(_LZMA_SAMPLE, lzma_compress)
     best = min(sizes, key=sizes.__getitem__)
     # What is learnt over a long stream favours the plain layout, so it is tried when it is close.
     close = sizes[0] < 1.15 * sizes[best] or unique < 0.5
-    return (sorted({best, 0} if close else {best}) if sizes[best] < 1.5 * limit else []) + few
+    return sorted({best, 0} if close else {best}) if sizes[best] < 1.1 * slack * limit else []
 
 
 def _sample(flat: Array, size: int) -> Array:
@@ -143,9 +146,6 @@ def _unique_fraction(flat: Array) -> float:
 
 
 def _laid_out(flat: Array, layout: int) -> bytes:
-    if layout & _PALETTE:
-        distinct, places = palette.split(flat)
-        return numbers(len(distinct)) + _bytes(distinct, layout) + _bytes(places, layout)
     if not layout & _DECIMAL:
         return _bytes(flat, layout)
     digits, powers, others = decimals.split(flat)

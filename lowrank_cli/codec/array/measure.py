@@ -4,6 +4,7 @@ import math
 import sys
 from collections.abc import Iterator
 from fractions import Fraction
+from functools import reduce
 
 import numpy as np
 
@@ -39,16 +40,17 @@ def _measure(tile: Tile, copy: Array, relative: bool) -> Distance:
     gaps, coding = tile.gaps, tile.coding
     error = Distance(same_gaps=gaps is None or np.array_equal(tile.values[gaps], copy[gaps], equal_nan=True))
     originals, copies = tile.present(tile.values), tile.present(copy)
+    error = error.joined(_kept(tile, originals, copies)) if len(originals) else error
+    found = []
     for piece in pieces(originals):
         first, second = originals[piece], copies[piece]
-        error = error.joined(_kept(tile, first, second))
         if coding and coding.packed:
             with np.errstate(all="ignore"):
                 first, second = coding.unpack(first), coding.unpack(second)
-        error = error.joined(_distance(first, second))
+        found.append(_distance(first, second))
         if relative:
-            error = error.joined(Distance(largest_relative=float(relative_errors(first, second).max())))
-    return error
+            found.append(Distance(largest_relative=float(relative_errors(first, second).max())))
+    return reduce(Distance.joined, found, error)
 
 
 def _kept(tile: Tile, original: Array, copy: Array) -> Distance:
@@ -61,11 +63,16 @@ def _kept(tile: Tile, original: Array, copy: Array) -> Distance:
 
 
 def _distance(original: Array, copy: Array) -> Distance:
+    if np.array_equal(original[:8], copy[:8]) and np.array_equal(original, copy):
+        return Distance()
     apart = differences(original, copy)
     if apart.dtype.kind == "u":
         return Distance(_squares(_doubles(apart)), int(apart.max()))
     with np.errstate(all="ignore"):
-        if math.isfinite(largest := float(np.abs(apart).max())):
+        largest = float(
+            np.abs(apart).max() if apart.dtype.kind == "c" else abs(max(apart.max(), -apart.min()))
+        )
+        if math.isfinite(largest):
             if apart.dtype.kind == "c" and 0 < largest < sys.float_info.min:
                 largest = math.nextafter(largest, 1)  # so small a modulus is rounded coarsely
             return Distance(_squares(apart), largest)
@@ -78,10 +85,10 @@ def _distance(original: Array, copy: Array) -> Distance:
 def differences(original: Array, copy: Array) -> Array:
     """As doubles, or without sign between integers, the widest of which doubles would round."""
     if np.result_type(original, copy).kind in "iu":
-        larger, smaller = np.maximum(original, copy), np.minimum(original, copy)
-        return np.asarray(larger.astype(np.uint64) - smaller.astype(np.uint64))
+        apart = np.maximum(original, copy) - np.minimum(original, copy)  # which may wrap around
+        return np.asarray(apart).view(f"u{apart.itemsize}")
     with np.errstate(all="ignore"):
-        return np.asarray(_doubles(original) - copy)
+        return np.asarray(np.subtract(original, copy, dtype=complex if original.dtype.kind == "c" else float))
 
 
 def relative_errors(original: Array, copy: Array) -> Array:

@@ -16,7 +16,7 @@ from lowrank_cli.codec.array.tiling import Shape
 from lowrank_cli.codec.bounds import SINGLE_AIM, Bound, MaxError, Norm, RelativeError, Size
 from lowrank_cli.codec.damage import Damaged
 from lowrank_cli.codec.fields import Fields, string
-from lowrank_cli.codec.problem import NO_ENDS, Ends, Problem
+from lowrank_cli.codec.problem import NO_ENDS, Effort, Ends, Problem
 from lowrank_cli.codec.slab.header import integer_range
 from lowrank_cli.runtime.compiling import compiled
 from lowrank_cli.runtime.types import Array
@@ -42,7 +42,9 @@ class Plain:
         self.ends = Ends(*(end.flat[0] if held and end is not None else None for end, held in ends))
 
     @classmethod
-    def apply(cls, tile: Tile, bounds: Sequence[Bound], parts: Parts) -> tuple[Problem, Parts] | None:
+    def apply(
+        cls, tile: Tile, bounds: Sequence[Bound], parts: Parts, effort: Effort
+    ) -> tuple[Problem, Parts] | None:
         """What the coder is to solve, and what the decoder needs besides. None if there is no such map."""
         bound, ends = bounds[0], _ends(tile) if bounds[0].value else NO_ENDS
         if tile.coding and tile.coding.packed and not isinstance(bound, Size):
@@ -58,7 +60,7 @@ class Plain:
             bound = MaxError(_checkable(bound.value, tile.values.dtype))
         low, high = (b"" if end is None else lossless.pack(np.asarray(end)) for end in ends)
         parts = replace(parts, held=(bool(low), bool(high)), low=low, high=high)
-        return Problem(tile.values, bound, tile.free, ends), parts
+        return Problem(tile.values, bound, tile.free, ends, effort=effort), parts
 
     @staticmethod
     def misses(tile: Tile, bounds: Sequence[Bound], copy: Array) -> Array | None:
@@ -84,7 +86,9 @@ class Columns(Plain):
         self.ends = Ends(0.0) if parts.held[0] else NO_ENDS
 
     @classmethod
-    def apply(cls, tile: Tile, bounds: Sequence[Bound], parts: Parts) -> tuple[Problem, Parts] | None:
+    def apply(
+        cls, tile: Tile, bounds: Sequence[Bound], parts: Parts, effort: Effort
+    ) -> tuple[Problem, Parts] | None:
         assert tile.extent is not None
         counted = np.ones(tile.values.shape, bool) if tile.free is None else ~tile.free
         with np.errstate(all="ignore"):
@@ -100,7 +104,7 @@ class Columns(Plain):
         parts = replace(
             parts, held=(held, False), low=lossless.pack(tile.extent.low), stage_fields=lossless.pack(scales)
         )
-        return Problem(shifted, bound, tile.free, Ends(0.0) if held else NO_ENDS, is_norm), parts
+        return Problem(shifted, bound, tile.free, Ends(0.0) if held else NO_ENDS, is_norm, effort), parts
 
     def restore(self, body: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -120,7 +124,9 @@ class Logarithm(Plain):
         self._origin = float(lossless.unpack(rest, (), _DOUBLE)) if (rest := fields.rest()) else 0.0
 
     @classmethod
-    def apply(cls, tile: Tile, bounds: Sequence[Bound], parts: Parts) -> tuple[Problem, Parts] | None:
+    def apply(
+        cls, tile: Tile, bounds: Sequence[Bound], parts: Parts, effort: Effort
+    ) -> tuple[Problem, Parts] | None:
         dtype, origin, share = tile.values.dtype, _origin(tile), bounds[0].value
         share = share * SINGLE_AIM - 2 * float(np.finfo(dtype if dtype.kind in "fc" else float).eps) - 1e-12
         if share <= 0:
@@ -137,9 +143,12 @@ class Logarithm(Plain):
             # The bound is not symmetric in the logarithm, so the aim lies midway between its two sides.
             below, above = math.log1p(-share) / math.log(2), math.log1p(share) / math.log(2)
             logarithms = np.log2(np.abs(real, out=real), out=real) + (above + below) / 2
-        fields = b"".join(string(encode_mask(mask) if mask.any() else b"") for mask in (zeros, signs))
+        fields = b"".join(
+            string(encode_mask(mask, effort.adaptive) if mask.any() else b"") for mask in (zeros, signs)
+        )
         fields += lossless.pack(np.array(origin)) if origin else b""
-        return Problem(logarithms, MaxError((above - below) / 2), free), replace(parts, stage_fields=fields)
+        problem = Problem(logarithms, MaxError((above - below) / 2), free, effort=effort)
+        return problem, replace(parts, stage_fields=fields)
 
     @staticmethod
     def misses(tile: Tile, bounds: Sequence[Bound], copy: Array) -> Array | None:

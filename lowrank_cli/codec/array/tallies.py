@@ -106,10 +106,11 @@ def _piece_tally(values: Array) -> Tally:
     low, high = values.min(), values.max()
     # The sums are taken from the value of the range that is nearest zero, so that an offset costs no digits.
     origin = min(max(values.dtype.type(0), low), high)
-    if origin and values.dtype.kind in "iu":
+    if origin and values.dtype.kind in "iu" and values.itemsize == 8:
         shifted = differences(values, origin).astype(float) * (1 if origin > 0 else -1)
     else:
-        shifted = np.subtract(values, origin, dtype=float)
+        shifted = values.astype(float)
+        shifted = np.subtract(shifted, float(origin), out=shifted) if origin else shifted
     exponent = max(0, math.frexp(max(-float(low), float(high)))[1] - 900)  # or the sum might overflow
     total = Fraction(float((np.ldexp(shifted, -exponent) if exponent else shifted).sum())) * 2**exponent
     shift, count = Fraction(origin.item()), len(values)

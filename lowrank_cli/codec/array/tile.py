@@ -53,6 +53,13 @@ class Tile:
 
     def present(self, values: Array) -> Array:
         """Those of these values, in the tile's shape, whose errors count."""
+        return self._counted if values is self.values else self._without_free(values)
+
+    @cached_property
+    def _counted(self) -> Array:
+        return self._without_free(self.values)
+
+    def _without_free(self, values: Array) -> Array:
         return values.reshape(-1) if self.free is None else values[~self.free]
 
     def reshaped(self, shape: tuple[int, ...]) -> Self:

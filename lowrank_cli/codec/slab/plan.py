@@ -35,7 +35,9 @@ class SlabPlan:
         return code, quantise(self.bands, step_of(code))
 
     def synthesise(self, points: list[Array]) -> Array:
-        return tucker.synthesise(list(points), self.header.axes, self.factors)
+        """A new array."""
+        real = tucker.synthesise(list(points), self.header.axes, self.factors)
+        return real.copy() if np.may_share_memory(real, points[0]) else real
 
     def pack(
         self, code: int, points: list[Array], correction: int = 0, corrections: Array | None = None

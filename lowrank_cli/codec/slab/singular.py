@@ -1,7 +1,8 @@
 """Singular vectors for one axis: whether they pay, how many, and how finely each must be stored."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -62,10 +63,12 @@ def if_cheaper(core: Array, sample: Sample, step: float, free: FreeBasis, to_bea
     n = core.shape[1]
     fibres = core.size // n
     most = min(n, fibres, MOST_VECTORS)
-    unfolding = _r_factor(core, step).T if n <= _SHORT else core.swapaxes(0, 1).reshape(n, -1)
+    leading = (
+        _of_short_axis(core, step) if n <= _SHORT else partial(_sketched, core.swapaxes(0, 1).reshape(n, -1))
+    )
     rank = most if most <= 4 * _FIRST_RANK else _FIRST_RANK
     while True:
-        U, energies = _leading_vectors(unfolding, rank)
+        U, energies = leading(rank)
         scores = sample.fibres @ U
         slices = estimate.slice_histograms(scores, 1, sample.weights)
         if rank == n and estimate.cost(slices.sum(axis=0), step) >= to_beat:
@@ -93,30 +96,31 @@ def _ends_soon(energies: Array, rest: float, most: int) -> bool:
     return bool(energies[-8] < 1.6 * energies[-1] and rest < energies[-1] * most / 5)
 
 
-def _leading_vectors(unfolding: Array, rank: int) -> tuple[Array, Array]:
+def _sketched(unfolding: Array, rank: int) -> tuple[Array, Array]:
     """The left singular vectors and squared singular values, once the columns' wavelets are undone."""
     options = Options(rank=rank, method="exact", memory=_ANY_MEMORY)
     if 2 * rank < min(unfolding.shape):
-        power = 2 if len(unfolding) <= _SHORT else 1
-        options = replace(options, method="ei", power=power, oversample=4, block_size=rank + 4)
+        options = replace(options, method="ei", power=1, oversample=4, block_size=rank + 4)
     found = factorize(unfolding, SVD, options)
     # The wavelets are not quite orthonormal, so undoing them leaves a small SVD to do.
     U, s, _ = np.linalg.svd(wavelet.synthesise_axis(found.U * found.s, 0), full_matrices=False)
     return U, s**2
 
 
-def _r_factor(core: Array, step: float) -> Array:
-    """R from the QR factorization of the fibres as rows. It is small, and has their singular vectors."""
-    n, energy = core.shape[1], float(np.vdot(core, core))
-    if step**2 * (core.size // n) > _GRAM_RESOLVES * energy:
-        gram = sum(
-            (block.T @ block for block in _blocks(core)), np.eye(n) * (1e-14 * energy + 1e-9 * step**2)
-        )
-        return np.asarray(np.linalg.cholesky(gram).T)
-    R: Any = np.zeros((0, n))
-    for block in _blocks(core):
-        R = np.linalg.qr(np.vstack([R, block]), mode="r")
-    return np.asarray(R)
+def _of_short_axis(core: Array, step: float) -> Callable[[int], tuple[Array, Array]]:
+    """The same, from the fibres' Gram matrix, or from their triangular factor where that is too coarse."""
+    n = core.shape[1]
+    if step**2 * (core.size // n) > _GRAM_RESOLVES * float(np.vdot(core, core)):
+        gram = sum((block.T @ block for block in _blocks(core)), np.zeros((n, n)))
+        energies, U = np.linalg.eigh(wavelet.synthesise_axis(wavelet.synthesise_axis(gram, 0), 1))
+        energies, U = np.maximum(energies[::-1], 1e-15 * energies[-1]), U[:, ::-1]
+    else:
+        R: Any = np.zeros((0, n))
+        for block in _blocks(core):
+            R = np.linalg.qr(np.vstack([R, block]), mode="r")
+        U, s, _ = np.linalg.svd(wavelet.synthesise_axis(R.T, 0), full_matrices=False)
+        energies = s**2
+    return lambda rank: (np.ascontiguousarray(U[:, :rank]), energies[:rank])
 
 
 def _blocks(core: Array) -> Iterator[Array]:

@@ -38,6 +38,11 @@ class Slab:
         real.put(self.gap_places, 0 if self._filling is None else self._filling)
         return real
 
+    def pieces(self) -> Iterator[tuple[slice, Array]]:
+        """The same, some entries at a time, with anything in the gaps."""
+        for piece in units.pieces(len(self.flat)):
+            yield piece, units.to_units(self.flat[piece], self.header).reshape(-1, self.parts)
+
     def fill_gaps(self, rule: StepRule) -> None:
         if self.gaps is not None and self._filling is None:
             real = self.real()

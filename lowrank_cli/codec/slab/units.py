@@ -56,7 +56,9 @@ def to_units(values: Array, header: SlabHeader) -> Array:
         if values.dtype.kind in "fc":
             real = flat.astype(complex if values.dtype.kind == "c" else float).view(float)
             _times_power_of_two(real, -header.exponent)
-            real.reshape(-1, len(header.offsets))[:] -= np.array(header.offsets, float)
+            for i, offset in enumerate(header.offsets):
+                if offset:
+                    real[i :: len(header.offsets)] -= float(offset)
         else:
             offset = header.offsets[0] << header.exponent
             if flat.dtype.itemsize < 8:
