@@ -115,7 +115,7 @@ class Figures:
         """The main variable's figures, or else the worst."""
         chosen = [variables[self.main]] if self.main in variables else list(variables.values())
         figures = {key: [each[key] for each in chosen if each.get(key) is not None] for key in keys}
-        return {key: max(own) for key, own in figures.items() if own} | {"variables": variables}
+        return {key: float(max(own)) for key, own in figures.items() if own} | {"variables": variables}
 
     def _entries(self, name: str) -> list[Entry]:
         return self._reader.directory.members[name][1]

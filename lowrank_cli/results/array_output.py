@@ -39,7 +39,7 @@ class Selection:
         if roles.is_annotated and len(names) > 1:
             raise UsageError(f"{self._source} has annotations, so --slice takes one --key at a time.")
         candidates = roles.candidates
-        if (main := candidates.get(self.main or "")) and (main.sparse or roles.is_annotated):
+        if self.main in candidates and (roles.is_annotated or self.main not in self.data_set.variables):
             # Its indices and its tables would no longer fit, so only the matrix and its labels are taken.
             whole, lone = self.data_set, {LONE: single_variable(self.data_set, names[0])}
             self.data_set = DataSet("", whole.format, lone, context=whole.context)
@@ -90,6 +90,9 @@ class Selection:
         elif kind != data_set.kind and not KINDS[kind].is_tree:  # it could not say that they are packed
             data_set = unpacked(data_set)
             lost = "dimensions and the attributes" if KINDS[data_set.kind].is_tree else ""
+        as_text = [name for name, each in data_set.variables.items() if _is_json(each)]
+        if as_text and kind != data_set.kind:
+            watcher.warn(f"Sequences and references are written as JSON text, in {first_few(as_text)}")
         self._note_lost(lost or ("map's position" if kind != "tiff" and self._is_map else ""), watcher)
         try:
             return write_data_set(output, data_set, kind, watcher)
@@ -144,3 +147,8 @@ class Selection:
         keeping = "NAME.tif keeps it" if self._is_map else "NAME.h5 or NAME.nc keeps them"
         if lost:
             watcher.note(f"The output has no place for the {lost}. -o {keeping}.")
+
+
+def _is_json(variable: Variable) -> bool:
+    stored = variable.metadata.storage.get("type", ["text"])  # as HDF5's reader describes it
+    return variable.dtype.hasobject and not (isinstance(stored, list) and stored[:1] == ["text"])

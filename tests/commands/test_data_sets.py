@@ -166,7 +166,15 @@ def matlab(root):
     return "in.mat", "A"
 
 
-@pytest.mark.parametrize("fill", [loom, cell_ranger, matlab])
+def octave(root):
+    root["s/type"], root["s/value/A/type"] = np.bytes_("scalar struct"), np.bytes_("matrix")
+    root["s/value/A/value"] = COUNTS.T.toarray()
+    for group in ("s", "s/value/A"):
+        root[group].attrs["OCTAVE_NEW_FORMAT"] = np.uint8(1)
+    return "in.h5", "s/value/A/value"
+
+
+@pytest.mark.parametrize("fill", [loom, cell_ranger, matlab, octave])
 def test_a_format_on_hdf5_comes_back_and_is_sliced_as_it_is_read(lowrank, fill):
     with h5py.File("new", "w", userblock_size=512 * (fill is matlab)) as root:
         name, values = fill(root)
@@ -178,6 +186,11 @@ def test_a_format_on_hdf5_comes_back_and_is_sliced_as_it_is_read(lowrank, fill):
     lowrank("decompress", "copy.lrk", "--slice", "2:9,::-4", "-o", "part.npy")
     whole = scipy.sparse.csr_array(lowrank_cli.load_matrix(copy)).toarray()
     np.testing.assert_array_equal(np.load("part.npy"), whole[2:9, ::-4])
+    key = {"matrix/data": "matrix", "s/value/A/value": "s/A"}.get(values, values)
+    lowrank("decompress", "copy.lrk", "--key", key, "-o", f"one{copy.suffix}")
+    assert np.array_equal(
+        scipy.sparse.csr_array(lowrank_cli.load_matrix(f"one{copy.suffix}")).toarray(), whole
+    )
 
 
 def test_matlab_5_comes_back(lowrank):
@@ -343,3 +356,15 @@ def test_progress_names_each_variable_and_reaches_the_end(lowrank, monkeypatch):
         lowrank(*command)
         assert {"u", "v", "inner/w"} <= {name for _, name in names}
         assert len(shares) > 3 and 0.9 < shares[-1][1] / shares[-1][2] <= 1
+
+
+def test_one_odd_variable_does_not_stop_the_others(lowrank):
+    with h5py.File("in.h5", "w") as root:
+        root["a"] = root["b"] = FIELD
+        root["a"].attrs.update(scale_factor="none", _FillValue=[1.5, 2])
+        root.create_dataset("ragged", (1,), h5py.vlen_dtype("i4"))[0] = [1, 2]
+    assert "a is kept without loss" in lowrank("compress", "in.h5", *BOUND).err
+    lowrank("decompress", "in.lrk", "-o", "out.h5")
+    assert_same_hdf5(Path("in.h5"), Path("out.h5"), only_in({"b"}))
+    assert "scale_factor" in lowrank("decompress", "in.lrk", "--key", "a", "-o", "a.npy", status=1).err
+    assert "JSON text, in ragged" in lowrank("decompress", "in.lrk", "-o", "out.zarr").err

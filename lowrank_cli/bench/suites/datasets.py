@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from lowrank_cli.bench.local_cluster import local_cluster
-from lowrank_cli.bench.measure import LOWRANK, BenchPlan, Row, race, run_process
+from lowrank_cli.bench.measure import LOWRANK, BenchPlan, Row, run_process
 from lowrank_cli.codec.array.encode import to_bytes
 from lowrank_cli.codec.array.file import FileReader, FileWriter
 from lowrank_cli.codec.array.inputs import as_data_set
@@ -79,7 +79,7 @@ def _differences(original: Path, copy: Path) -> int:
     """In structure or attributes, or in values beyond the bound, as netCDF4 alone sees them."""
 
     def attributes(owner: Any) -> list[str]:
-        names = (name for name in owner.ncattrs() if name not in LOSS_ATTRIBUTES)
+        names = sorted(set(owner.ncattrs()).difference(LOSS_ATTRIBUTES))  # plain HDF5 has them in no order
         return [repr((name, np.asarray(owner.getncattr(name)))) for name in names]
 
     def facts(group: Any) -> Iterator[Any]:
@@ -135,11 +135,13 @@ def _write_fields(path: Path, count: int, shape: tuple[int, ...]) -> Path:
 def _one_step(folder: Path, quick: bool) -> Iterator[Row]:
     shape, path = (1000, 16, 16) if quick else (1000, 256, 256), folder / "steps.lrk"
     path.write_bytes(_compressed(shape))
-    times = race(
-        {"one": lambda: LrkFile(path)["data"][500].shape, "all": lambda: LrkFile(path)["data"][:].shape}, 1
-    )
-    one, case = times["one"].seconds, f"one step of {' × '.join(map(str, shape))}"
-    yield _row(case, "share of the time for all", one / times["all"].seconds, 0.1, one)
+    seconds = []
+    for index in (0, 500, ...):  # the first loads the codec
+        start = time.process_time()
+        LrkFile(path)["data"][index]
+        seconds.append(time.process_time() - start)
+    case = f"one step of {' × '.join(map(str, shape))}"
+    yield _row(case, "share of the CPU time for all", seconds[1] / seconds[2], 0.1, seconds[1])
 
 
 def _info(folder: Path, quick: bool) -> Iterator[Row]:
@@ -170,10 +172,10 @@ def _growth(folder: Path, quick: bool) -> Iterator[Row]:
     for count in (20, 200) if quick else (2000, 20_000):
         with h5py.File(path := folder / "many.h5", "w") as root:
             root.update({f"v{number}": _field((10, 12), number) for number in range(count)})
-        seconds = _there_and_back(path, folder, *["--fast"] * quick)[2]
+        seconds = _there_and_back(path, folder, "--fast")[2]
         each.append(seconds / count)
         figure = f"time for each of {count:,}, against the fewer"
-        yield _row("small variables, there and back", figure, each[-1] / each[0], 1.25, seconds)
+        yield _row("small variables, there and back with --fast", figure, each[-1] / each[0], 1.25, seconds)
 
 
 def _budget(folder: Path, quick: bool) -> Iterator[Row]:

@@ -4,12 +4,14 @@ import math
 import posixpath
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from lowrank_cli.errors import InputError
 from lowrank_cli.formats.choose import find_key, is_companion, listing, main_array
 from lowrank_cli.formats.conventions import cf
 from lowrank_cli.formats.conventions.packing import Coding, coding_of
@@ -33,7 +35,7 @@ _CLASSES = re.compile(
 
 class Roles:
     def __init__(self, data_set: DataSet) -> None:
-        self._data_set = data_set
+        self._data_set, self._not_understood = data_set, set[str]()
 
     @cached_property
     def tree(self) -> Tree | None:
@@ -65,13 +67,19 @@ class Roles:
 
     def values_of(self, name: str) -> str:
         """The variable that holds a candidate's values."""
-        sparse = self.candidates[name].sparse if name in self.candidates else None
-        return join(name, sparse.data) if sparse else name
+        if not (candidate := self.candidates.get(name)):
+            return name
+        path = "/".join(candidate.node.path)  # Octave's names leave out parts of it
+        return join(path, candidate.sparse.data) if candidate.sparse else path
 
-    def coding(self, name: str) -> Coding:
+    def coding(self, name: str, strict: bool = False) -> Coding:
+        """Unless it is `strict`, a variable whose packing makes no sense is taken as stored."""
         variable = self._data_set.variables[name]
         if self._data_set.kind and is_numeric(variable) and not variable.sparse:
-            return coding_of(VariableNode(self._data_set, name), self._data_set.context)
+            with suppress(*() if strict else [InputError]):
+                return coding_of(VariableNode(self._data_set, name), self._data_set.context)
+            self._data_set.context.warn(f"{name} is kept without loss, since its packing is not understood.")
+            self._not_understood.add(name)
         return Coding(variable.dtype, () if variable.fill is None else (variable.fill,))
 
     def measured(self) -> dict[str, str]:
@@ -103,6 +111,8 @@ class Roles:
 
     def _is_label(self, name: str, candidate: Candidate) -> bool:
         node, coding = candidate.node, self.coding(name)
+        if name in self._not_understood:
+            return True
         if node.is_axis or coding.stored.kind == "b" or not _LABEL_ATTRIBUTES.isdisjoint(node.attributes):
             return True
         if _PLACE_UNITS.match(node.text("units")) or node.text("standard_name") in _PLACE_NAMES:
@@ -147,6 +157,13 @@ class Roles:
         queue = [name for name in data_set.variables if name in named or name.startswith(inside)]
         if any(self.candidates[name].convention in _ANNOTATED for name in named if name in self.candidates):
             queue += self._annotations()
+        for each in filter(None, map(self.candidates.get, named)):
+            if each.convention == "Octave":  # each of the groups around it has its type beside it
+                path = "/".join(each.node.path)
+                types = {join("/".join(each.node.path[:end]), "type") for end in range(len(each.node.path))}
+                queue += [
+                    name for name in data_set.variables if name in types or f"{name}/".startswith(f"{path}/")
+                ]
         wanted = set(queue)
         for name in queue:  # grows by the bounds of those that are taken
             needed = [*self._placing(name, cf.PLACING), data_set.variables[name].metadata.masked_by]
@@ -155,7 +172,7 @@ class Roles:
             wanted |= new
         homes = {
             "",
-            *named,
+            *(name for name in named if name not in self.candidates),
             *(name[:end] for name in wanted for end, letter in enumerate(name) if letter == "/"),
         }
         return replace(

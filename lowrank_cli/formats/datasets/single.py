@@ -33,12 +33,12 @@ def single_variable(data_set: DataSet, name: str, roles: Roles | None = None) ->
         container = Container(lambda *_: nullcontext(GroupNode(data_set)), Path(), context)
         context = replace(context, options=ReadOptions(key=name), log=ReadLog(watcher=context.log.watcher))
         return read_tree(container, context)
-    if name not in data_set.variables:
+    if (name := roles.values_of(name)) not in data_set.variables:
         raise context.error(f"{name} is a group. Choose one variable in it with --key.")
     variable = data_set.variables[name]
     if not data_set.kind or variable.sparse or not is_numeric(variable):
         return variable
-    coding = replace(roles.coding(name), marks_integers=True)
+    coding = replace(roles.coding(name, strict=True), marks_integers=True)
     metadata = Metadata(variable.metadata.axes, attributes=without_coding(variable.metadata.attributes))
     if candidate and roles.tree:
         with warnings.catch_warnings(action="ignore"):

@@ -108,7 +108,7 @@ def _restored_array(zarr: Any, folder: Path, document: dict[str, Any], variable:
 
 def _plain_array(zarr: Any, folder: Path, variable: Variable) -> Any:
     attributes = _json_attributes(variable.metadata.attributes, {})
-    if variable.dtype.kind == "f" and "_FillValue" in attributes:  # as xarray expects it
+    if variable.dtype.kind == "f" and isinstance(attributes.get("_FillValue"), int | float):  # for xarray
         attributes["_FillValue"] = base64.b64encode(struct.pack("<d", attributes["_FillValue"])).decode()
     return zarr.create_array(
         folder,
