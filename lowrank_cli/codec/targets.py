@@ -101,7 +101,7 @@ def _number(value: Any, kind: type[Bound]) -> Any:
     if kind is Size:
         return parse_size(str(value), kind.flag())
     if not isinstance(value, str):
-        return value
+        return value.item() if getattr(value, "shape", None) == () else value  # such as xarray's scalars
     try:
         # As a decimal, so that 0.7% is the same float as 0.007.
         return float(Decimal(value[:-1]) / 100) if kind.is_share and value.endswith("%") else float(value)

@@ -100,7 +100,7 @@ def _is_marker(value: Any, low: Any, high: Any, counts: Counter[Any]) -> bool:
         if value < 0 <= low:
             return True
         # Next to a level of 1000, 999 is a reading, however little the others vary.
-        return gap > max(span if repeated else 10 * span, size / 2)
+        return gap > (max(span, size) / 4 if repeated else max(10 * span, size / 2))
     ratio = size / max(abs(float(low)), abs(float(high)))
     is_round = len(_digits(value).partition("e")[0]) <= len("1.23")
     if size >= 1e9 and (is_round or any(math.isclose(size, fill, rel_tol=1e-5) for fill in _FLOAT_FILLS)):

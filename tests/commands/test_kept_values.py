@@ -235,6 +235,19 @@ def test_packed_counts_come_back_packed(round_trip):
     assert 0.04 < np.abs((A * 0.002 + 285) - (B * 0.002 + 285)).max() <= 0.05
 
 
+def test_a_marker_is_found_below_depths_of_its_own_size(round_trip):
+    A = np.linspace(-6000, 3000, 2000, dtype="f4").reshape(40, 50)
+    A[7, :3] = -9999
+    B, _, said = round_trip(A, "--tol", 0.01)
+    assert np.array_equal(B < -6000, A == -9999) and (B[7, :3] == -9999).all() and "marker" in said
+
+
+def test_python_takes_a_bound_from_an_array_and_refuses_a_mask_on_text():
+    assert compress(A := smooth(99), max_error=np.array(0.1)) == compress(A, max_error=0.1)
+    with pytest.raises(ValueError, match="mask cannot be kept"):
+        compress({"names": np.ma.array(["a", "b"], mask=[0, 1])})
+
+
 def test_python_warns_of_a_marker_and_of_lost_levels():
     A = np.logspace(0, -8, 9)[:, None] * (3 + smooth((9, 200)))
     with pytest.warns(UserWarning, match=r"In q, .* axis 0 .* relative_error=\{'q': 0.01\}") as said:

@@ -44,6 +44,8 @@ def _variables(name: str, array: Any, taken: set[str]) -> dict[str, Variable]:
         return {name: Variable(np.asarray(array))}
     if array.dtype.kind in "fc":
         return {name: Variable(array.filled(np.nan))}
+    if array.dtype.kind not in "biumM":
+        raise InputError(f"The masked array holds {array.dtype}, whose mask cannot be kept. Fill it first.")
     # Any value may be in use, so only a mask can tell the gaps. Formats without masks get the fill value.
     values, mask = array.filled(), f"{name}_mask"
     fill = values[array.mask][0]
