@@ -1,5 +1,6 @@
 """The error-bounded compressors that `bench arrays` runs, each driven to the same error and timed alike."""
 
+import lzma
 import math
 import time
 from collections.abc import Callable
@@ -27,6 +28,7 @@ class Outcome:
     size: int
     error: float
     max_error: float
+    max_relative_error: float
     seconds: float  # of CPU time for one encoding, at the setting that was found
     decode_seconds: float
 
@@ -44,6 +46,24 @@ def _sz3(pysz: Any, values: Array, setting: float, pointwise: bool) -> bytes:
     return bytes(pysz.sz.compress(values, config)[0])
 
 
+def _sz3_decode(pysz: Any, data: bytes, like: Array) -> Any:
+    return pysz.sz.decompress(np.frombuffer(data, np.uint8).copy(), like.dtype, like.shape)[0]
+
+
+def _sz3_log(pysz: Any, values: Array, share: float, pointwise: bool) -> bytes:
+    """SZ3 has no relative error, so it takes log |x|, after a packed mask of the zeros and the signs."""
+    sizes = np.abs(values)
+    logarithms = np.log(np.maximum(sizes, sizes.min(where=sizes > 0, initial=1)))
+    masks = lzma.compress(np.packbits([values == 0, values < 0]).tobytes(), lzma.FORMAT_ALONE)
+    return masks + _sz3(pysz, logarithms, math.log1p(share), pointwise)
+
+
+def _sz3_log_decode(pysz: Any, data: bytes, like: Array) -> Any:
+    masks = np.frombuffer((unpacker := lzma.LZMADecompressor()).decompress(data), np.uint8)
+    zeros, signs = np.unpackbits(masks, count=2 * like.size).reshape(2, *like.shape)
+    return np.exp(_sz3_decode(pysz, unpacker.unused_data, like)) * np.where(signs, -1, 1 - zeros.astype(int))
+
+
 def _sperr(imagecodecs: Any, values: Array, setting: float, pointwise: bool) -> bytes:
     if values.ndim < 2:
         raise ValueError("it takes two or three axes")
@@ -53,14 +73,8 @@ def _sperr(imagecodecs: Any, values: Array, setting: float, pointwise: bool) -> 
 
 
 PEERS = {
-    "sz3": Peer(
-        "pysz",
-        4,
-        _sz3,
-        lambda pysz, data, like: pysz.sz.decompress(
-            np.frombuffer(data, np.uint8).copy(), like.dtype, like.shape
-        )[0],
-    ),
+    "sz3": Peer("pysz", 4, _sz3, _sz3_decode),
+    "sz3_log": Peer("pysz", 4, _sz3_log, _sz3_log_decode),
     "zfp": Peer(
         "zfpy",
         4,
@@ -77,12 +91,18 @@ PEERS = {
 }
 
 
-def errors(values: Array, copy: Array) -> tuple[float, float]:
-    """The relative error and the largest, over the finite entries, with none of the codec's own code."""
+def errors(values: Array, copy: Array) -> tuple[float, float, float]:
+    """The errors of an Outcome, over the finite entries, with none of the codec's own code."""
     finite = np.isfinite(values)
     original = values[finite].astype(complex if values.dtype.kind == "c" else float)
     apart = np.abs(original - copy.reshape(values.shape)[finite])
-    return float(np.linalg.norm(apart) / (np.linalg.norm(original) or 1)), float(apart.max(initial=0))
+    with np.errstate(all="ignore"):
+        relative = float(np.max(apart / np.abs(original), where=apart > 0, initial=0))
+    return (
+        float(np.linalg.norm(apart) / (np.linalg.norm(original) or 1)),
+        float(apart.max(initial=0)),
+        relative,
+    )
 
 
 def typical_size(values: Array) -> float:

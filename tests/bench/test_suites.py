@@ -40,7 +40,8 @@ def is_a_good_default(row):
 def is_small_and_within_its_bound(row, rows):
     """The peers may not be installed, so the sizes are also held to their own figures."""
     most = {"plume.npy --tol 0.01": 2450, "turbulence.npy --tol 0.01": 22_000}.get(row["case"], math.inf)
-    within = row["error"] <= row["tol"] if row["tol"] else row["max_error"] <= float(row["case"].split()[-1])
+    largest = row.get("max_relative_error", row["max_error"])
+    within = row["error"] <= row["tol"] if row["tol"] else largest <= float(row["case"].split()[-1])
     if row["method"].endswith("--fast") or not row["error"]:
         return within and row.get("of_pcodec", 0) <= 1
     return within and row["bytes"] <= most and row.get("of_best_peer", 0) < 1

@@ -5,7 +5,7 @@ is that of one encoding at that setting. lowrank's time includes its own search 
 
 A CSV file with the columns `file`, then `tol` or `max_error`, and perhaps `key`, lists cases. Its other
 columns of numbers hold sizes that were recorded for peers, unless their names start with `prototype` or
-`lowrank`. Every array is also compressed without loss.
+`lowrank`. Every array is also compressed without loss. For a relative error, SZ3 takes log |x|.
 """
 
 import csv
@@ -26,7 +26,7 @@ from lowrank_cli.bench.measure import LOWRANK, BenchPlan, Row, run_process, skip
 from lowrank_cli.codec.array.encode import to_bytes
 from lowrank_cli.codec.array.inputs import as_data_set
 from lowrank_cli.codec.array.whole import from_bytes
-from lowrank_cli.codec.bounds import EXACT, Bound, MaxError, Tolerance
+from lowrank_cli.codec.bounds import EXACT, Bound, MaxError, RelativeError, Tolerance
 from lowrank_cli.codec.problem import FAST, THOROUGH, Effort
 from lowrank_cli.codec.targets import Targets
 from lowrank_cli.errors import InputError
@@ -105,7 +105,8 @@ def _cases(path: Path, plan: BenchPlan) -> list[_Case]:
     if not peek(path).startswith(b"file,"):
         span = _span(_values(path, plan.key))
         pointwise = (MaxError(float(f"{share * span:.2g}")) for share in (1e-2, 1e-4))
-        return [_Case(path, plan.key, bound) for bound in (Tolerance(plan.tol or _TOL), *pointwise)]
+        bounds = Tolerance(plan.tol or _TOL), *pointwise, RelativeError(0.01)
+        return [_Case(path, plan.key, bound) for bound in bounds]
     cases = []
     for line, row in enumerate(csv.DictReader(path.read_text().splitlines()), 2):
         try:
@@ -149,8 +150,9 @@ def _lowrank(values: Array, bound: Bound, effort: Effort, repeats: int) -> Outco
 
 def _rows(case: _Case, values: Array, peers: Peers, repeats: int) -> list[Row]:
     """Ours come first, with their ratios to the peers."""
-    bound, pointwise = case.bound, isinstance(case.bound, MaxError)
+    bound, pointwise = case.bound, not case.bound.is_norm
     names = ["pcodec"] if bound == EXACT else ["sz3", "sperr"] if pointwise else ["sz3", "zfp", "sperr"]
+    names = ["sz3_log"] if isinstance(bound, RelativeError) else names
     ours = [
         _row(case.name, name, _lowrank(values, bound, effort, repeats), bound)
         for name, effort in _OURS.items()
@@ -190,8 +192,10 @@ def _row(case: str, method: str, outcome: Outcome | str, bound: Bound) -> Row:
     if isinstance(outcome, str):
         return skipped(case, method, outcome)
     tol = bound.value if isinstance(bound, Tolerance) else None
-    met = (outcome.error if tol else outcome.max_error) <= bound.value
+    largest = outcome.max_relative_error if isinstance(bound, RelativeError) else outcome.max_error
+    met = (outcome.error if tol else largest) <= bound.value
     row = _blank(case, method) | {"error": outcome.error, "tol": tol, "converged": met}
+    row |= {"max_relative_error": largest} if isinstance(bound, RelativeError) else {}
     row |= {"max_error": outcome.max_error, "bytes": outcome.size, "seconds": outcome.seconds}
     return row | {"decode_seconds": outcome.decode_seconds}
 
