@@ -40,7 +40,7 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, start: Any, lane
 
 
 def _convert(context: Any, builder: Any, value: Any, kind: Any, lanes: _Lanes) -> Any:
-    """A scalar in every lane, or lanes of integers made wider or narrower."""
+    """A scalar in every lane, or lanes of another type. Unsigned ones can only become wider integers."""
     vector = context.get_value_type(lanes)
     if not isinstance(kind, _Lanes):
         scalar = context.cast(builder, value, kind, lanes.dtype)
@@ -48,12 +48,18 @@ def _convert(context: Any, builder: Any, value: Any, kind: Any, lanes: _Lanes) -
         return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, lanes.count)(None))
     if kind == lanes:
         return value
-    return (builder.sext if kind.dtype.bitwidth < lanes.dtype.bitwidth else builder.trunc)(value, vector)
+    if isinstance(kind.dtype, types.Float):
+        return builder.fptosi(value, vector)
+    if isinstance(lanes.dtype, types.Float):
+        return builder.sitofp(value, vector)
+    if kind.dtype.bitwidth > lanes.dtype.bitwidth:
+        return builder.trunc(value, vector)
+    return (builder.sext if kind.dtype.signed else builder.zext)(value, vector)
 
 
-def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
-    """One of LLVM's functions on 64-bit integers, or on lanes of float32."""
-    first, kind = arguments[0].type, ir.FunctionType(result, [argument.type for argument in arguments])
+def _call(builder: Any, name: str, result: Any, *arguments: Any, on: Any = None) -> Any:
+    """One of LLVM's functions on 64-bit integers, or on lanes."""
+    first, kind = on or arguments[0].type, ir.FunctionType(result, [argument.type for argument in arguments])
     suffix = f"v{first.count}{first.element.intrinsic_name}" if isinstance(first, ir.VectorType) else "i64"
     function = cgutils.get_or_insert_function(builder.module, kind, f"{name}.{suffix}")
     return builder.call(function, arguments)
@@ -91,19 +97,63 @@ def widen(typing: Any, source: Any) -> Any:
 
 
 @primitive
+def convert(typing: Any, source: Any, dtype: Any) -> Any:
+    """The same numbers in a NumPy type. Floats must be whole, and within its range."""
+    lanes = _Lanes(dtype.instance_type, source.count)
+    return lanes(source, dtype), lambda context, builder, _, values: _convert(
+        context, builder, values[0], source, lanes
+    )
+
+
+@primitive
+def patterns(typing: Any, source: Any) -> Any:
+    """The bits of float32 lanes, as integers."""
+    lanes = _Lanes(types.int32, source.count)
+    return lanes(source), lambda context, builder, _, values: builder.bitcast(
+        values[0], context.get_value_type(lanes)
+    )
+
+
+@primitive
+def expand(typing: Any, array: Any, start: Any, mask: Any) -> Any:
+    """Consecutive entries in the mask's lanes, and 0 in the others. A whole vector must fit at `start`."""
+    lanes = _Lanes(array.dtype, mask.count)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, array, values[0], values[1], lanes)
+        vector = context.get_value_type(lanes)
+        return _call(builder, "llvm.masked.expandload", vector, address, values[2], vector(None), on=vector)
+
+    return lanes(array, types.intp, mask), emit
+
+
+@primitive
+def compress(typing: Any, array: Any, start: Any, mask: Any, source: Any) -> Any:
+    """The converse of `expand`."""
+    lanes = _Lanes(array.dtype, mask.count)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = _address(context, builder, array, values[0], values[1], lanes)
+        narrowed = _convert(context, builder, values[3], source, lanes)
+        _call(builder, "llvm.masked.compressstore", ir.VoidType(), narrowed, address, values[2])
+
+    return types.void(array, types.intp, mask, source), emit
+
+
+@primitive
 def gather(typing: Any, array: Any, places: Any) -> Any:
-    """The entries at these flat positions, which are 64-bit lanes, of a contiguous array of integers."""
+    """The entries at these flat positions, of a contiguous array of integers."""
     lanes = _Lanes(array.dtype, places.count)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         held, vector = context.make_array(array)(context, builder, values[0]), context.get_value_type(lanes)
         for lane in range(lanes.count * context.enable_boundscheck):
-            cgutils.do_boundscheck(
-                context, builder, builder.extract_element(values[1], _INDEX(lane)), held.nitems
+            index = context.cast(
+                builder, builder.extract_element(values[1], _INDEX(lane)), places.dtype, types.intp
             )
-        first = _convert(context, builder, builder.ptrtoint(held.data, ir.IntType(64)), types.int64, places)
-        offsets = builder.mul(values[1], values[1].type(array.dtype.bitwidth // 8))
-        addresses = builder.inttoptr(builder.add(first, offsets), ir.VectorType(held.data.type, lanes.count))
+            cgutils.do_boundscheck(context, builder, index, held.nitems)
+        addresses = builder.gep(held.data, [values[1]], source_etype=vector.element)
+        addresses.type = ir.VectorType(held.data.type, lanes.count)  # llvmlite knows no vector of indices
         arguments = addresses, _INDEX(1), ir.VectorType(ir.IntType(1), lanes.count)(1), vector(None)
         kind = ir.FunctionType(vector, [argument.type for argument in arguments])
         name = f"llvm.masked.gather.v{lanes.count}{vector.element.intrinsic_name}.v{lanes.count}p0"
@@ -114,7 +164,7 @@ def gather(typing: Any, array: Any, places: Any) -> Any:
 
 @primitive
 def quotient(typing: Any, dividends: Any, divisors: Any) -> Any:
-    """Of 64-bit lanes from 0 to 2³², by way of doubles, which processors divide many at a time."""
+    """Of positive 32-bit lanes, by way of doubles, which processors divide many at a time."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         doubles = (builder.sitofp(value, ir.VectorType(ir.DoubleType(), dividends.count)) for value in values)
@@ -132,13 +182,38 @@ def total(typing: Any, source: Any) -> Any:
 
 
 @primitive
+def one_by_one(typing: Any) -> Any:
+    """Keeps its loop from being vectorised, where LLVM's gathers and scatters would be slower."""
+    nothing = ir.FunctionType(ir.VoidType(), [])
+    return types.void(), lambda _, builder, __, ___: builder.asm(nothing, "", "", [], True)
+
+
+@primitive
+def prefetch(typing: Any, array: Any, place: Any) -> Any:
+    """Asks for an entry to be cached. It may lie outside the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
+        arguments = builder.bitcast(address, cgutils.voidptr_t), _INDEX(0), _INDEX(3), _INDEX(1)
+        kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), arguments)
+
+    return types.void(array, types.intp), emit
+
+
+@primitive
+def bit_count(typing: Any, source: Any) -> Any:
+    return types.int64(types.int64), lambda _, builder, __, values: builder.ctpop(values[0])
+
+
+@primitive
 def bit_length(typing: Any, source: Any) -> Any:
-    """Of an integer that is not negative, or of each in 64-bit lanes."""
+    """Of an integer that is not negative, or of each in lanes."""
     kind = source if isinstance(source, _Lanes) else types.int64
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         zeros = _call(builder, "llvm.ctlz", values[0].type, values[0], cgutils.false_bit)
-        return builder.sub(values[0].type(64), zeros)
+        return builder.sub(values[0].type(getattr(zeros.type, "element", zeros.type).width), zeros)
 
     return kind(kind), emit
 
@@ -146,6 +221,12 @@ def bit_length(typing: Any, source: Any) -> Any:
 @primitive
 def root(typing: Any, source: Any) -> Any:
     return source(source), lambda _, builder, __, values: _call(builder, "llvm.sqrt", values[0].type, *values)
+
+
+@primitive
+def nearest(typing: Any, source: Any) -> Any:
+    """Whole floats. Ties go to the even one."""
+    return source(source), lambda _, builder, __, values: _call(builder, "llvm.rint", values[0].type, *values)
 
 
 @primitive

@@ -67,9 +67,13 @@ def _real(
     base = Factors.read(fields, shape).product() if kind == LOW_RANK else None
     scale = (Grid if kind == LOW_RANK else SCALES[kind]).read(fields, dtype)
     corrections = fields.string() if first & CORRECTED else None
-    indices, values = integers.decode(fields.rest(), shape, free).ravel(), np.empty(size, dtype)
-    for block in blocks(size):
-        values[block] = scale.values(indices[block], dtype, None if base is None else base[block])  # type: ignore[arg-type]
+    indices = integers.decode(fields.rest(), shape, free).ravel()
+    if isinstance(scale, Grid):
+        values = scale.values(indices, dtype, base)
+    else:
+        values = np.empty(size, dtype)
+        for block in blocks(size):
+            values[block] = scale.values(indices[block], dtype)
     if corrections is not None:
         del indices
         bits(values)[:] += integers.decode(corrections, shape, free).ravel().astype(bits(values).dtype)

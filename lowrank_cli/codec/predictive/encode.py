@@ -88,6 +88,8 @@ def _within_limit(slab: Slab, limit: float, low_rank: bool) -> Encoding | None:
             return reduced.encoded(Grid(0, shortened(2 * int(limit) + 0.999, 24)), limit)
         low, unit, span = lattices.whole(slab.known())
         width = (2 * (int(limit * (MAX_AIM if limit > 2**52 else 1)) // unit) + 1) * unit
+        if dtype.itemsize < 8 and unit < width < span:  # a grid is quicker, and doubles hold it exactly
+            return slab.on(Grid(low, width))
         return slab.on(Whole(low, min(width, 2**64 - 1), span))
     largest = dtype.type(min(float(max(slab.values.max(), -slab.values.min())) + limit, np.finfo(dtype).max))
     rounding = float(largest - np.nextafter(largest, dtype.type(0))) * (4 if dtype.itemsize == 8 else 0.5)
@@ -100,9 +102,10 @@ def _within_limit(slab: Slab, limit: float, low_rank: bool) -> Encoding | None:
 
 def _on_lattice(slab: Slab, limit: float, rounding: float) -> Grid | None:
     """Cells that each hold the same number of a lattice's points. They are wider than twice the limit."""
-    distinct = np.unique(slab.sample)
-    if len(distinct) < 2 or np.diff(distinct.astype(float)).min() < limit / 16:
+    gaps = np.subtract(slab.sample[1:], slab.sample[:-1], dtype=float)
+    if not limit / 16 <= gaps[gaps > 0].min(initial=math.inf) < math.inf:
         return None
+    distinct = np.unique(slab.sample)
     if not (lattice := lattices.decimal(distinct) or lattices.even(distinct)):
         return None
     unit = lattice.step / TENS[lattice.places]
@@ -259,8 +262,6 @@ def _error(slab: Slab, scale: Scale, unit: float, by_column: bool) -> float:
 def _reduced(slab: Slab, step: float) -> Slab:
     """The slab with a few singular vectors as its base, or itself if they would not pay."""
     values = slab.values
-    if slab.free is not None:
-        values = np.where(slab.free, slab.sample[len(slab.sample) // 2], values)
     if not _is_narrow(slab) or not (found := factors.find(values, step)):
         return slab
     reduced = replace(slab, base=found.product().reshape(values.shape), factors=found.coded(values.shape))

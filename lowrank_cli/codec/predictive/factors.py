@@ -18,7 +18,7 @@ MOST_RANK = 64
 _LEAST_SIDE, _LEAST_SIZE = 32, 1 << 16
 _LARGEST = 1e250  # of a weight, so that no sum overflows
 _LANES = 32
-_PROMISING = 0.34
+_PROMISING = 0.4
 _COARSENESS = 1.5  # of the rounding of a singular vector times its value, in steps of the grid
 _TRIAL = 96  # rows and columns that the residual is judged on
 
@@ -94,16 +94,16 @@ def _spread(shape: tuple[int, ...], size: int) -> tuple[Array, Array]:
 
 
 def _tail(A: Array, step: float) -> float:
-    """What a rank of 12 leaves of a submatrix, relative to what rounding and differences leave."""
-    i, j = _spread(A.shape, 40)
-    own, east, south, across = (
-        A[i + down, j + right] / np.float64(step) for down in (0, 1) for right in (0, 1)
-    )
-    local = min(np.abs(change).mean() for change in (own - east, own - south, own - east - south + across))
-    if not np.isfinite(gram := own @ own.T).all() or np.count_nonzero(own == east) > own.size / 2:
+    """What a rank of 14 leaves of a submatrix, relative to what rounding and differences leave."""
+    (i, j), width = _spread(A.shape, 40), A.shape[1]
+    near = A.take(np.add.outer([0, 1, width, width + 1], i * width + j)) / np.float64(step)
+    own, changes = near[0], near[1:] - near[0]
+    changes[2] -= changes[0] + changes[1]
+    if not np.isfinite(sketch := own @ own[::3].T).all() or np.count_nonzero(changes[0]) < own.size / 2:
         return math.inf
-    leading = np.linalg.eigh(gram)[1][:, -12:]
-    return float(np.abs(own - leading @ (leading.T @ own)).mean() / (local + 0.01))
+    leading = np.linalg.qr(sketch)[0]
+    local = np.abs(changes).sum(axis=(1, 2)).min() + 0.01 * own.size
+    return float(np.abs(own - leading @ (leading.T @ own)).sum() / local)
 
 
 def _orthonormal(rows: Array) -> Array:

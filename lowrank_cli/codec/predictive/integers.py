@@ -15,12 +15,12 @@ from lowrank_cli.runtime.types import Array
 FEW = 48  # so many entries are listed, which needs no kernel
 _LISTABLE = 600
 _SPARSE = 400  # of the entries, one in so many differs from the rest
-_DEEPEST = 4  # of layouts within layouts
+_DEEPEST = 5  # of layouts within layouts
 _SAMPLE = 2048
 
 
 class _Layout(IntEnum):
-    CONSTANT, RAMP, LISTED, SPARSE, PALETTE, MASKED, STEPS, STATIC, ADAPTIVE = range(9)
+    CONSTANT, RAMP, LISTED, SPARSE, PALETTE, MASKED, STEPS, HALVES, STATIC, ADAPTIVE = range(10)
 
 
 def encode(integers: Array, free: Array | None, adaptive: bool) -> bytes:
@@ -47,7 +47,7 @@ def _from_palette(distinct: Array, ranks: Array, free: Array | None, adaptive: b
 def _bits_each(steps: Array) -> float:
     """Roughly, without any prediction: by their frequencies if they are few, or else by their spread."""
     counts = np.unique(steps, return_counts=True)[1]
-    spread = np.log2(1 + np.abs(steps.astype(float) - np.median(steps)))
+    spread = np.log2(1 + np.abs(steps.astype(float) - _middle(steps)))
     novel = np.count_nonzero(counts == 1) / len(steps) * spread.max()
     return float(min(counts @ np.log2(len(steps) / counts) / len(steps) + novel, spread.mean() + 2.5))
 
@@ -98,6 +98,9 @@ def decode(data: bytes, shape: tuple[int, ...], free: Array | None, depth: int =
     if layout == _Layout.STEPS:
         integers = decode(fields.rest(), shape, free, depth + 1)
         return (integers if free is None else integers * ~free).cumsum().reshape(shape)
+    if layout == _Layout.HALVES:
+        integers = decode(fields.string(), shape, free, depth + 1) << 32
+        return np.add(integers, decode(fields.rest(), shape, free, depth + 1), out=integers)
     if layout in (_Layout.SPARSE, _Layout.PALETTE):
         count = fields.number("a count", range(1, size + 1))
     if layout == _Layout.PALETTE:
@@ -125,16 +128,28 @@ def _predicted(integers: Array, free: Array | None, adaptive: bool) -> bytes:
     if count <= _LISTABLE:
         steps = np.diff(integers.ravel() if free is None else integers[~free], prepend=0)
         tried.append(numbers(_Layout.LISTED) + signed(*steps.tolist()))
-    if count > FEW:
+    if count > FEW and not adaptive and not -(2**31) <= integers.min() <= integers.max() < 2**31:
+        tried.append(_in_halves(integers, free))
+    elif count > FEW:
         layout = _Layout.ADAPTIVE if adaptive else _Layout.STATIC
         tried.append(numbers(layout) + parts.encode(integers, free, adaptive))
     return min(tried, key=len)
 
 
+def _in_halves(integers: Array, free: Array | None) -> bytes:
+    """The static coder takes 32 bits."""
+    low = integers.astype(np.int32).astype(np.int64)
+    high = integers - low >> 32
+    known = high if free is None else high[~free]
+    same = known.min() == known.max()
+    coded = numbers(_Layout.CONSTANT) + signed(int(known.flat[0])) if same else _predicted(high, free, False)
+    return numbers(_Layout.HALVES) + string(coded) + _predicted(low, free, False)
+
+
 def _ramp(integers: Array) -> bytes | None:
     first, slopes = int(integers.flat[0]), []
     for axis in range(integers.ndim):
-        steps = np.diff(np.moveaxis(integers, axis, -1)[(0,) * (integers.ndim - 1)][:64])
+        steps = np.diff(integers[(0,) * axis + (slice(64),) + (0,) * (integers.ndim - 1 - axis)])
         if (steps != steps[:1]).any():
             return None
         slopes.append(int(steps[0]) if len(steps) else 0)
@@ -154,6 +169,10 @@ def _sloped(first: int, slopes: list[int], shape: tuple[int, ...]) -> Array:
 
 def _stands_apart(sample: Array, common: int) -> bool:
     """Whether the common value, such as a fill, is so far from its neighbours that it would mislead them."""
-    steps, held = np.abs(np.diff(sample.astype(float))), sample == common
+    steps, held = np.abs(np.subtract(sample[1:], sample[:-1], dtype=float)), sample == common
     edges, others = steps[held[1:] != held[:-1]], steps[~(held[1:] | held[:-1])]
-    return bool(len(edges) and len(others) and np.median(edges) > 32 + 4 * np.median(others))
+    return bool(len(edges) and len(others) and _middle(edges) > 32 + 4 * _middle(others))
+
+
+def _middle(values: Array) -> float:
+    return float(np.sort(values)[len(values) // 2])

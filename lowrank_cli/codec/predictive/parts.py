@@ -43,7 +43,7 @@ def _each(task: Callable[[T], R], items: list[T]) -> list[R]:
 
 def _parts(integers: Array, free: Array | None) -> list[Part]:
     """Cut across the longest axis, where the cuts are smallest. A short last axis gives way to that one."""
-    flat = np.require(integers, requirements=["C", "W"]).ravel()
+    flat = integers.ravel()
     gaps = np.zeros(0, bool) if free is None else np.require(free, requirements=["C", "W"]).ravel()
     sides = [side for side in integers.shape if side > 1] or [1]
     sides = [math.prod(sides[:-3]), *([1, 1, *sides][-3:])]
@@ -60,7 +60,7 @@ def _parts(integers: Array, free: Array | None) -> list[Part]:
 
 
 def _stencil(part: Part) -> Stencil:
-    return stencil_for(4 - int(np.argmax(np.append(part.shape[:3], 2) > 1)))
+    return stencil_for(4 - [*(side > 1 for side in part.shape.tolist()[:3]), True].index(True))
 
 
 def _table(stencil: Stencil, weights: list[Array]) -> Array:
@@ -72,8 +72,8 @@ def _table(stencil: Stencil, weights: list[Array]) -> Array:
 
 
 def _encode(coder: ModuleType, part: Part) -> bytes:
-    size, stencil = int(part.shape.prod()), _stencil(part)
-    points = min(size, max(size // 64, 4000) if coder is adaptive else min(max(size // 256, 800), 2000))
+    size, stencil = math.prod(part.shape.tolist()), _stencil(part)
+    points = min(size, max(size // 64, 4000) if coder is adaptive else min(max(size // 256, 1000), 2000))
     typical, weights = fit(stencil, part, coder.tile_of(part.shape), points)
     head = signed(typical)
     for own in weights:

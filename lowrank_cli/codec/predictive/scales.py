@@ -6,6 +6,7 @@ NumPy's warnings.
 
 import math
 from collections.abc import Iterator
+from functools import cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from lowrank_cli.codec.damage import Damaged
 from lowrank_cli.codec.fields import Fields, numbers
 from lowrank_cli.codec.predictive.parts import read_signed, signed
+from lowrank_cli.runtime.compiling import compiled, inlined
 from lowrank_cli.runtime.types import Array
 
 DType = np.dtype[Any]
@@ -20,6 +22,9 @@ MOST_POWER = 22  # higher powers of ten are not doubles
 TENS = np.array([float(10**power) for power in range(MOST_POWER + 1)])
 _BLOCK = 1 << 14  # entries whose temporaries stay in the cache
 _MOST_INDEX = 2.0**53
+_Terms = tuple[
+    float, float, float, float, float, bool
+]  # a grid's three, a type's range, and whether it is whole
 
 
 class Grid(NamedTuple):
@@ -36,14 +41,28 @@ class Grid(NamedTuple):
         return _integers(scaled)
 
     def values(self, indices: Array, dtype: DType, base: Array | None = None) -> Array:
-        values = indices.astype(float)
-        values *= self.step
-        values += self.offset
-        if self.places:
-            values /= TENS[self.places]
-        if base is not None:
-            values += base
-        return _narrowed(values, dtype)
+        values = np.empty(len(indices), dtype if is_compiled(dtype) else float)
+        _evaluate(indices, base, self._terms(dtype), values)
+        return values.astype(dtype, copy=False)
+
+    def round(
+        self, values: Array, base: Array | None, ends: tuple[float, float], limit: float
+    ) -> tuple[Array, Array] | None:
+        """The indices of flat values and what they decode to; None if any is off by more than `limit`."""
+        indices, decoded = np.empty(len(values), np.int64), np.empty_like(values)
+        values = values.view()
+        values.flags.writeable = False  # or else the kernel is compiled for either kind
+        missed = _round(values, base, self._terms(values.dtype), *ends, limit, indices, decoded)
+        return None if missed else (indices, decoded)
+
+    def _terms(self, dtype: DType) -> _Terms:
+        return (
+            float(self.offset),
+            float(self.step),
+            float(TENS[self.places]),
+            *_range(dtype),
+            dtype.kind != "f",
+        )
 
     def __bytes__(self) -> bytes:
         return real(self.offset) + real(self.step) + numbers(self.places)
@@ -103,7 +122,7 @@ class Significant(NamedTuple):
         counted, first = indices ^ indices >> 63, 10 ** (self.digits - 1)
         decades, leading = np.divmod(counted - 1, 9 * first)
         sizes = _times_ten((leading + first) * (counted > 0), decades + (self.power + 1 - self.digits))
-        return _narrowed(np.where(indices < 0, -sizes, sizes), dtype)
+        return np.where(indices < 0, -sizes, sizes).clip(*_range(dtype)).astype(dtype)
 
     def __bytes__(self) -> bytes:
         return numbers(self.digits) + signed(self.power)
@@ -115,6 +134,10 @@ class Significant(NamedTuple):
 
 Scale = Grid | Whole | Significant
 SCALES: list[type[Scale]] = [Grid, Whole, Significant]
+
+
+def is_compiled(dtype: DType) -> bool:
+    return dtype.isnative and dtype.char not in "?e"
 
 
 def blocks(size: int) -> Iterator[slice]:
@@ -171,13 +194,54 @@ def _integers(whole: Array) -> Array:
     return whole.astype(np.int64)
 
 
-def _narrowed(values: Array, dtype: DType) -> Array:
-    """The nearest finite values of this type. No NaN may come here, since processors differ on its sign."""
+@cache
+def _range(dtype: DType) -> tuple[float, float]:
     if dtype.kind == "f":
-        most = float(np.finfo(dtype).max)
-        return values.clip(-most, most, out=values).astype(dtype, copy=False)
+        return float(np.finfo(dtype).min), float(np.finfo(dtype).max)
     least, most = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
-    return np.rint(values).clip(max(least, -_MOST_INDEX), min(most, _MOST_INDEX)).astype(dtype)
+    return float(max(least, -_MOST_INDEX)), float(min(most, _MOST_INDEX))
+
+
+@inlined
+def _point(index: float, base: Array | None, at: int, terms: _Terms) -> float:
+    """No NaN may come of it, since processors differ on its sign."""
+    offset, step, ten, least, most, whole = terms
+    value = index * step + offset
+    value = value / ten
+    value = min(max(value if base is None else value + base[at], least), most)
+    return np.rint(value) if whole else value
+
+
+@compiled(allocates=False)
+def _evaluate(indices: Array, base: Array | None, terms: _Terms, values: Array) -> None:
+    for at in range(len(indices)):
+        values[at] = _point(float(indices[at]), base, at, terms)
+
+
+@compiled(allocates=False)
+def _round(
+    values: Array,
+    base: Array | None,
+    terms: _Terms,
+    low: float,
+    high: float,
+    limit: float,
+    indices: Array,
+    decoded: Array,
+) -> int:
+    """Counts the misses, on a grid without decimal places. An entry at an end may pass it."""
+    offset, step, missed = terms[0], terms[1], 0
+    terms = offset, step, 1.0, terms[3], terms[4], terms[5]
+    for at in range(len(values)):
+        value = np.float64(values[at])
+        index = np.rint(((value if base is None else value - base[at]) - offset) / step)
+        index = index if abs(index) < _MOST_INDEX else 0.0
+        near = values.dtype.type(_point(index, base, at, terms))
+        index += 1.0 if (value == high) & (near < high) else -1.0 if (value == low) & (near > low) else 0.0
+        near = values.dtype.type(_point(index, base, at, terms))
+        indices[at], decoded[at] = index, near
+        missed += ((near - value > limit) & (value != high)) | ((value - near > limit) & (value != low))
+    return missed
 
 
 def _times_ten(values: Array, powers: Array) -> Array:

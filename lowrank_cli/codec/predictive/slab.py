@@ -12,7 +12,7 @@ from lowrank_cli.codec.array.sampling import scattered
 from lowrank_cli.codec.fields import numbers, string
 from lowrank_cli.codec.predictive import integers
 from lowrank_cli.codec.predictive.decode import CORRECTED, LOW_RANK, cleared
-from lowrank_cli.codec.predictive.scales import SCALES, Scale, bits, blocks
+from lowrank_cli.codec.predictive.scales import SCALES, Grid, Scale, bits, blocks, is_compiled
 from lowrank_cli.codec.predictive.static import tile_of
 from lowrank_cli.codec.problem import Ends, Problem
 from lowrank_cli.runtime.types import Array
@@ -109,15 +109,21 @@ class Slab:
 
     def encoded(self, scale: Scale, limit: float, most_missed: float = 1) -> Encoding | None:
         """Entries that are off by more than `limit` are corrected; None if more than that share are."""
-        shape, size, missed = self.values.shape, self.values.size, 0
-        indices, decoded, corrections = np.empty(size, np.int64), np.empty(size, self.values.dtype), None
-        for block, own, near, wanted in self.rounded(scale):
+        flat, found, corrections = self.values.ravel(), None, None
+        if isinstance(scale, Grid) and not scale.places and limit and is_compiled(flat.dtype):
+            low, high = (math.nan if end is None else float(end) for end in self.ends)
+            found = scale.round(
+                flat, None if self.base is None else self.base.ravel(), (low, high), float(limit)
+            )
+        indices, decoded = found or (np.empty(len(flat), np.int64), np.empty_like(flat))
+        missed = 0
+        for block, own, near, wanted in () if found else self.rounded(scale):
             indices[block], decoded[block] = own, near
             if (
                 limit < math.inf
                 and (wrong := distance(near, wanted) > limit if limit else bits(near) != bits(wanted)).any()
             ):
-                corrections = np.zeros(size, np.int64) if corrections is None else corrections
+                corrections = np.zeros(len(flat), np.int64) if corrections is None else corrections
                 corrections[block] = (bits(wanted) - bits(near)) * wrong
                 decoded[block][wrong] = wanted[wrong]
                 if (missed := missed + int(np.count_nonzero(wrong))) > most_missed * self.count:
@@ -127,7 +133,7 @@ class Slab:
         if corrections is not None:
             data += string(self.coded(corrections))
             del corrections
-        return Encoding(data + self.coded(indices), cleared(decoded.reshape(shape), self.free))
+        return Encoding(data + self.coded(indices), cleared(decoded.reshape(self.values.shape), self.free))
 
     def on(self, scale: Scale, limit: float = math.inf) -> Encoding:
         encoding = self.encoded(scale, limit)

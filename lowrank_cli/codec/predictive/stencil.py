@@ -12,6 +12,7 @@ import numpy as np
 
 from lowrank_cli.codec.predictive.symbols import i64, u64
 from lowrank_cli.runtime.compiling import compiled, inlined
+from lowrank_cli.runtime.lanes import load, one_by_one, store
 from lowrank_cli.runtime.types import Array
 
 # Source rows, by their steps back along the first three axes. The compass is that of a picture.
@@ -20,19 +21,20 @@ _STEPS = np.array(
     [(0, 0, 0), (0, 0, 1), (0, 0, 2), (0, 0, 3), (0, 1, 0), (0, 1, 1), (0, 1, -1), (0, 2, 0), (1, 0, 0)]
 )
 SOURCES, TAPS, RIGHT_MARGIN = 10, 15, 2
+_ROW = TAPS + 1  # the taps and the entry
 WEIGHT_BITS, MOST_WEIGHT = 12, 1 << 17
 
-_ROW, _PICTURE = {TYPICAL: [0], OWN: [-2]}, {NORTH: [0, -1, 1], NORTH2: [0]}
+_LINE, _PICTURE = {TYPICAL: [0], OWN: [-2]}, {NORTH: [0, -1, 1], NORTH2: [0]}
 _STENCILS = [  # by the number of axes; then the taps that each axis adds, from the last
-    [_ROW | {OWN: list(range(-2, -16, -1))}],
-    [_ROW | {OWN: [-2, -3]}, {NORTH: [0, -1, 1, -2, 2], NORTH2: [0, -1, 1, -2, 2], NORTH3: [0, -1]}],
+    [_LINE | {OWN: list(range(-2, -16, -1))}],
+    [_LINE | {OWN: [-2, -3]}, {NORTH: [0, -1, 1, -2, 2], NORTH2: [0, -1, 1, -2, 2], NORTH3: [0, -1]}],
     [
-        _ROW,
+        _LINE,
         _PICTURE | {NORTH2: [0, -1], NORTH: [0, -1, 1, -2]},
         {PLANE: [0, -1, 1], PLANE_NORTH: [0, -1], PLANE_SOUTH: [0], PLANE2: [0]},
     ],
     [
-        _ROW,
+        _LINE,
         _PICTURE,
         {PLANE: [0, -1, 1], PLANE_NORTH: [0, -1], PLANE_SOUTH: [0], PLANE2: [0]},
         {CUBE: [0, -1]},
@@ -59,6 +61,7 @@ class Stencil(NamedTuple):
     taps: Array  # each a source and a shift
     counts: list[int]  # of the taps for a row that has rows before it along none, one, two or three axes
     margin: int  # on the left
+    rules: Array  # plain weights, each row ending in −1
 
 
 @cache
@@ -67,7 +70,15 @@ def stencil_for(axes: int) -> Stencil:
     for added in _STENCILS[axes - 1]:
         taps += [(source, shift) for source, shifts in added.items() for shift in shifts]
         counts.append(len(taps))
-    return Stencil(np.array(taps), counts, -min(shift for _, shift in taps))
+    # The entry to the left; the typical value; the entry above; and the plane through three neighbours.
+    plain: list[dict[tuple[int, int], int]] = [
+        {},
+        {(TYPICAL, 0): 1},
+        {(NORTH, 0): 1},
+        {(NORTH, 0): 1, (NORTH, -1): -1},
+    ]
+    rules = np.array([[*(rule.get(tap, 0) for tap in taps), -1] for rule in plain], float)
+    return Stencil(np.array(taps), counts, -min(shift for _, shift in taps), rules)
 
 
 def fit(stencil: Stencil, part: Part, tile: Array, points: int) -> tuple[int, list[Array]]:
@@ -75,50 +86,49 @@ def fit(stencil: Stencil, part: Part, tile: Array, points: int) -> tuple[int, li
 
     Reweighted least squares approaches the fewest bits.
     """
-    taps, size = len(stencil.taps), int(part.shape.prod())
-    table, entries = np.empty((points, taps + 1)), np.zeros(points, np.int64)
+    sides, weights = tile.tolist(), [np.zeros(0, np.int64)] * len(stencil.counts)
+    size = math.prod(part.shape.tolist())
+    table, wests = np.empty((points, _ROW)), np.zeros(points, np.int64)
     first = size // int(part.shape[-len(stencil.counts)]) if len(stencil.counts) > 1 else 0
     picked = first + (np.arange(1, points + 1) * _GOLDEN % 1 * (size - first)).astype(np.int64)
-    found = _differences(*part, stencil.taps, np.sort(picked), np.empty(SOURCES, np.int64), table, entries)
-    table, entries, weights = table[:found], entries[:found], [np.zeros(0, np.int64)] * len(stencil.counts)
-    typical = int(np.sort(entries)[found // 2] if found else part.integers[0])
-    if found < 2 * taps:
+    found = _differences(*part, stencil.taps, np.sort(picked), np.empty(SOURCES, np.int64), table, wests)
+    table, wests = table[:found], wests[:found]
+    typical = int(np.sort(wests)[found // 2] if found else part.integers[0])
+    if found < 2 * TAPS:
         return typical, weights
-    table[:, 0] = typical - entries
+    table[:, 0], solutions = typical - wests, np.zeros((_ROW, _ROW))
     misses = np.abs(table[:, -1]) + np.abs(table[:, 1]) / 2
     for _ in range(2):
-        gram = (table.T / (misses + 0.3 * misses.mean() + 0.5)) @ table
-        misses = np.abs(table[:, -1] - table[:, :-1] @ (exact := _solve(gram, taps)))
+        gram = (table.T / (misses + (0.3 * misses.sum() / found + 0.5))) @ table
+        squares = gram.diagonal().tolist()
+        _solve(gram, solutions)
+        misses = np.abs(table @ solutions[TAPS])
     # Outliers can lead least squares away from a plain rule that is exact for most entries.
-    plain = _plain_rules(stencil)
-    costs = np.log1p(np.abs(table[:, -1] - np.vstack([exact, plain]) @ table[:, :-1].T).round()).sum(axis=1)
-    costs[0] -= found / 16
-    if best := int(costs.argmin()):
-        return typical, [*weights[1:], plain[best - 1] << WEIGHT_BITS]
-    left = max(gram[-1, -1] - exact @ gram[:-1, -1], 0) + 1
+    costs = np.log1p(np.abs(stencil.rules @ table.T), dtype=np.float32).sum(axis=1)
+    if costs.min() < np.log1p(np.rint(misses), dtype=np.float32).sum() - found / 16:
+        return typical, [*weights[1:], stencil.rules[costs.argmin(), :TAPS].astype(np.int64) << WEIGHT_BITS]
+    left, scaled = max(gram[-1, -1], 0) + 1, (solutions * (1 << WEIGHT_BITS)).clip(-MOST_WEIGHT, MOST_WEIGHT)
     for level, count in enumerate(stencil.counts):
-        served = size // int(tile[: 3 - level].prod())
-        if served > 200 * count or count == taps:
+        served = size // math.prod(sides[: 3 - level])
+        if served > 200 * count or count == TAPS:
             # Finer weights would cost more bits than they save.
-            fineness = math.log2(1 + gram.diagonal()[1:count].mean() / left * served / 30) / 2
+            fineness = math.log2(1 + sum(squares[1:count]) / (count - 1) / left * served / 30) / 2
             zeros = WEIGHT_BITS - min(max(math.ceil(fineness), 3), WEIGHT_BITS)
-            scaled = (exact if count == taps else _solve(gram, count)) * (1 << WEIGHT_BITS)
-            weights[level] = (
-                np.rint(scaled.clip(-MOST_WEIGHT, MOST_WEIGHT) / (1 << zeros)).astype(np.int64) << zeros
-            )
+            weights[level] = np.rint(scaled[count, :count] / (1 << zeros)).astype(np.int64) << zeros
     return typical, weights
 
 
-def _plain_rules(stencil: Stencil) -> Array:
-    """The entry to the left; the typical value; the entry above; and the plane through three neighbours."""
-    taps = (TYPICAL, 0), (NORTH, 0), (NORTH, -1)
-    typical, north, corner = ((stencil.taps == tap).all(axis=1) * 1 for tap in taps)
-    return np.array([0 * north, typical, north, north - corner])
-
-
-def _solve(gram: Array, count: int) -> Array:
-    square = gram[:count, :count]
-    return np.linalg.solve(square + np.diag(1e-11 * square.diagonal() + 1e-2), gram[:count, -1])
+@compiled(allocates=False)
+def _solve(gram: Array, solutions: Array) -> None:
+    """By Gauss-Jordan elimination. Row k of `solutions` has the weights for k taps, and ends in −1."""
+    for i in range(TAPS):
+        gram[i, i] += 1e-11 * gram[i, i] + 1e-2
+    for i in range(TAPS):
+        scaled = load(gram, i * _ROW, _ROW) * (1 / max(gram[i, i], 1e-2))
+        for j in range(_ROW):
+            store(gram, j * _ROW, scaled if j == i else load(gram, j * _ROW, _ROW) - scaled * gram[j, i])
+            solutions[i + 1, j] = gram[j, TAPS] if j <= i and abs(gram[j, TAPS]) < MOST_WEIGHT else 0
+        solutions[i + 1, TAPS] = -1
 
 
 @inlined
@@ -187,10 +197,11 @@ def _differences(
         ):
             continue
         wests[count], varies = integers[own - stride], False
-        for tap in range(1, len(taps)):
+        for tap in range(1, TAPS):
+            one_by_one()
             at = starts[taps[tap, 0]] + min(max(x + taps[tap, 1], 0), width - 1) * stride
             table[count, tap] = 0 if len(free) and free[at] else minus(integers[at], wests[count])
             varies |= table[count, tap] != 0
-        table[count, len(taps)] = minus(integers[own], wests[count])
+        table[count, TAPS] = minus(integers[own], wests[count])
         count += varies
     return count

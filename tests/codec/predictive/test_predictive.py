@@ -279,6 +279,15 @@ def test_a_few_distinct_steps_cost_about_their_entropy(steps, effort):
         assert 8 * len(data) < 1.2 * np.log2(len(steps)) * len(values)
 
 
+@pytest.mark.parametrize("slope", [2**20 + 1, 2**26 + 1, 2**40 + 1])
+def test_integers_beyond_32_bits_cost_little_more_than_their_noise(slope):
+    rows, columns = np.indices((200, 300))
+    values = 2**60 + slope * (rows + 3 * columns) + np.random.default_rng(0).integers(256, size=rows.shape)
+    data, decoded = coded(values, MaxError(0), FAST)
+    assert np.array_equal(decoded, values)
+    assert 8 * len(data) < 13 * values.size
+
+
 def test_what_repeats_is_stored_once():
     period = np.random.default_rng(0).normal(size=700)
     values = np.resize(period, (30, 500))
