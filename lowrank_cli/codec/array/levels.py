@@ -9,9 +9,11 @@ from lowrank_cli.codec.array.part import Part
 from lowrank_cli.codec.array.tile import Tile
 from lowrank_cli.codec.array.tiling import Box
 from lowrank_cli.codec.bounds import root
+from lowrank_cli.runtime.chunks import slices_of
 from lowrank_cli.runtime.types import Array
 
 _LONGEST_AXIS, _FEWEST_ENTRIES = 1 << 20, 8  # of an axis that is looked at, and of each of its levels
+_PIECE = 1 << 15  # entries, which stay in the cache
 _LOST, _FAR_ABOVE = 0.5, 10  # a level's relative error, and that over the whole array's
 
 
@@ -37,20 +39,24 @@ class Levels:
     def of_tile(self, tile: Tile, copy: Array) -> dict[int, Array]:
         if not self._sums:
             return {}
+        sums = [np.zeros((2, side)) for side in copy.shape]
+        for rows in slices_of(len(copy), max(1, _PIECE * len(copy) // copy.size)):
+            for which, squares in enumerate(self._squares(tile, copy, rows)):
+                for axis, own in enumerate(_marginals(squares)):
+                    sums[axis][which, slice(None) if axis else rows] += own
+        return {axis: sums[axis] for axis in self._sums}
+
+    def _squares(self, tile: Tile, copy: Array, rows: slice) -> list[Array]:
+        """Of the errors and of the entries."""
         with np.errstate(all="ignore"):
             pair = [
                 tile.coding.unpack(x) if tile.coding and tile.coding.packed else x
-                for x in (copy, tile.values)
+                for x in (copy[rows], tile.values[rows])
             ]
             errors, values = (np.divide(x, self._unit, dtype=np.result_type(x, float)) for x in pair)
             errors -= values
-            sums = []
-            for each in (errors, values):
-                squares = np.square(np.abs(each)) if each.dtype.kind == "c" else np.square(each, out=each)
-                if tile.free is not None:
-                    np.putmask(squares, tile.free, 0)
-                sums.append(_marginals(squares))
-        return {axis: np.array([each[axis] for each in sums]) for axis in self._sums}
+            both = [np.square(np.abs(x) if x.dtype.kind == "c" else x) for x in (errors, values)]
+        return both if tile.free is None else [np.where(tile.free[rows], 0, each) for each in both]
 
     def add(self, box: Box, sums: dict[int, Array]) -> None:
         for axis, own in sums.items():

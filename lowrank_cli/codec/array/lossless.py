@@ -21,7 +21,7 @@ from lowrank_cli.runtime.types import Array
 
 _CONSTANT, _PLANES, _DECIMAL, _BY_COLUMNS, _STORED, _PALETTE = 1, 2, 4, 8, 16, 32  # the bits of a layout
 _BEST_RATIO = 7500  # LZMA does no better on anything
-_ZLIB_SAMPLE, _LZMA_SAMPLE = 1 << 13, 1 << 17  # bytes of the samples for zlib and for LZMA
+_ZLIB_SAMPLE, _LZMA_SAMPLE = 1 << 13, 1 << 15  # bytes of the samples for zlib and for LZMA
 _ZLIB_LOSES = 1.35  # to LZMA, on samples of most data
 _REDUNDANT = 0.1  # of their size, under zlib
 _FEW = 8  # entries

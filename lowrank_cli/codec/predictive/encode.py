@@ -18,6 +18,7 @@ from lowrank_cli.runtime.types import Array
 _GLANCE, _TRIAL = 1 << 15, 1 << 17  # entries of a crop for a search, and for an estimate
 _STEP_BITS = 13
 _MOST_POWER = 1023
+_ANY = -math.inf, math.inf
 
 
 def candidates(problem: Problem) -> Iterator[tuple[bytes, Array]]:
@@ -123,7 +124,9 @@ def _within_norm(slab: Slab, typical: float, by_column: bool, low_rank: bool) ->
         def excess(power: float) -> float:
             return math.log2(max(_error(slab, _scale(slab, 2**power), typical, by_column), 2**-4))
 
-        return _greatest(excess, start, slack, 8)
+        # Factors can leave so little that the error hardly depends on the step. Twice the error is safe.
+        bracket = _ANY if slab.base is None else (math.log2(typical) + 1, math.log2(typical) + 6)
+        return _greatest(excess, min(start, bracket[1]), slack, 8, bracket)
 
     guess, _ = power(slab.cropped(_GLANCE), math.log2(typical) + math.log2(12) / 2, False, 0.003)
     if low_rank and (reduced := _reduced(slab, min(2**guess, 4 * typical))) is not slab:
@@ -193,12 +196,18 @@ def _bits_over(found: float, size: float, count: int) -> float:
     return 8 * (found - size) / count + math.log2(max(found, 0.5) / size) / 2
 
 
-def _greatest(excess: Callable[[float], float], power: float, slack: float, tries: int) -> tuple[float, bool]:
+def _greatest(
+    excess: Callable[[float], float],
+    power: float,
+    slack: float,
+    tries: int,
+    bracket: tuple[float, float] = _ANY,
+) -> tuple[float, bool]:
     """The greatest power found whose excess is not positive, and whether there was one.
 
     The excess rises about as fast as the power. Secants close in on it until it is within `slack` of 0.
     """
-    low, high, slope, before = -math.inf, math.inf, 1.0, None
+    (low, high), slope, before = bracket, 1.0, None
     for _ in range(tries):
         power = min(max(power, -_MOST_POWER), _MOST_POWER)
         over = min(excess(power), 64)
@@ -209,7 +218,7 @@ def _greatest(excess: Callable[[float], float], power: float, slack: float, trie
             slope = min(max((over - before[1]) / (power - before[0]), slope / 4), 4)
         before, power = (power, over), power - (over + slack / 2) / slope
         if not low < power < high:
-            power = (low + high) / 2
+            power = high if power >= high == bracket[1] and over <= 0 else (low + high) / 2
     return (low, True) if low > -math.inf else (high, False)
 
 

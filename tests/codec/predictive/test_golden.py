@@ -27,5 +27,11 @@ def test_golden_encodings_decode_to_their_bits():
 def test_so_they_do_without_vector_extensions_and_with_every_index_checked(tmp_path):
     plain = {"CPU_NAME": "generic", "CPU_FEATURES": "", "BOUNDSCHECK": "1", "CACHE_DIR": str(tmp_path)}
     environment = os.environ | {f"NUMBA_{name}": value for name, value in plain.items()}
-    test = f"{__file__}::test_golden_encodings_decode_to_their_bits"
-    subprocess.run([sys.executable, "-m", "pytest", "-q", test], env=environment, check=True)
+    environment["NPY_DISABLE_CPU_FEATURES"] = " ".join(
+        np.show_config("dicts")["SIMD Extensions"].get("found", ())
+    )
+    tests = (
+        f"{__file__}::test_golden_encodings_decode_to_their_bits",
+        GOLDEN.parents[1] / "array/test_golden.py",
+    )
+    subprocess.run([sys.executable, "-m", "pytest", "-q", *tests], env=environment, check=True)
