@@ -368,3 +368,13 @@ def test_one_odd_variable_does_not_stop_the_others(lowrank):
     assert_same_hdf5(Path("in.h5"), Path("out.h5"), only_in({"b"}))
     assert "scale_factor" in lowrank("decompress", "in.lrk", "--key", "a", "-o", "a.npy", status=1).err
     assert "JSON text, in ragged" in lowrank("decompress", "in.lrk", "-o", "out.zarr").err
+
+
+def test_rows_that_are_too_long_for_memory_are_unpacked_in_parts(lowrank, monkeypatch):
+    lowrank("compress", weather("in.nc"), "--max-error", 0, "--fast")
+    monkeypatch.setattr("lowrank_cli.formats.datasets.single.CHUNK_BYTES", 100)
+    monkeypatch.setattr("lowrank_cli.formats.budget.WORK_BYTES", (100, 100))
+    lowrank("decompress", "in.lrk", "--key", "packed", "-o", "u.npy")
+    found = np.load("u.npy")
+    with netCDF4.Dataset("in.nc") as root:
+        np.testing.assert_allclose(found, root["packed"][:].filled(np.nan), 1e-6)

@@ -2,6 +2,7 @@
 
 import io
 import math
+import os
 import statistics
 import tempfile
 import time
@@ -172,9 +173,11 @@ def _growth(folder: Path, quick: bool) -> Iterator[Row]:
     for count in (20, 200) if quick else (2000, 20_000):
         with h5py.File(path := folder / "many.h5", "w") as root:
             root.update({f"v{number}": _field((10, 12), number) for number in range(count)})
-        seconds = _there_and_back(path, folder, "--fast")[2]
+        before = sum(os.times()[2:4])  # of the processes that have ended
+        _there_and_back(path, folder, "--fast")
+        seconds = sum(os.times()[2:4]) - before
         each.append(seconds / count)
-        figure = f"time for each of {count:,}, against the fewer"
+        figure = f"CPU time for each of {count:,}, against the fewer"
         yield _row("small variables, there and back with --fast", figure, each[-1] / each[0], 1.25, seconds)
 
 

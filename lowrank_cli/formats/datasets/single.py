@@ -10,6 +10,7 @@ import numpy as np
 
 from lowrank_cli.formats.context import ReadLog
 from lowrank_cli.formats.conventions.packing import Coding, without_coding
+from lowrank_cli.formats.datasets.chunks import whole_chunks
 from lowrank_cli.formats.datasets.model import LONE, DataSet
 from lowrank_cli.formats.datasets.nodes import GroupNode
 from lowrank_cli.formats.datasets.roles import Roles, is_numeric
@@ -21,7 +22,7 @@ from lowrank_cli.formats.trees.read import read_tree
 from lowrank_cli.formats.variable import LazyArray, Variable
 from lowrank_cli.formats.writers.layout import lay_out
 from lowrank_cli.runtime.chunks import CHUNK_BYTES, row_chunks
-from lowrank_cli.runtime.scratch import on_disk
+from lowrank_cli.runtime.scratch import on_disk, release
 from lowrank_cli.runtime.types import Array
 
 
@@ -90,20 +91,20 @@ class _Unpacked(LazyArray):
         self.chunks = (chunks := getattr(stored.values, "chunks", None)) and chunks[:: self._order]
 
     def read(self, box: Box) -> Array:
-        values = self._decoded(self._stored.read(box[:: self._order]), box)
+        values = self._coding.decode(np.array(self._stored.read(box[:: self._order])))
+        values = np.where(masked(self._mask, box), np.nan, values) if self._mask else values
         return values.T if self._order < 0 else values
 
     def blocks(self) -> Iterator[Array]:
         if self._order < 0 or self._mask or not self.shape:
             return super().blocks()
-        return (self._decoded(block[rows]) for block in self._stored.blocks() for rows in row_chunks(block))
+        return (self._unpacked(block[rows]) for block in self._stored.blocks() for rows in row_chunks(block))
 
-    def _decoded(self, stored: Array, box: Box = ()) -> Array:
-        if stored.nbytes <= CHUNK_BYTES or not isinstance(stored, np.memmap):
-            values = self._coding.decode(np.array(stored))
-        else:  # it was too large for memory
-            flat, values = stored.reshape(-1), on_disk((stored.size, 1), self.dtype)[:, 0]
-            for part in row_chunks(flat, values):
-                values[part] = self._coding.decode(np.array(flat[part]))
-            values = values.reshape(stored.shape)
-        return np.where(masked(self._mask, box), np.nan, values) if self._mask else values
+    def _unpacked(self, rows: Array) -> Array:
+        if rows.nbytes <= CHUNK_BYTES:
+            return self._coding.decode(np.array(rows))
+        values = on_disk((rows.size, 1), self.dtype).reshape(rows.shape)  # one row may not fit in memory
+        for box, part in whole_chunks([rows], rows.shape, None, self._stored.context.budget):
+            values[box] = self._coding.decode(part)
+            release(values)
+        return values

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from lowrank_cli.formats.budget import Budget
 from lowrank_cli.formats.conventions.cf import ACCOMPANYING, PLACING, named_in
 from lowrank_cli.formats.conventions.packing import without_coding
+from lowrank_cli.formats.datasets.chunks import whole_chunks
 from lowrank_cli.formats.metadata import Attributes, Axis, Coordinate, Metadata
 from lowrank_cli.formats.trees.hdf5 import BOOKKEEPING
 from lowrank_cli.formats.writers.arrays import BlockArray
@@ -70,14 +72,13 @@ def fill_for(dtype: np.dtype[Any], fill_value: Any) -> Any:
 
 
 def placed_blocks(array: BlockArray, dtype: np.dtype[Any], fill: Any) -> Iterator[tuple[Any, Array]]:
-    """Each block with its place in the array."""
-    start = 0
-    for block in array.blocks:
+    """Small boxes, since one row may not fit in memory, each with its place in the array."""
+    for box, block in whole_chunks(array.blocks, array.shape, None, Budget("the output", None)):
         values = np.asarray(block, dtype)
         if dtype.kind == "f" and fill is not None and not np.isnan(fill):
             # A value that happens to equal the mark moves by one unit in the last place, to stay a value.
             values = np.where(values == fill, np.nextafter(fill, dtype.type(fill == 0)), values)
-        yield slice(start, start := start + len(values)) if array.shape else ..., values
+        yield box or ..., values
 
 
 def _dimensions(axes: tuple[Axis, ...], shape: tuple[int, ...]) -> tuple[str, ...]:
