@@ -42,7 +42,19 @@ from lowrank_cli.codec.predictive.symbols import (
 )
 from lowrank_cli.codec.range_coder import TOTAL, code_bit, code_uniform, peek, put, take
 from lowrank_cli.runtime.compiling import compiled, inlined
-from lowrank_cli.runtime.lanes import Lanes, as_bits, bit_length, load, magnitude, permutation, store, where
+from lowrank_cli.runtime.lanes import (
+    Lanes,
+    as_bits,
+    bit_count,
+    bit_length,
+    convert,
+    gather,
+    load,
+    magnitude,
+    permutation,
+    store,
+    where,
+)
 from lowrank_cli.runtime.types import Array
 
 _ROW = TAPS + 1  # of the normal equations, with the right-hand side
@@ -50,13 +62,14 @@ _RUN, _MOST_RUNS = 32, 512  # entries that share a correction; and runs of a row
 _MODELS, _BOOSTS, _SLOTS = 4, 2, 4096
 _INDICES = np.arange(SYMBOLS, dtype=np.float32)
 _SIZES = (1 << WIDTHS).astype(np.float32)
+_HALVED = 0.5 ** np.arange(64, dtype=np.float32)
 _CENTRES = np.where(WIDTHS, FIRSTS / 2 + _SIZES / 4, (FIRSTS + 1) // 2 * (-1) ** FIRSTS).astype(np.float32)
-_TAPS, _CORRECTION, _SPARE, _STARTS, _MATRIX = 0, 16, 32, 64, 96  # the places of vectors in `work`
+_GAIN, _CORRECTION, _SPARE, _ENDS, _MATRIX = 0, 16, 32, 64, 96  # the places of vectors in `work`
 # A correction that gains less than _LEAST_GAIN of the error uses up its credit, and then rests.
 _CREDIT, _LEAST_GAIN, _RECOVERY = 32, 0.02, 0.001
+_SLACK = 16  # added to each frequency, and more than rounding can take from it
 _TINY = 1e-6  # keeps what decays from becoming subnormal
 
-_low, _high = permutation(list(range(16))), permutation(list(range(16, 32)))
 _swap8, _swap4, _swap2, _swap1 = (permutation([lane ^ step for lane in range(16)]) for step in (8, 4, 2, 1))
 _back1, _back2, _back4, _back8, _back16 = (
     permutation([(lane - step) % SYMBOLS for lane in range(SYMBOLS)]) for step in (1, 2, 4, 8, 16)
@@ -95,7 +108,7 @@ def _run(stencil: Stencil, part: Part, typical: int, weights: Array, writing: bo
     scratch = (
         np.empty(rows.shape[1], np.float32),
         aligned(_MATRIX + _ROW**2, np.float32),
-        np.zeros(SOURCES + TAPS, np.int64),
+        np.zeros(SOURCES + _ROW, np.int64),
     )
     geometry = free, part.shape, stencil.taps, stencil.margin
     _code(
@@ -198,11 +211,13 @@ def _solve(equations: Array, run: int, work: Array) -> None:
         for j in range(i + 1, TAPS):
             store(matrix, j * _ROW, load(matrix, j * _ROW, _ROW) - scaled * matrix[i * _ROW + j])
         store(matrix, i * _ROW, scaled)
+    work[_GAIN] = 0
     for i in range(TAPS - 1, -1, -1):
         weight = matrix[i * _ROW + TAPS]
         for j in range(TAPS - 1, i, -1):
             weight -= matrix[i * _ROW + j] * work[_CORRECTION + j]
         work[_CORRECTION + i] = weight if abs(weight) < 16 else 0
+        work[_GAIN] += work[_CORRECTION + i]
 
 
 @inlined
@@ -221,23 +236,26 @@ def _code_flag(coder: Array, writing: bool, flag: bool, chance: float) -> bool:
 
 
 @inlined
-def _code_symbol(coder: Array, writing: bool, symbol: int, chances: Lanes, work: Array) -> int:
-    # Adding 2²³ rounds to whole numbers, whose sums are exact.
-    frequencies = chances * f32(TOTAL - 256) + f32(1 << 23) - f32((1 << 23) - 2)
-    index, sums = load(_INDICES, 0, SYMBOLS), frequencies
+def _code_symbol(coder: Array, writing: bool, symbol: int, masses: Lanes, work: Array) -> tuple[int, Lanes]:
+    """Also returns the chances."""
+    index, sums = load(_INDICES, 0, SYMBOLS), masses
     sums = sums + where(index < 1, f32(0), _back1(sums))
     sums = sums + where(index < 2, f32(0), _back2(sums))
     sums = sums + where(index < 4, f32(0), _back4(sums))
     sums = sums + where(index < 8, f32(0), _back8(sums))
-    starts = sums + where(index < 16, f32(0), _back16(sums)) - frequencies
-    store(work, _STARTS, starts)
-    store(work, _SPARE, frequencies)
+    sums = sums + where(index < 16, f32(0), _back16(sums))
+    store(work, _SPARE, sums)
+    scale = f32(TOTAL - 2 * SYMBOLS * _SLACK) / work[_SPARE + SYMBOLS - 1]
+    ends = sums * scale + (index + f32(1)) * f32(_SLACK)
+    store(work, _ENDS, ends)
+    if not writing:
+        symbol = min(bit_count(as_bits(ends < f32(peek(coder) + 1))), ESCAPE)
+    start = i64(work[u64(_ENDS + symbol - 1)]) if symbol else 0
     if writing:
-        put(coder, i64(work[u64(_STARTS + symbol)]), i64(work[u64(_SPARE + symbol)]))
+        put(coder, start, i64(work[u64(_ENDS + symbol)]) - start)
     else:
-        symbol = bit_length(as_bits(starts < f32(peek(coder) + 1)) | 1) - 1
-        take(coder, i64(work[u64(_STARTS + symbol)]), i64(work[u64(_SPARE + symbol)]))
-    return symbol
+        take(coder, start, i64(work[u64(_ENDS + symbol)]) - start)
+    return symbol, masses * (scale * f32(1 / TOTAL))
 
 
 @inlined
@@ -261,10 +279,17 @@ def _masses(logits: Array, slots: tuple[int, ...], lean: float, spread: float) -
 
 
 @inlined
+def _slowed(tally: Array, first: float, weight: float) -> float:
+    """A rate that falls from `first` as 0.5 / √(the sum of the weights so far). The tally holds its fall."""
+    rate = first - tally[1]
+    tally[1] += rate * rate * rate * (weight + weight)
+    return rate  # type: ignore[no-any-return]
+
+
+@inlined
 def _descend(logits: Array, tallies: Array, slots: tuple[int, ...], gradient: Lanes) -> None:
     for slot in slots:
-        tallies[u64(slot), 0] += f32(1)
-        rate = f32(0.5) / np.sqrt(tallies[u64(slot), 0] + f32(25)) + f32(0.01)
+        rate = _slowed(tallies[u64(slot)], f32(0.1), f32(1)) + f32(0.01)
         store(logits, slot * SYMBOLS, load(logits, slot * SYMBOLS, SYMBOLS) + gradient * rate)
 
 
@@ -318,10 +343,8 @@ def _code(
                 values[x + 1] = plus(west, minus(up, west) >> 1) if row > 1 else west
                 own[x] = error = before = (abs(error) + abs(north[x])) * f32(0.5) + f32(_TINY)
                 continue
-            varies = 0
-            for tap in range(TAPS):
-                difference = minus(flat[u64(places[tap] + x)], west)
-                work[_TAPS + tap], varies = difference, varies | (difference if tap else 0)
+            differences = gather(flat, load(places, 0, _ROW) + x) - west
+            varies = (as_bits(differences < 0) | as_bits(differences * 0 < differences)) & ~(1 | 1 << TAPS)
             if not varies:
                 context = 32 * _grade(nearby[x] * f32(512), 15) + _grade(recent * f32(4096), 31)
                 tally = tallies[(_MODELS + _BOOSTS) * _SLOTS + 2 * context + (west == typical)]
@@ -336,10 +359,10 @@ def _code(
                 solved, corrects = x // _RUN, credit > (0 if corrects else _CREDIT)
                 if corrects:
                     _solve(equations, run, work)
-            first = _sum(load(work, _TAPS, _ROW) * weights, work)
-            features = where(load(_INDICES, 0, _ROW) < TAPS, load(work, _TAPS, _ROW) - first, f32(0))
-            if corrects:
-                correction = _sum(features * load(work, _CORRECTION, _ROW), work)
+            features = convert(differences, np.float32)
+            first = _sum(features * weights, work)
+            if corrects:  # of the features less `first`, without waiting for that
+                correction = _sum(features * load(work, _CORRECTION, _ROW), work) - first * work[_GAIN]
             change = min(max(first + correction, f32(-(2.0**62))), f32(2.0**62))
             whole = np.rint(change)
             guess, flip = plus(west, i64(whole)), -i64(change > whole)
@@ -349,7 +372,7 @@ def _code(
             grade = _grade(spread * f32(64), 127)
             shift = min(max((grade >> 1) - 7, 0), MOST_SHIFT)
             level = min(grade, 16 + (grade & 1))
-            unit, scale = f32(1) / f32(1 << shift), sign * f32(2) / (spread + f32(0.25))
+            unit, scale = _HALVED[u64(shift)], sign * f32(2) / (spread + f32(0.25))
 
             # The contexts.
             to_west = _signed_grade(-change * scale)
@@ -377,15 +400,15 @@ def _code(
             length = WIDTHS[u64(likely_symbol)] + shift
             boost = tallies[boosts[0], 0] + tallies[boosts[1], 0]
             boost += f32(length * (pattern & 7 != 0)) * f32(0.7)
-            share = f32(1) / f32(1 << length) if likely_symbol != ESCAPE else f32(0)
+            share = _HALVED[u64(length)] if likely_symbol != ESCAPE else f32(0)
             repeat = share * _exp(min(max(boost, f32(-16)), f32(48))) if varies else f32(0)
             enlarged = f32(1) - share + repeat + f32(_TINY)
             masses = masses * _only(likely_symbol, enlarged, load(_SIZES, 0, SYMBOLS) * f32(0) + f32(1))
-            chances = masses * (f32(1) / _sum(_low(masses) + _high(masses), work))
 
             residual = _residual(values[x + 1], guess, flip)
             symbol, low = split(residual, shift)
-            symbol = _code_symbol(coder, writing, symbol, chances, work)
+            symbol, chances = _code_symbol(coder, writing, symbol, masses, work)
+            store(work, _SPARE, chances)
             repeats = symbol == likely_symbol and symbol != ESCAPE
             if repeats and length:
                 repeats = _code_flag(coder, writing, residual == likely_residual, repeat / enlarged)
@@ -403,15 +426,15 @@ def _code(
 
             # Learning.
             _descend(logits, tallies, slots, _only(symbol, f32(1), chances * f32(0)) - chances)
-            surprise = f32(repeats) - work[u64(_SPARE + likely_symbol)] * f32(1 / TOTAL) * repeat / enlarged
+            surprise = f32(repeats) - work[u64(_SPARE + likely_symbol)] * (repeat / enlarged)
             for each in boosts:
-                tallies[each, 1] += surprise * surprise
-                tallies[each, 0] += surprise * (f32(0.5) / np.sqrt(tallies[each, 1] + f32(4)))
+                tallies[each, 0] += surprise * _slowed(tallies[each], f32(0.25), surprise * surprise)
             if not corrects:
                 credit += f32(_RECOVERY)
                 continue
             gain = (abs(error + correction) - abs(error)) / (spread + abs(error) + abs(correction) + f32(0.1))
             credit = min(credit + gain - f32(_LEAST_GAIN), f32(8 * _CREDIT))
+            features = where(load(_INDICES, 0, _ROW) < TAPS, features - first, f32(0))
             doubt = spread + abs(error) * f32(0.15) + _sum(magnitude(features), work) * f32(0.001) + f32(0.4)
             _observe(equations[run], features, error + correction, doubt, work)
         _fill_margins(rows[row], margin, values[1], values[width])

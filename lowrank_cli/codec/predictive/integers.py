@@ -5,7 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from lowrank_cli.codec.array.sampling import scattered
+from lowrank_cli.codec.array.sampling import crop, scattered
 from lowrank_cli.codec.damage import Damaged
 from lowrank_cli.codec.fields import Fields, numbers, string
 from lowrank_cli.codec.predictive import palette, parts
@@ -17,6 +17,7 @@ _LISTABLE = 600
 _SPARSE = 400  # of the entries, one in so many differs from the rest
 _DEEPEST = 5  # of layouts within layouts
 _SAMPLE = 2048
+_LARGE, _TRIAL, _LEAST_GAIN = 3 << 17, 1 << 15, 1.03  # of the trial of the two predicted layouts
 
 
 class _Layout(IntEnum):
@@ -74,7 +75,7 @@ def _laid_out(integers: Array, free: Array | None, adaptive: bool) -> bytes:
         return ramp
     if flat.size > FEW and palette.may_pay(distinct, counts) and (found := palette.split(flat, gaps)):
         return _from_palette(found[0], found[1].reshape(integers.shape), free, adaptive)
-    if flat.size > _LISTABLE and share > 0.005 and _stands_apart(sample, common):
+    if flat.size > _LISTABLE and share > 0.005 and _stands_apart(sample, common, adaptive):
         mask = integers == common
         head = (
             numbers(_Layout.MASKED)
@@ -124,16 +125,32 @@ def decode(data: bytes, shape: tuple[int, ...], free: Array | None, depth: int =
 
 
 def _predicted(integers: Array, free: Array | None, adaptive: bool) -> bytes:
-    count, tried = integers.size - (0 if free is None else np.count_nonzero(free)), []
+    count, tried = integers.size - (0 if free is None else int(np.count_nonzero(free))), []
     if count <= _LISTABLE:
         steps = np.diff(integers.ravel() if free is None else integers[~free], prepend=0)
         tried.append(numbers(_Layout.LISTED) + signed(*steps.tolist()))
+    if adaptive and count > _LARGE and (quick := _if_as_good(integers, free, count)):
+        return quick
     if count > FEW and not adaptive and not -(2**31) <= integers.min() <= integers.max() < 2**31:
         tried.append(_in_halves(integers, free))
     elif count > FEW:
         layout = _Layout.ADAPTIVE if adaptive else _Layout.STATIC
         tried.append(numbers(layout) + parts.encode(integers, free, adaptive))
     return min(tried, key=len)
+
+
+def _if_as_good(integers: Array, free: Array | None, count: int) -> bytes | None:
+    """The static coder's bytes, if a typical crop shows that adapting gains little, as on noise."""
+    box = crop(integers.shape, max(_TRIAL, integers.size // 64), 0.5)
+    own, gaps = np.ascontiguousarray(integers[box]), None if free is None else free[box]
+    known = own.size - (0 if gaps is None else np.count_nonzero(gaps))
+    if not _TRIAL / 2 < known <= _LARGE:
+        return None
+    quick, thorough = (len(_predicted(own, gaps, adaptive)) for adaptive in (False, True))
+    if quick > _LEAST_GAIN * thorough:
+        return None
+    data = _predicted(integers, free, False)
+    return data if 0.75 < len(data) / count * known / quick < 1.33 else None
 
 
 def _in_halves(integers: Array, free: Array | None) -> bytes:
@@ -167,10 +184,15 @@ def _sloped(first: int, slopes: list[int], shape: tuple[int, ...]) -> Array:
     return integers
 
 
-def _stands_apart(sample: Array, common: int) -> bool:
-    """Whether the common value, such as a fill, is so far from its neighbours that it would mislead them."""
+def _stands_apart(sample: Array, common: int, adaptive: bool) -> bool:
+    """Whether the common value, such as a fill, is so far from its neighbours that it would mislead them.
+
+    A mask doubles the time, so the static coder takes one only for a value that is far from all others.
+    """
     steps, held = np.abs(np.subtract(sample[1:], sample[:-1], dtype=float)), sample == common
     edges, others = steps[held[1:] != held[:-1]], steps[~(held[1:] | held[:-1])]
+    if not adaptive and len(edges):
+        edges = np.abs(sample[~held] - float(common)).min(keepdims=True)
     return bool(len(edges) and len(others) and _middle(edges) > 32 + 4 * _middle(others))
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from lowrank_cli.codec.bounds import MaxError, Norm, Size
 from lowrank_cli.codec.damage import Damaged
-from lowrank_cli.codec.predictive import parts
+from lowrank_cli.codec.predictive import integers, parts
 from lowrank_cli.codec.predictive.decode import decode
 from lowrank_cli.codec.predictive.encode import candidates, estimate
 from lowrank_cli.codec.problem import FAST, THOROUGH, Ends, Problem
@@ -286,6 +286,14 @@ def test_integers_beyond_32_bits_cost_little_more_than_their_noise(slope):
     data, decoded = coded(values, MaxError(0), FAST)
     assert np.array_equal(decoded, values)
     assert 8 * len(data) < 13 * values.size
+
+
+def test_noise_is_spared_the_adaptive_coder_unless_the_crop_misleads(monkeypatch):
+    noise = np.random.default_rng(0).normal(0, 30, (640, 640)).astype("i8")
+    assert integers.encode(noise, None, True) == integers.encode(noise, None, False)
+    monkeypatch.setattr(integers, "crop", lambda *_: np.s_[:180, :180])
+    noise[200:] = 0
+    assert len(integers.encode(noise, None, True)) < len(integers.encode(noise, None, False))
 
 
 def test_what_repeats_is_stored_once():
