@@ -23,6 +23,8 @@ from lowrank_cli.runtime.types import Array
 _TRIAL, _TRIAL_SHARE = 1 << 14, 64  # entries that both coders are tried on, or one in so many if that is more
 _CROPS = 6  # of which the busiest is taken, since most bytes go to such parts
 _CLEARLY = 0.9  # of the predictor's bytes on a crop, on which it has less time to learn than the transform
+# The static predictor is twenty times quicker. A large tile gets it if a crop grows by no more than this.
+_LARGE, _LITTLE_MORE = 1 << 19, 1.04
 _HEADERS = 8  # bytes, within which a trial shows nothing
 
 
@@ -39,12 +41,19 @@ def candidates(problem: Problem, knows_free: bool) -> Iterator[Candidate]:
     if not knows_free:
         return transformed
     is_small = values.size <= 1.5 * _TRIAL
-    if not problem.effort.searches or not (bound.value or (values.dtype.kind in "iu" and not is_small)):
+    if not problem.effort.searches or (is_small and not bound.value):
         return predicted
     if is_small and not isinstance(bound, Size):
         first = sorted([*islice(transformed, 1), *islice(predicted, 1)], key=lambda each: len(each.data))
         return chain(first, transformed, predicted)
-    return chain(transformed, predicted) if _transform_wins(problem) else chain(predicted, transformed)
+    trial, is_large = _trial(problem), values.size >= _LARGE
+    may_transform = trial.bound.value or values.dtype.kind in "iu"
+    to_beat = _bytes(_predicted(trial)) if may_transform or is_large else 0
+    if may_transform and _bytes(_transformed(trial)) < _CLEARLY * to_beat + _HEADERS:
+        return chain(transformed, predicted)
+    if is_large and _bytes(_predicted(_static(trial))) + _HEADERS < _LITTLE_MORE * to_beat:
+        predicted = _predicted(_static(problem))
+    return chain(predicted, transformed) if bound.value else predicted
 
 
 def exact_bytes(values: Array, free: Array | None) -> float:
@@ -62,19 +71,20 @@ def _predicted(problem: Problem) -> Iterator[Candidate]:
     return (Candidate(Coder.PREDICTOR, *each) for each in predictor_search.candidates(problem))
 
 
-def _transform_wins(problem: Problem) -> bool:
-    """On a crop. A size stands for the error that the predictor would leave at that size."""
-    if isinstance(problem.bound, Size):
-        if exact_bytes(problem.values, problem.free) < problem.bound.value:
-            return False
-        problem = replace(problem, bound=Norm(min(1e308, predictor_search.estimate(problem))))
-    trial = _busiest_crop(problem)
-    ours, theirs = (next(coder(trial), None) for coder in (_transformed, _predicted))
-    return bool(ours and theirs and len(ours.data) < _CLEARLY * len(theirs.data) + _HEADERS)
+def _static(problem: Problem) -> Problem:
+    return replace(problem, effort=replace(problem.effort, adaptive=False))
 
 
-def _busiest_crop(problem: Problem) -> Problem:
+def _bytes(found: Iterator[Candidate]) -> float:
+    return next((len(each.data) for each in found), math.inf)
+
+
+def _trial(problem: Problem) -> Problem:
+    """The busiest of a few crops. A size stands for the error that the predictor would leave at that size."""
     values, free, bound = problem.values, problem.free, problem.bound
+    if isinstance(bound, Size):
+        fits = exact_bytes(values, free) < bound.value
+        bound = EXACT if fits else Norm(min(1e308, predictor_search.estimate(problem)))
     count = max(1, values.size - (0 if free is None else np.count_nonzero(free)))
     error = bound.value if isinstance(bound, MaxError) else bound.value / math.sqrt(count)
 

@@ -102,7 +102,7 @@ class _DenseEncoder:
         self._first = (counted[:1] if len(counted) else tile.values.flat[:1]).copy()
         # A logarithm has no end that a coder could aim at, so there the ends are patched like gaps.
         held = [mask & (end != 0) for end, mask in self._held() if mask is not None] if relative else []
-        self._coded_tile = replace(tile, gaps=union(tile.gaps, *held))
+        self._coded_tile = replace(tile, gaps=union(tile.gaps, *held)) if held else tile
         gaps = self._coded_tile.gaps
         self._blank = Parts(
             bfloat16=tile.bfloat16,
@@ -127,13 +127,14 @@ class _DenseEncoder:
         return self._lossless(len(found.data) if found else math.inf) or cast(Coded, found)
 
     def _may_be_cheaper_exact(self, coded: Coded) -> bool:
-        """Whether the values lie further apart than this error, on a lattice that the coder did not see."""
+        """Whether the values lie further apart than the error, on a lattice that the coder did not see."""
         kind = self.values.dtype.kind
         if not (kind in "fiu" if self._relative else kind == "f" and coded.squares):
             return False
         counted = self.tile.present(self.values)
         halves = np.unique(scattered(counted, _SAMPLE)).astype(float) / 2  # whose differences cannot overflow
-        is_coarser = len(halves) > 1 and np.diff(halves).min() > root(coded.squares / len(counted)) / 2
+        error = root(coded.squares / max(1, len(counted))) / (2 if self._relative else 1)
+        is_coarser = len(halves) > 1 and np.diff(halves).min() > error
         return is_coarser and exact_bytes(self.values, self.tile.free) < 1.1 * len(coded.data) + 300
 
     def _exact(self) -> Coded | None:
@@ -206,10 +207,8 @@ class _DenseEncoder:
         stage = STAGES[parts.stage](parts, self.values.shape, self.values.dtype)
         copy = _restored(parts, stage, tile.gaps, None if self._effort.decodes else candidate.decoded)
         if extent := tile.extent:
-            low = parts.low or (lossless.pack(extent.low) if tile.present(copy < extent.low).any() else b"")
-            high = parts.high or (
-                lossless.pack(extent.high) if tile.present(copy > extent.high).any() else b""
-            )
+            low = parts.low or (lossless.pack(extent.low) if tile.any_present(copy < extent.low) else b"")
+            high = parts.high or (lossless.pack(extent.high) if tile.any_present(copy > extent.high) else b"")
             parts = replace(parts, low=low, high=high)
             if low or high:
                 np.clip(copy, extent.low if low else None, extent.high if high else None, out=copy)

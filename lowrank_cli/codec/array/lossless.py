@@ -116,7 +116,8 @@ def _candidate_layouts(flat: Array, limit: float, quick: bool) -> list[int]:
     best = min(sizes, key=sizes.__getitem__)
     # What is learnt over a long stream favours the plain layout, so it is tried when it is close.
     close = sizes[0] < 1.15 * sizes[best] or unique < 0.5
-    return sorted({best, 0} if close else {best}) if sizes[best] < 1.1 * slack * limit else []
+    tried = sorted({best, 0} if close else {best})
+    return [layout for layout in tried if sizes[layout] < (0.97 if layout else 1.1) * slack * limit]
 
 
 def _sample(flat: Array, size: int) -> Array:

@@ -38,7 +38,10 @@ def measure(tile: Tile, copy: Array, relative: bool = False) -> list[Distance]:
 
 def _measure(tile: Tile, copy: Array, relative: bool) -> Distance:
     gaps, coding = tile.gaps, tile.coding
-    error = Distance(same_gaps=gaps is None or np.array_equal(tile.values[gaps], copy[gaps], equal_nan=True))
+    changed = (
+        False if gaps is None else gaps & (tile.values != copy) & ~(np.isnan(tile.values) & np.isnan(copy))
+    )
+    error = Distance(same_gaps=not np.any(changed))
     originals, copies = tile.present(tile.values), tile.present(copy)
     error = error.joined(_kept(tile, originals, copies)) if len(originals) else error
     found = []

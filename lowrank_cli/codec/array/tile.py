@@ -55,6 +55,9 @@ class Tile:
         """Those of these values, in the tile's shape, whose errors count."""
         return self._counted if values is self.values else self._without_free(values)
 
+    def any_present(self, mask: Array) -> bool:
+        return bool((mask if self.free is None else mask > self.free).any())
+
     @cached_property
     def _counted(self) -> Array:
         return self._without_free(self.values)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from lowrank_cli import compress, decompress
-from lowrank_cli.codec.array import lossless
+from lowrank_cli.codec.array import coders, lossless
 from lowrank_cli.codec.array.mask import decode_mask, encode_mask
 from lowrank_cli.codec.array.parts import VERSION, Coder, Parts
 from lowrank_cli.codec.damage import Damaged
@@ -63,6 +63,17 @@ def test_the_whole_is_entropy_coded_once_under_a_largest_error(monkeypatch, make
     )
     compress(make(), max_error=0.02)
     assert shapes.count(SHAPE) == 1
+
+
+@pytest.mark.parametrize(("make", "adapts"), [(lambda: low_rank(10), False), (plateaus, True)])
+def test_a_large_tile_adapts_only_where_that_saves_bytes(monkeypatch, make, adapts):
+    used, predict = {}, parts.encode
+    monkeypatch.setattr(coders, "_LARGE", 1)
+    monkeypatch.setattr(
+        parts, "encode", lambda A, *rest: used.update({A.shape: rest[1]}) or predict(A, *rest)
+    )
+    compress(make(), max_error=0.001)
+    assert used[SHAPE] == adapts
 
 
 def test_a_low_rank_gets_a_step_that_uses_the_bound():
