@@ -44,8 +44,10 @@ def run(plan: BenchPlan) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         yield from _sizes(files, folder)
-        for check in (_one_step, _info, _growth, _budget, _xarray, _rasters):
+        for check in (_info, _growth, _rasters):
             yield from check(folder, plan.quick)
+        for large in () if plan.quick else (_one_step, _budget, _xarray):  # these mean nothing when small
+            yield from large(folder)
 
 
 def _row(case: str, figure: str, value: float, most: float | None, seconds: float, **more: Any) -> Row:
@@ -133,8 +135,8 @@ def _write_fields(path: Path, count: int, shape: tuple[int, ...]) -> Path:
     return path
 
 
-def _one_step(folder: Path, quick: bool) -> Iterator[Row]:
-    shape, path = (1000, 16, 16) if quick else (1000, 256, 256), folder / "steps.lrk"
+def _one_step(folder: Path) -> Iterator[Row]:
+    shape, path = (1000, 256, 256), folder / "steps.lrk"
     path.write_bytes(_compressed(shape))
     seconds = []
     for index in (0, 500, ...):  # the first loads the codec
@@ -181,9 +183,9 @@ def _growth(folder: Path, quick: bool) -> Iterator[Row]:
         yield _row("small variables, there and back with --fast", figure, each[-1] / each[0], 1.25, seconds)
 
 
-def _budget(folder: Path, quick: bool) -> Iterator[Row]:
-    memory, count = 300_000_000, 1 if quick else 12
-    path = _write_fields(folder / "large.nc", count, (20 if quick else 480, 256, 256))
+def _budget(folder: Path) -> Iterator[Row]:
+    memory = 300_000_000
+    path = _write_fields(folder / "large.nc", 12, (480, 256, 256))
     _, copy, seconds, peak = _there_and_back(path, folder, "--fast", memory=memory)
     case = f"{path.stat().st_size / memory:.2g} times --memory 300M, there and back"
     path.unlink()
@@ -191,9 +193,9 @@ def _budget(folder: Path, quick: bool) -> Iterator[Row]:
     yield _row(case, "peak, of the budget", peak / memory, 1, seconds)
 
 
-def _xarray(folder: Path, quick: bool) -> Iterator[Row]:
+def _xarray(folder: Path) -> Iterator[Row]:
     xarray, distributed = (import_extra(name, "test", "This suite") for name in ("xarray", "distributed"))
-    path = _write_fields(folder / "fields.nc", 2, (10 if quick else 200, 256, 256))
+    path = _write_fields(folder / "fields.nc", 2, (200, 256, 256))
     packed, copy, *_ = _there_and_back(path, folder, "--fast")
     with local_cluster(2) as cluster, distributed.Client(cluster.address, set_as_default=False) as client:
         for name, scheduler in (("threads", "threads"), ("two workers", client)):

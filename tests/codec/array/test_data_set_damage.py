@@ -1,7 +1,6 @@
 """A damaged or forged data set is refused in words, by every way of opening it."""
 
 import json
-import lzma
 import random
 import shutil
 import warnings
@@ -20,9 +19,11 @@ from safetensors.numpy import save_file
 from lowrank_cli import compress, open_lrk
 from lowrank_cli.__main__ import run
 from lowrank_cli.codec.array import directory as directories
+from lowrank_cli.codec.array.description import read_json
 from lowrank_cli.codec.array.file import FileReader
 from lowrank_cli.codec.array.lossless import lzma_compress
 from lowrank_cli.errors import LowrankError
+from lowrank_cli.formats.budget import Budget
 from tests.codec.array.support import in_tiles, put_together, taken_apart
 from tests.codec.array.test_damage import mutated
 from tests.whole_files import FIELD, weather
@@ -81,8 +82,8 @@ MAKERS = {
 def forged(data, change):
     """With a description that `change` has edited, under checksums that match."""
     directory, tiles = taken_apart(data)
-    packed, filters = directory.description.to_bytes(), [{"id": lzma.FILTER_LZMA2}]
-    change(description := json.loads(lzma.decompress(packed, lzma.FORMAT_RAW, filters=filters)))
+    packed = directory.description.to_bytes()
+    change(description := read_json(packed, Budget("data", None)))
     text = lzma_compress(json.dumps(description).encode(), quick=True)
     return put_together(directory, tiles, lambda data: data.replace(*map(directories.string, (packed, text))))
 
