@@ -105,7 +105,9 @@ def _report(outcomes: Iterator[Outcome], inputs: Inputs, noun: str, reporter: Re
             outcome = next(outcomes)
             with STANDARD_ERROR:
                 _show(outcome, brief, reporter)
-            records += [outcome] if isinstance(outcome, Record) else []
+            # Only its figures, since a record may hold its input in memory, or open.
+            records += [Record(outcome.json, missed=outcome.missed)] if isinstance(outcome, Record) else []
+            del outcome
     if records and not reporter.as_json:
         sizes = (sum(record.json[key] for record in records) for key in ("input_bytes", "output_bytes"))
         totals = {"size": bytes_in_and_out(*sizes), "time": duration(time.perf_counter() - start)}

@@ -1,9 +1,11 @@
 """compress and decompress, and the other commands on their files."""
 
+import gc
 import gzip
 import io
 import subprocess
 import sys
+import weakref
 from pathlib import Path
 
 import h5py
@@ -19,6 +21,7 @@ from lowrank_cli.bench.matrices import landscape
 from lowrank_cli.bench.measure import LOWRANK
 from lowrank_cli.formats.io import rows
 from lowrank_cli.formats.load import load
+from lowrank_cli.tasks import compress as compress_task
 from tests.codec.array.support import field, relative_error
 
 A = field((12, 30, 20), np.float32)
@@ -341,3 +344,21 @@ def test_a_default_name_is_not_taken_from_another_file_or_variable(lowrank):
     lowrank("compress", "a.npy", status=1)
     lowrank("compress", "a.npy", "-o", "a.lrk", "--max-error", 0)
     assert np.array_equal(decompress(Path("a.lrk").read_bytes()), 2 * A)
+
+
+def test_a_batch_lets_go_of_each_input_before_the_next(lowrank, monkeypatch):
+    earlier, load = [], compress_task.load_original
+
+    def watched(*arguments):
+        gc.collect()
+        assert not any(reference() for reference in earlier)
+        data_set, keys = load(*arguments)
+        earlier.append(weakref.ref(data_set.variables["x"].values))
+        return data_set, keys
+
+    for name in "abc":
+        with h5py.File(f"{name}.h5", "w") as file:
+            file["x"] = A
+    monkeypatch.setattr(compress_task, "load_original", watched)
+    lowrank("compress", *files(), "--fast")
+    assert len(earlier) == 3

@@ -27,7 +27,7 @@ _ANNOTATED = ("AnnData", "Loom", "Cell Ranger")  # all but their matrix is annot
 _LABEL_ATTRIBUTES = {"flag_values", "flag_masks", "flag_meanings", "axis", "calendar", "grid_mapping_name"}
 _PLACE_UNITS = re.compile(r"degrees?_?(north|east|[NE])$|\w+ since \W*\d", re.IGNORECASE)
 _PLACE_NAMES = ("latitude", "longitude", "time", "projection_x_coordinate", "projection_y_coordinate")
-_TIME = re.compile(r"(^|[\W_]|^x)(times?|timestamps?|dates?|datetimes?)$", re.IGNORECASE)
+_TIME = re.compile(r"(^|[\W_]|^x|(?-i:[a-z](?=[TD])))(times?|timestamps?|dates?|datetimes?)$", re.IGNORECASE)
 _CLASSES = re.compile(
     r"flag|mask|class|categ|label|status|quality|(^|[\W_])(q[ac]|ids?|index|type)($|[\W_])", re.I
 )
