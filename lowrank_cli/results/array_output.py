@@ -1,5 +1,6 @@
 """What --key and --slice leave of a compressed array or data set, and how that is written."""
 
+import struct
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -98,7 +99,7 @@ class Selection:
             return write_data_set(output, data_set, kind, watcher)
         except LowrankError:
             raise
-        except (*MALFORMED, RuntimeError) as error:
+        except (*MALFORMED, RuntimeError, struct.error) as error:
             raise InputError(
                 f"{self._source} cannot be written as {output.suffix}: its structure does not fit that "
                 f"format ({error}). Choose another with -o, or one variable with --key."

@@ -158,7 +158,11 @@ class Description:
             for attributes in groups.values():
                 Metadata.from_json({"attributes": to_plain(attributes)})
             known = format.suffix in (*KINDS[kind].suffixes, *SUFFIXES)  # it becomes part of a file's name
-            if not (known and is_texts([*groups, *format, *keys, main or ""]) and isinstance(storage, dict)):
+            if not (
+                known
+                and is_texts([*groups, *format, *keys, "" if main is None else main])
+                and isinstance(storage, dict)
+            ):
                 raise TypeError("a name is not text")
         return cls(format, members, reading, kind, groups, storage, tuple(keys), main)
 

@@ -69,6 +69,11 @@ def create_dataset(
     """In a group and under a name. Deflate takes the place of filters that do not work here."""
     if not _LOSSLESS.issuperset(numbers := [each[0] for each in layout.get("filters", ())]):
         raise ValueError("a filter is not known to be lossless")
+    if any(
+        number == h5z.FILTER_SZIP and own[1] not in range(2, 33, 2)
+        for number, *own in layout.get("filters", ())
+    ):
+        raise ValueError("szip's blocks have no valid size")  # HDF5 would divide by zero
     register_filters(numbers)
     for again in (False, True):
         with suppress(ValueError, ImportError):

@@ -190,3 +190,17 @@ def test_the_limits_hold_in_writing_and_in_reading(lowrank, monkeypatch, limit, 
     assert f"limit of {words}" in lowrank("compress", "in.nc", "--fast", "-o", "more.lrk", status=1).err
     assert not Path("more.lrk").exists()
     lowrank("info", "in.lrk", status=1)
+
+
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        ("in.h5", lambda found: found["variables"]["g/a"]["storage"].update(filters=[[4]])),
+        ("in.h5", lambda found: found["variables"]["g/a"]["storage"].update(filters=[[4, 0, 0]])),
+        ("in.npz", lambda found: found.update(main=[])),
+        ("in.tif", lambda found: found["storage"]["pages"][0]["tags"].append([0.5, 2, "text"])),
+    ],
+)
+def test_what_longer_runs_of_forgery_found_is_refused(lowrank, name, change):
+    Path("forged.lrk").write_bytes(forged(example(name), change))
+    assert open_in_every_way("forged.lrk", [])
