@@ -142,3 +142,20 @@ def test_every_method_runs_on_the_users_matrix_with_the_same_result_twice(lowran
     assert [row["rank"] for row in again] == [str(row["rank"] or "") for row in rows.values()]
     assert again[0]["case"].startswith("'=A.npy")
     assert Path("rows.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_held_out_arrays_are_summed_up_apart(lowrank, monkeypatch):
+    monkeypatch.setattr(arrays, "_growth", lambda plan: ())
+    monkeypatch.setattr(arrays.Peers, "run", lambda *_: "not installed")
+    np.savez("mri_ch2.npz", a=(A := np.linspace(0, 50, 40)), b=A)
+    np.save("other.npy", A)
+    Path("cases.csv").write_text(
+        "file,key,max_error,rival,lowrank_old\nmri_ch2.npz,b,0.5,100,1\nother.npy,,0.5,400,1\n"
+    )
+    rows = lowrank("bench", "arrays", "cases.csv", "--quick", "--json").records
+    size = next(row["bytes"] for row in rows if row["method"] == "lowrank")
+    means = {
+        row["case"]: row.get("of_best_peer") for row in rows if row["method"] == "lowrank, geometric mean"
+    }
+    found = [means[f"{which} cases at 1% of the range"] for which in ("held-out", "all", "tuning")]
+    assert found == pytest.approx([size / 100, size / 200, size / 400])
