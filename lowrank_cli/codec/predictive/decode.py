@@ -41,7 +41,7 @@ def joined(halves: Array) -> Array:
 
 def cleared(values: Array, free: Array | None) -> Array:
     if free is not None:
-        np.putmask(values, free, values.dtype.type(0))
+        np.copyto(values, values.dtype.type(0), where=free)
     return values
 
 
@@ -57,10 +57,13 @@ def _real(
     if kind == LABELLED:
         count = fields.number("a count of labels", range(1, MOST_LABELS + 1))
         common = _stored(fields.take(count * dtype.itemsize), np.arange(count + 1) > 0, dtype)
-        labels = integers.decode(fields.string(), shape, free).astype(np.uint8)
+        labels = np.minimum(integers.decode(fields.string(), shape, free).astype(np.uint8), count)
         labelled = labels != 0
         values = _real(fields, shape, dtype, labelled if free is None else labelled | free, False)
-        return np.where(labelled, common.take(labels, mode="clip"), values.reshape(shape))
+        values = values.reshape(shape)
+        for label in range(1, count + 1):
+            np.copyto(bits(values), bits(common)[label], where=labels == label)
+        return values
     if kind == FLOATS:
         floats, plain = Floats.read(fields, dtype), fields.string()
         return floats.join(cleared(integers.decode(fields.rest(), shape, free), free), plain, dtype)

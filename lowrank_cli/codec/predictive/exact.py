@@ -30,7 +30,7 @@ def _period(flat: Array) -> int | None:
         return None
     again = flat[change + 1 :][: len(flat) // 2] == flat[change]
     for period in 1 + np.flatnonzero(again)[:16]:
-        if all(np.array_equal(flat[period:][:count], flat[:-period][:count]) for count in (64, len(flat))):
+        if all(np.array_equal(flat[period::step], flat[:-period:step]) for step in (len(flat) // 64 | 1, 1)):
             return int(period)
     return None
 

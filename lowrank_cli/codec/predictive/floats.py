@@ -27,11 +27,13 @@ class Floats(NamedTuple):
         integers = bits(values).astype(np.int64)
         plain = np.empty(values.nbytes // 8 + 3, np.uint64)
         plain[0] = 0
-        length = _convert(integers.ravel(), plain, True, *self._layout(values.dtype))
+        length = _convert(
+            integers.ravel(), plain, True, *np.empty((2, 512), np.int64), *self._layout(values.dtype)
+        )
         return integers, as_bytes(plain, length)
 
     def join(self, indices: Array, plain: bytes, dtype: DType) -> Array:
-        _convert(indices.ravel(), as_words(plain), False, *self._layout(dtype))
+        _convert(indices.ravel(), as_words(plain), False, *np.empty((2, 512), np.int64), *self._layout(dtype))
         return indices.astype(f"i{dtype.itemsize}", copy=False).view(dtype)
 
     def _layout(self, dtype: DType) -> tuple[int, ...]:
@@ -73,6 +75,8 @@ def _convert(
     integers: Array,
     plain: Array,
     writing: bool,
+    lengths: Array,
+    lows: Array,
     sign: int,
     fraction: int,
     zeros: int,
@@ -81,17 +85,26 @@ def _convert(
 ) -> int:
     """From bit patterns to indices or back, in place. Returns the count of plain bits."""
     position, smallest = 0, bit_length(_cell(1 << dropped, fraction, exponent)[0] - 1)
-    for i in range(len(integers)):
-        negative, size = integers[i] >> 63, (integers[i] & ~(-1 << sign)) >> zeros
-        if writing:
+    for start in range(0, len(integers), len(lengths)):
+        block = integers[start : start + len(lengths)]
+        # The plain bits have a loop of their own, so that the others can be vectorised.
+        for i in range(len(block)):
+            negative, size = block[i] >> 63, (block[i] & ~(-1 << sign)) >> zeros
             own = min(max(size >> fraction, 1), exponent)
             index = (size - (own - 1 << fraction) >> min(exponent - own + dropped, 63)) + (size > 0)
-        else:
-            index = integers[i] ^ negative
-        first, down = _cell(index - 1 << dropped, fraction, exponent)
-        first, length = (first, down + dropped) if index > 1 else (0, smallest * index)
-        length = min(length, 63)
-        size = first + code_bits(plain, writing, position, size - first, length)
-        integers[i] = index ^ negative if writing else size << zeros & ~(-1 << sign) | negative << sign
-        position += length
+            index = index if writing else block[i] ^ negative
+            first, down = _cell(index - 1 << dropped, fraction, exponent)
+            first, length = (first, down + dropped) if index > 1 else (0, smallest * index)
+            lengths[i], lows[i] = min(length, 63), size - first if writing else first
+            block[i] = index ^ negative
+        if writing:
+            for i in range(len(block)):
+                code_bits(plain, True, position, lows[i], 0)
+                position += lengths[i]
+            continue
+        for i in range(len(block)):
+            lows[i] += code_bits(plain, False, position, 0, lengths[i])
+            position += lengths[i]
+        for i in range(len(block)):
+            block[i] = lows[i] << zeros & ~(-1 << sign) | block[i] >> 63 << sign
     return position

@@ -113,7 +113,7 @@ def decode(data: bytes, shape: tuple[int, ...], free: Array | None, depth: int =
     if layout == _Layout.MASKED:
         mask = decode(fields.string(), shape, free, depth + 1) != 0
         integers = decode(fields.rest(), shape, mask if free is None else mask | free, depth + 1)
-        np.putmask(integers, mask, common)
+        np.copyto(integers, common, where=mask)
         return integers
     integers = np.full(shape, common, np.int64)
     if layout == _Layout.SPARSE:

@@ -1,6 +1,6 @@
 """The quick coder: fixed weights, and rANS (Duda, 2013) with a stored table for each size of nearby errors.
 
-A part is cut into 16 tiles, which are coded in step, one in each lane of a vector. Only the last few rows
+A part is cut into 32 tiles, which are coded in step, one in each lane of a vector. Only the last few rows
 are held, with the lanes side by side. Entries have 32 bits, and their arithmetic wraps.
 """
 
@@ -49,7 +49,8 @@ from lowrank_cli.runtime.lanes import (
 )
 from lowrank_cli.runtime.types import Array
 
-_LANES = 16
+_LANES = 32  # two or more registers, so that one works while another waits for its table
+_ALL = (1 << _LANES) - 1
 _PRECISION, _STATE_BITS = 10, 15  # a state is at least 2¹⁵, and gives or takes 16 bits at a time
 _SLOTS, _LEAST_STATE = 1 << _PRECISION, 1 << _STATE_BITS
 _CONTEXTS, _FREE = 55, 54  # the last has one symbol, which costs nothing
@@ -61,9 +62,9 @@ _SYMBOLS = np.arange(SYMBOLS)
 
 
 def tile_of(shape: Array) -> Array:
-    """The longest side is halved, four times. Each row has a cost, so the last side counts half."""
+    """The longest side is halved, five times. Each row has a cost, so the last side counts half."""
     tile = shape.tolist()
-    for _ in range(4):
+    for _ in range(5):
         sides = [*tile[:-1], tile[-1] / 2 + 0.75]
         axis = sides.index(max(sides))
         tile[axis] = (tile[axis] + 1) // 2
@@ -206,7 +207,7 @@ def _push(codes: Array, plain: Array, intervals: Array, states: Array, words: Ar
     for at in range(len(codes) - _LANES, -1, -_LANES):
         code = convert(load(codes, at, _LANES), np.int32)
         lengths, done = _lengths(code & SYMBOLS - 1, code >> 11), 0
-        while as_bits(lengths < done + 1) != 0xFFFF:
+        while as_bits(lengths < done + 1) != _ALL:
             done += _STATE_BITS
         while done:
             done -= _STATE_BITS
@@ -231,7 +232,7 @@ def _write(
     symbol = where(folded < DIRECT, folded, widths + (DIRECT - 2))
     symbol = where(folded < 0, ESCAPE, where(folded < END, symbol, ESCAPE))
     store(codes, at, (shift << 11) + (context << 5) + symbol)
-    if as_bits(_lengths(symbol, shift) < 1) != 0xFFFF:
+    if as_bits(_lengths(symbol, shift) < 1) != _ALL:
         low = folded - (DIRECT - 4) << shift | centred & _ones(
             shift
         )  # what lies above its length is not coded
@@ -249,10 +250,10 @@ def _read(
     state = (interval >> 17) * (state >> _PRECISION) + slot - (interval >> 5 & _SLOTS - 1)
     state, word = _refill(state, words, word)
     symbol = interval & SYMBOLS - 1
-    if as_bits((shift << 5) + symbol < DIRECT) == 0xFFFF:
+    if as_bits((shift << 5) + symbol < DIRECT) == _ALL:
         return symbol >> 1 ^ symbol << 31 >> 31, state, word
     lengths, low, done = _lengths(symbol, shift), shift * 0, 0
-    while as_bits(lengths < done + 1) != 0xFFFF:
+    while as_bits(lengths < done + 1) != _ALL:
         count = _at_most(_at_least(lengths - done, 0), _STATE_BITS)
         low, done = low | (state & _ones(count)) << done, done + _STATE_BITS
         state, word = _refill(state >> count, words, word)

@@ -143,11 +143,6 @@ def minus(a: int, b: int) -> int:
 
 
 @inlined
-def times(a: int, b: int) -> int:
-    return i64(u64(a) * u64(b))
-
-
-@inlined
 def position(shape: Array, row: int) -> tuple[int, int, int]:
     """Along the first three axes, of a row counted from 1."""
     planes = i64(u64(row - 1) // u64(shape[2]))
