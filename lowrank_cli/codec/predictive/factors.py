@@ -99,6 +99,7 @@ def _tail(A: Array, step: float) -> float:
     near = A.take(np.add.outer([0, 1, width, width + 1], i * width + j)) / np.float64(step)
     own, changes = near[0], near[1:] - near[0]
     changes[2] -= changes[0] + changes[1]
+    changes *= near.all(axis=0)  # free entries are 0, and the predictor pays nothing for a step to one
     if not np.isfinite(sketch := own @ own[::3].T).all() or np.count_nonzero(changes[0]) < own.size / 2:
         return math.inf
     leading = np.linalg.qr(sketch)[0]

@@ -5,7 +5,7 @@ import pytest
 
 from lowrank_cli.codec.bounds import MaxError, Norm, Size
 from lowrank_cli.codec.damage import Damaged
-from lowrank_cli.codec.predictive import integers, parts
+from lowrank_cli.codec.predictive import factors, integers, parts
 from lowrank_cli.codec.predictive.decode import decode
 from lowrank_cli.codec.predictive.encode import candidates, estimate
 from lowrank_cli.codec.problem import FAST, THOROUGH, Ends, Problem
@@ -236,6 +236,12 @@ def test_the_fast_coder_finds_low_rank(bound, dtype, shape):
     assert (
         np.linalg.norm(errors(values, decoded).ravel(), np.inf if bound == MaxError(10) else 2) <= bound.value
     )
+
+
+def test_the_steps_to_free_entries_do_not_pass_for_low_rank():
+    values = 300 + np.random.default_rng(0).normal(size=(300, 400))
+    values[:, ::7] = 0
+    assert factors._tail(values, 0.01) > factors._PROMISING
 
 
 def test_low_rank_serves_a_size_and_keeps_the_ends():
