@@ -343,8 +343,10 @@ def _code(
                 values[x + 1] = plus(west, minus(up, west) >> 1) if row > 1 else west
                 own[x] = error = before = (abs(error) + abs(north[x])) * f32(0.5) + f32(_TINY)
                 continue
-            differences = gather(flat, load(places, 0, _ROW) + x) - west
-            varies = (as_bits(differences < 0) | as_bits(differences * 0 < differences)) & ~(1 | 1 << TAPS)
+            varies = flat[u64(places[1] + x)] ^ west | flat[u64(places[2] + x)] ^ west
+            if not varies:
+                for tap in range(3, TAPS):
+                    varies |= flat[u64(places[tap] + x)] ^ west
             if not varies:
                 context = 32 * _grade(nearby[x] * f32(512), 15) + _grade(recent * f32(4096), 31)
                 tally = tallies[(_MODELS + _BOOSTS) * _SLOTS + 2 * context + (west == typical)]
@@ -359,7 +361,7 @@ def _code(
                 solved, corrects = x // _RUN, credit > (0 if corrects else _CREDIT)
                 if corrects:
                     _solve(equations, run, work)
-            features = convert(differences, np.float32)
+            features = convert(gather(flat, load(places, 0, _ROW) + x) - west, np.float32)
             first = _sum(features * weights, work)
             if corrects:  # of the features less `first`, without waiting for that
                 correction = _sum(features * load(work, _CORRECTION, _ROW), work) - first * work[_GAIN]
