@@ -85,7 +85,9 @@ PEERS = {
     "pcodec": Peer(
         "pcodec",
         1,
-        lambda pcodec, values, *_: pcodec.standalone.simple_compress(values, pcodec.ChunkConfig()),
+        lambda pcodec, values, *_: pcodec.standalone.simple_compress(
+            values, pcodec.ChunkConfig(enable_8_bit=True)
+        ),
         lambda pcodec, data, _: pcodec.standalone.simple_decompress(data),
     ),
 }

@@ -22,7 +22,9 @@ from lowrank_cli.runtime.types import Array
 # Tuning constants.
 _TRIAL, _TRIAL_SHARE = 1 << 14, 64  # entries that both coders are tried on, or one in so many if that is more
 _CROPS = 6  # of which the busiest is taken, since most bytes go to such parts
-_CLEARLY = 0.9  # of the predictor's bytes on a crop, on which it has less time to learn than the transform
+# The transform must take under this share of the predictor's bytes on a crop, which gives that one little
+# time to learn. Under a norm a near tie goes to the transform, whose trellis gains on any data.
+_CLEARLY = {MaxError: 0.9, Norm: 0.99}
 # The static predictor is twenty times quicker. A large tile gets it if a crop grows by no more than this.
 _LARGE, _LITTLE_MORE = 1 << 19, 1.04
 _HEADERS = 8  # bytes, within which a trial shows nothing
@@ -49,7 +51,7 @@ def candidates(problem: Problem, knows_free: bool) -> Iterator[Candidate]:
     trial, is_large = _trial(problem), values.size >= _LARGE
     may_transform = trial.bound.value or values.dtype.kind in "iu"
     to_beat = _bytes(_predicted(trial)) if may_transform or is_large else 0
-    if may_transform and _bytes(_transformed(trial)) < _CLEARLY * to_beat + _HEADERS:
+    if may_transform and _bytes(_transformed(trial)) < _CLEARLY[type(trial.bound)] * to_beat + _HEADERS:
         return chain(transformed, predicted)
     if is_large and _bytes(_predicted(_static(trial))) + _HEADERS < _LITTLE_MORE * to_beat:
         predicted = _predicted(_static(problem))

@@ -117,7 +117,7 @@ def _candidate_layouts(flat: Array, limit: float, quick: bool) -> list[int]:
     # What is learnt over a long stream favours the plain layout, so it is tried when it is close.
     close = sizes[0] < 1.15 * sizes[best] or unique < 0.5
     tried = sorted({best, 0} if close else {best})
-    return [layout for layout in tried if sizes[layout] < (0.97 if layout else 1.1) * slack * limit]
+    return [layout for layout in tried if sizes[layout] < (0.97 if layout else 1.05) * slack * limit]
 
 
 def _sample(flat: Array, size: int) -> Array:
