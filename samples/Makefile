@@ -4,7 +4,7 @@
 LOWRANK ?= lowrank
 TOL ?= 1e-6
 CAP ?= 200
-SUITES ?= fixed-precision speed accuracy single-pass indicator plain-ei peers start-up response growth arrays images out-of-core reading formats
+SUITES ?= fixed-precision speed accuracy single-pass indicator plain-ei peers start-up response growth arrays datasets images out-of-core reading formats
 
 .PHONY: all bench clean
 .DELETE_ON_ERROR:

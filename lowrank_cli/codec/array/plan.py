@@ -10,7 +10,7 @@ from lowrank_cli.codec.array.directory import MOST_TILES, MOST_VARIABLES
 from lowrank_cli.codec.array.part import Part, is_lossy, whole_part
 from lowrank_cli.codec.array.passes import Passes
 from lowrank_cli.codec.array.table import is_table, table_parts
-from lowrank_cli.codec.array.tiling import Workspace
+from lowrank_cli.codec.array.tiling import ENCODING_BYTES, Workspace
 from lowrank_cli.codec.bounds import DEFAULT, DEFAULT_FOR_EACH, EXACT, Bound
 from lowrank_cli.codec.targets import Targets
 from lowrank_cli.errors import InputError
@@ -20,6 +20,8 @@ from lowrank_cli.formats.datasets.roles import Roles, is_numeric
 from lowrank_cli.formats.datasets.single import masked
 from lowrank_cli.formats.variable import LazyArray
 from lowrank_cli.runtime.watcher import Watcher
+
+_FEW_ENTRIES = 1 << 18  # below this, asking the system for its free memory is a good part of the work
 
 
 def choose(data_set: DataSet, keys: Sequence[str]) -> tuple[DataSet, Description]:
@@ -51,7 +53,10 @@ def held(data_set: DataSet) -> DataSet:
 
 def passes_for(data_set: DataSet, memory: int | None, watcher: Watcher) -> Passes:
     size = sum(variable.held_bytes for variable in data_set.variables.values())
-    return Passes(Workspace.within(memory, size), watcher, bool(data_set.kind))
+    count = sum(math.prod(variable.shape) for variable in data_set.variables.values())
+    small = not memory and count <= _FEW_ENTRIES
+    workspace = Workspace(4 * ENCODING_BYTES * _FEW_ENTRIES) if small else Workspace.within(memory, size)
+    return Passes(workspace, watcher, bool(data_set.kind))
 
 
 def assign_bounds(data_set: DataSet, roles: Roles, targets: Targets) -> dict[str, Bound]:
