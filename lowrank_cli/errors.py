@@ -21,6 +21,8 @@ EXTRAS = {
     "cluster": "dask[array,distributed]",
     "plot": "matplotlib",
     "ssimulacra2": "ssimulacra2",
+    "xarray": "xarray",
+    "rasterio": "rasterio",
 }
 
 

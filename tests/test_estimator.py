@@ -15,6 +15,7 @@ from tests.support import planted
 X = planted(0.7 ** np.arange(12), (60, 12)) * np.logspace(0, 1, 12) + np.arange(12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [PCA(), PCA(0.9, scale=True), PCA(1, center=False)], ids=str)
 def test_it_passes_scikit_learns_checks(estimator):
     estimator_checks.check_estimator(estimator, on_skip=None)

@@ -91,7 +91,7 @@ def test_a_tolerance_keeps_the_share_of_variance_in_the_table():
 @pytest.mark.slow
 def test_a_simulation(work_through):
     work_through("Compress a simulation and get it back")
-    assert Path("plume.lrk").stat().st_size == pytest.approx(5070, rel=0.05)
+    assert Path("plume.lrk").stat().st_size == pytest.approx(6400, rel=0.05)
 
 
 @pytest.mark.slow

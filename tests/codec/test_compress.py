@@ -118,6 +118,7 @@ def test_auto_takes_the_smaller_layout():
         assert len(chosen.data) < len(other.data)
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     shape=st.tuples(st.integers(1, 35), st.integers(1, 35), st.sampled_from([1, 3])),

@@ -129,6 +129,7 @@ def cases():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", cases())
 def test_the_decoder_gives_the_bits_that_the_manual_specifies(name):
     values, kind, limit, expected_kind = cases()[name]

@@ -76,6 +76,7 @@ def test_repeated_keys_take_their_coordinates_and_nothing_else(lowrank):
     assert "no variable 'x'" in lowrank("decompress", "in.lrk", "--key", "x", "-o", "x.npy", status=1).err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["NETCDF3_CLASSIC", "NETCDF4"])
 @pytest.mark.parametrize("text", ["1:4,::-3,5", "-1", "...,2:2", "2,3,4", "::2,-5:"])
 def test_a_slice_of_netcdf_has_its_coordinates_cut_alike(lowrank, monkeypatch, model, text):

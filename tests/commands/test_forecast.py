@@ -49,6 +49,7 @@ def test_a_pca_is_advised_in_its_own_flags(lowrank, scaled_down):
     assert "--tol" not in warning
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", ["--power 1", "--power 0", "--method krylov", "--method qrcp"])
 @pytest.mark.parametrize(
     ("spectrum", "tol"),

@@ -51,6 +51,7 @@ def test_the_largest_entry_of_each_column_is_positive(lowrank):
     np.testing.assert_allclose(U[np.abs(U).argmax(axis=0), range(U.shape[1])], np.abs(U).max(axis=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "output", [["r.npz"], ["r.mat"], *(["r/", "--format", f] for f in ("mtx", "npy", "csv"))]
 )

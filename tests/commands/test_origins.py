@@ -30,6 +30,7 @@ def recorded(request, lowrank, monkeypatch):
     return True
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", [["--tol", 0.02], ["--size", "1k"]])
 @pytest.mark.parametrize("name", ["x.npy", "x.png"])
 def test_a_namesake_from_another_folder_is_refused(lowrank, recorded, name, target):
@@ -59,6 +60,7 @@ def winds(lowrank):
     return variables
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["w.nc", "w.npz"])
 @pytest.mark.parametrize("command", ["factor", "svd --format csv", "cur", "pca", "compress"])
 def test_each_variable_has_its_own_result_and_size(lowrank, winds, command, name):

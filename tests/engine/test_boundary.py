@@ -64,6 +64,7 @@ def test_so_is_one_below_the_floor_of_the_indicator(method):
     assert_kept_at_the_boundary(planted(0.4 ** np.arange(36), (48, 36)), "dense", SVD, 1e-11, method=method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("tol", [0.1, 1e-3, 3e-5])
 @pytest.mark.parametrize("trim", [True, False])

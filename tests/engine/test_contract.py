@@ -39,6 +39,7 @@ def test_a_method_that_cannot_stream_is_refused_before_reading():
     assert source.sweeps == 0
 
 
+@pytest.mark.slow
 @methods_on(*STORAGES)
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("shape", [(150, 90), (90, 150)])
@@ -106,6 +107,7 @@ def hard_matrices():
 HARD = hard_matrices()
 
 
+@pytest.mark.slow
 @methods
 @pytest.mark.parametrize("name", HARD)
 def test_hard_matrices_meet_every_tolerance(method, name):
@@ -222,6 +224,7 @@ def cur_error(A, result):
     return np.sqrt(np.square(np.abs((A - C @ U @ R) / size)).sum() / (np.square(np.abs(A / size)).sum() or 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("storage", STORAGES)
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("shape", [(150, 90), (90, 150)])

@@ -121,6 +121,7 @@ def counted_operator(A):
     return LinearOperator(A.shape, A.dot, matmat=times(A), rmatmat=times(A.conj().T), dtype=A.dtype), widths
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("center", "dtype"), [(False, float), (True, float), (True, complex)])
 def test_a_fixed_rank_finds_an_operators_norm_only_when_the_error_is_read(center, dtype):
     A = planted(0.8 ** np.arange(100), (1600, 1500), dtype) + 1e-3

@@ -212,6 +212,7 @@ MUTATED = FILES | {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("content", MUTATED.values(), ids=MUTATED)
 def test_a_mutated_file_gives_a_matrix_or_a_message(read_both_ways, content):
     for mutant in mutations(content, np.random.default_rng(0), 40):

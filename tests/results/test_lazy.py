@@ -83,6 +83,7 @@ def test_only_the_tiles_that_an_index_touches_are_decoded(tmp_path, monkeypatch)
     assert len(tiles) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

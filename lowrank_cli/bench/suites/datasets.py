@@ -194,7 +194,8 @@ def _budget(folder: Path) -> Iterator[Row]:
 
 
 def _xarray(folder: Path) -> Iterator[Row]:
-    xarray, distributed = (import_extra(name, "test", "This suite") for name in ("xarray", "distributed"))
+    xarray = import_extra("xarray", "xarray", "This suite")
+    distributed = import_extra("distributed", "cluster", "This suite")
     path = _write_fields(folder / "fields.nc", 2, (200, 256, 256))
     packed, copy, *_ = _there_and_back(path, folder, "--fast")
     with local_cluster(2) as cluster, distributed.Client(cluster.address, set_as_default=False) as client:
@@ -206,7 +207,7 @@ def _xarray(folder: Path) -> Iterator[Row]:
 
 
 def _rasters(folder: Path, quick: bool) -> Iterator[Row]:
-    rasterio = import_extra("rasterio", "test", "This suite")
+    rasterio = import_extra("rasterio", "rasterio", "This suite")
     place = {"crs": "EPSG:32633", "transform": rasterio.Affine(30, 0, 5e5, 0, -30, 4e6)}
     kinds = [(1, "float32", -9999), (1, "uint8", 0), (5, "uint16", None), (3, "uint8", None)]
     for bands, dtype, nodata in kinds[: 1 if quick else None]:

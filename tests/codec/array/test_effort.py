@@ -81,6 +81,7 @@ def test_a_low_rank_gets_a_step_that_uses_the_bound():
     assert np.mean(np.abs(decompress(compress(A, max_error=0.01)) - A) > 0.002) > 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.9, 1.3, 2])
 def test_fast_finds_a_step_when_its_crop_misses_what_the_factors_leave(share):
     A = low_rank()

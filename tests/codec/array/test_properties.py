@@ -314,6 +314,7 @@ def try_case(seed):
         KINDS[seed % len(KINDS)](rng, Path(folder))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 8 * len(KINDS), len(KINDS)))
 def test_every_bound_and_every_kept_property_holds(first):
     for seed in range(first, first + len(KINDS)):

@@ -47,6 +47,7 @@ def errors(values, decoded):
     return np.abs(values.astype(wide) - decoded.astype(wide)).astype(float)
 
 
+@pytest.mark.slow
 @efforts
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_no_error_keeps_every_bit(dtype, effort):
