@@ -119,8 +119,8 @@ def timed(
     with limit_threads(1):  # threads that wait would count as CPU time
         encoding = race({"": encode}, repeats, time.process_time)[""]
         decoding = race({"": lambda: decode(encoding.value)}, repeats, time.process_time)[""]
-    copy = _like(values, decoding.value)
-    return Outcome(len(encoding.value), *errors(values, copy), encoding.seconds, decoding.seconds)
+        found = errors(values, _like(values, decoding.value))  # or they would spin into the next timing
+    return Outcome(len(encoding.value), *found, encoding.seconds, decoding.seconds)
 
 
 class Peers:
@@ -158,7 +158,8 @@ def _run(name: str, values: Array, limit: float, pointwise: bool, repeats: int) 
         copy = peer.decode(library, peer.encode(library, given, step * unit, False), given)
         return errors(values, _like(values, copy))[0] / limit, step * unit
 
-    setting = limit if pointwise else search(attempt, Guess(2 * _UNIT, 0.8), _SLACK)
+    with limit_threads(1):
+        setting = limit if pointwise else search(attempt, Guess(2 * _UNIT, 0.8), _SLACK)
     return timed(
         values,
         lambda: peer.encode(library, given, setting, pointwise),

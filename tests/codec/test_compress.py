@@ -20,6 +20,8 @@ from lowrank_cli.formats.picture.reader import read_picture
 from lowrank_cli.formats.picture.samples import Picture, sample_type
 from lowrank_cli.runtime.threads import limit_threads
 
+pytestmark = pytest.mark.slow
+
 HILLS = Picture(landscape(96, 140))
 both_layouts = pytest.mark.parametrize("layout", ["patches", "whole"])
 
@@ -118,7 +120,6 @@ def test_auto_takes_the_smaller_layout():
         assert len(chosen.data) < len(other.data)
 
 
-@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     shape=st.tuples(st.integers(1, 35), st.integers(1, 35), st.sampled_from([1, 3])),
@@ -175,14 +176,12 @@ def test_patch_edges_do_not_show():
     assert jumps[:, 31::32].mean() < 1.5 * jumps.mean()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("name", "most"), [("kodim05", 26_000), ("kodim23", 2_000)])
 def test_kodak_pictures_stay_small(real_data, name, most):
     picture = read_picture(real_data / "images" / f"{name}.png", name)
     assert len(compress(picture, Target("psnr", 28)).data) <= most
 
 
-@pytest.mark.slow
 def test_the_benchmark_shows_smaller_files_than_jpeg_and_webp():
     rows = images.run(BenchPlan(quick=True))
     sizes = {row["method"]: row for row in takewhile(lambda row: row["case"].endswith("28 dB"), rows)}

@@ -16,6 +16,8 @@ from lowrank_cli.bench.matrices import landscape
 from lowrank_cli.formats.picture.reader import read_picture
 from lowrank_cli.runtime.threads import thread_count
 
+pytestmark = pytest.mark.slow
+
 HILLS = landscape(72, 100)
 
 
@@ -183,7 +185,6 @@ def test_bad_usage_writes_nothing(lowrank, flags):
     assert (lowrank(f"compress-image a.png {flags}")[0], files()) == (2, {"a.png"})
 
 
-@pytest.mark.slow
 def test_awkward_files_keep_their_depth_and_alpha(lowrank, real_data):
     for name in "basn0g01", "basn4a16", "basn6a08", "tbbn3p08", "tbwn0g16":
         source = real_data / f"images/awkward/{name}.png"
@@ -349,7 +350,6 @@ def test_a_folder_loses_no_file_and_survives_a_bad_one(lowrank, photos):
     assert all(Path("photos", name).read_bytes() == data for name, data in before.items())
 
 
-@pytest.mark.slow
 def test_previews_inside_the_folder_are_not_taken_for_inputs(lowrank, photos):
     assert [len(lowrank("compress-image photos --preview photos/seen -f")[1]) for _ in range(2)] == [3, 3]
 

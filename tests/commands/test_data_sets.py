@@ -23,6 +23,8 @@ from tests.hdf5_support import assert_same_hdf5, assert_same_netcdf
 from tests.support import spy
 from tests.whole_files import FIELD, MODELS, OLD, weather
 
+pytestmark = pytest.mark.slow
+
 BOUND = ("--max-error", 0.01, "--fast")
 COUNTS = scipy.sparse.csr_array(np.random.default_rng(0).poisson(0.4, (30, 20)) * np.float32(1.37))
 
@@ -76,7 +78,6 @@ def test_repeated_keys_take_their_coordinates_and_nothing_else(lowrank):
     assert "no variable 'x'" in lowrank("decompress", "in.lrk", "--key", "x", "-o", "x.npy", status=1).err
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("model", ["NETCDF3_CLASSIC", "NETCDF4"])
 @pytest.mark.parametrize("text", ["1:4,::-3,5", "-1", "...,2:2", "2,3,4", "::2,-5:"])
 def test_a_slice_of_netcdf_has_its_coordinates_cut_alike(lowrank, monkeypatch, model, text):
@@ -269,7 +270,6 @@ def test_a_data_set_in_an_archive_comes_back_whole(lowrank, name):
     assert_same_netcdf("in.nc", there_and_back(lowrank, name, "--max-error", 0, "--fast")[0])
 
 
-@pytest.mark.slow
 def test_a_data_set_passes_through_pipes(tmp_path):
     def piped(data, *arguments):
         command = [sys.executable, "-m", "lowrank_cli", *arguments, "-q"]
@@ -283,7 +283,6 @@ def test_a_data_set_passes_through_pipes(tmp_path):
     assert_same_netcdf(original, tmp_path / "out.nc")
 
 
-@pytest.mark.slow
 def test_blosc_comes_back_in_a_program_that_has_loaded_netcdf4(tmp_path):
     import hdf5plugin
 

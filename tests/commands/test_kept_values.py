@@ -11,6 +11,8 @@ from scipy.ndimage import gaussian_filter
 from lowrank_cli import compress, decompress
 from lowrank_cli.codec.array import description, passes
 
+pytestmark = pytest.mark.slow
+
 GRID = (8, 18, 24)
 
 
@@ -128,7 +130,6 @@ def test_times_and_places_in_a_table_are_exact(lowrank):
     assert (copy == table).all().tolist() == [True, True, False]
 
 
-@pytest.mark.slow
 def test_many_row_labels_are_packed_once_and_with_the_least_effort(lowrank, monkeypatch):
     table = pd.DataFrame({"x": smooth(100_000)}, index=[f"sample {row}" for row in range(100_000)])
     table.to_csv("a.csv")

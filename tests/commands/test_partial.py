@@ -9,6 +9,8 @@ from PIL import Image
 
 from lowrank_cli.results import pca
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def inputs(lowrank):

@@ -17,6 +17,8 @@ from lowrank_cli.formats.gaps import fill_means
 from lowrank_cli.formats.writers.decimals import decimal_rows
 from tests.support import Rows, planted
 
+pytestmark = pytest.mark.slow
+
 VALUES = planted(0.6 ** np.arange(6), (30, 6)) * np.logspace(0, 2, 6) + np.arange(6)
 TABLE = pd.DataFrame(VALUES, [f"s{row}" for row in range(30)], list("abcdef"))
 
@@ -318,7 +320,6 @@ def test_the_plot_shows_labels_as_text(lowrank, copies):
     assert all(text in Path("t.svg").read_text() for text in (r"$\bad{$", "s7", "PC1 (", "cumulative share"))
 
 
-@pytest.mark.slow
 def test_nci60_agrees_with_scikit_learn_and_projects_onto_its_scores(lowrank, real_data):
     shutil.copyfile(real_data / "matrices/NCI60_X.csv", "x.csv")
     lowrank("pca", "x.csv", "--scale")
@@ -331,7 +332,6 @@ def test_nci60_agrees_with_scikit_learn_and_projects_onto_its_scores(lowrank, re
     np.testing.assert_allclose(read("x.scores.csv"), ours, rtol=0, atol=1e-10)
 
 
-@pytest.mark.slow
 def test_real_cells_and_a_real_ocean_agree_with_numpy(lowrank, real_data):
     lowrank("pca", real_data / "cells/pbmc68k_reduced.h5ad", "--rank", 50, "-o", "cells.h5ad")
     cells = anndata.read_h5ad("cells.h5ad")

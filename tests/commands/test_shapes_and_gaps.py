@@ -21,6 +21,8 @@ from lowrank_cli.formats.gaps import Completion
 from lowrank_cli.formats.load import load
 from tests.support import planted, spy
 
+pytestmark = pytest.mark.slow
+
 A = planted(0.5 ** np.arange(12), (30, 24)) + 1
 CUBE = A.reshape(30, 4, 6)
 GAPPY = A.copy()
@@ -154,7 +156,6 @@ def test_the_flag_for_raw_numbers_follows_the_result(lowrank):
     assert (run.record["converged"], "with --raw" in run.err) == (True, True)
 
 
-@pytest.mark.slow
 def test_gaps_in_a_single_pass_are_refused_with_the_way_out(tmp_path):
     np.savetxt(text := io.BytesIO(), GAPPY, delimiter=",")
     command = [*LOWRANK, "factor", "-", "--power", "0"]
@@ -221,7 +222,6 @@ def as_h5py_reads(path):
         return sparse.csc_array(parts, shape=root["matrix/shape"][:]).T.toarray()
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")  # anndata's, of the file's age
 @pytest.mark.parametrize(
     ("name", "reference"),

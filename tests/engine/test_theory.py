@@ -15,6 +15,8 @@ from lowrank_cli.engine.options import Options
 from lowrank_cli.runtime.watcher import Watcher
 from tests.support import Rows, assert_meets, optimal_rank, planted, spy
 
+pytestmark = pytest.mark.slow
+
 J = np.arange(1.0, 601)
 SLOW = 1 / J[:200]
 
@@ -93,7 +95,6 @@ SPECTRA = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", SPECTRA)
 @pytest.mark.parametrize("storage", [np.asarray, sparse.csr_array])
 @pytest.mark.parametrize("seed", [0, 1])
@@ -125,13 +126,11 @@ def test_float32_singular_values_survive_a_dominant_component():
     np.testing.assert_allclose(s, np.linalg.svd(A.astype(float), compute_uv=False)[:10], rtol=1e-3)
 
 
-@pytest.mark.slow
 def test_krylov_waits_for_copies_that_lie_just_above_the_rest():
     spectrum = np.r_[np.ones(100), np.linspace(0.99, 0.01, 1900) ** 3]
     assert qb(sparse.diags_array(spectrum), tol=0.87).rank <= 1.01 * optimal_rank(spectrum, 0.87) + 1
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("tol", [0.5, 0.35, 0.25])
 def test_krylov_copes_with_the_many_ties_and_zeros_of_one_hot_data(tol):
     weights = 1 / np.arange(1, 1501)

@@ -114,7 +114,6 @@ def test_moments_match_numpy_where_the_first_rows_mislead(on, storage, stored):
     np.testing.assert_allclose(moments.centred_norms**2, 1003 * A.var(axis=0, dtype=float), rtol=1e-13)
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(not llvm.binding.get_process_triple().startswith("x86"), reason="names x86 processors")
 @pytest.mark.parametrize(
     ("name", "features", "bits"), [("generic", "", 128), ("haswell", "+avx,+avx2,+fma", 256)]
@@ -124,6 +123,8 @@ def test_the_kernels_are_right_for_narrower_processors(name, features, bits):
         pytest.skip(f"this processor cannot run code for {name}")
     script = f"""
 from tests.engine.test_vector import *
+
+pytestmark = pytest.mark.slow
 assert 8 * llvm.processor().vector_bytes == {bits}
 for stored, dtype in [("f8", "f4"), ("u1", "f8")]:
     test_a_dense_product_is_exact_at_every_edge(stored, dtype)
@@ -135,7 +136,6 @@ assert_meets(A, svd(sparse.csr_array(A), 0.2, center=True, method="krylov"), 0.2
     subprocess.run([sys.executable, "-c", script], env=environment, check=True)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("storage", [np.asarray, np.asfortranarray, sparse.csr_array, sparse.csc_array])
 @pytest.mark.parametrize("stored", ["f8", "f4", "i2"])
@@ -185,7 +185,6 @@ def test_a_system_that_forbids_new_machine_code_gets_blas(every_job, monkeypatch
     assert told(planted(1 / J, (400, 400))).startswith("products: BLAS")
 
 
-@pytest.mark.slow
 def test_a_small_job_does_not_load_llvm():
     script = (
         "import sys, numpy, lowrank_cli; lowrank_cli.qb(numpy.eye(200)); sys.exit('llvmlite' in sys.modules)"

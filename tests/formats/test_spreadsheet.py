@@ -10,6 +10,8 @@ from lowrank_cli.errors import InputError
 from lowrank_cli.formats.frames import spreadsheet
 from lowrank_cli.formats.load import load
 
+pytestmark = pytest.mark.slow
+
 pytest.importorskip("python_calamine")
 openpyxl = pytest.importorskip("openpyxl")
 

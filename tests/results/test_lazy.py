@@ -23,6 +23,8 @@ from tests.codec.array.support import field, in_tiles
 from tests.support import spy
 from tests.whole_files import FIELD, OLD, weather
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def run(lowrank, monkeypatch):
@@ -83,7 +85,6 @@ def test_only_the_tiles_that_an_index_touches_are_decoded(tmp_path, monkeypatch)
     assert len(tiles) == 3
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -139,7 +140,6 @@ def test_xarray_opens_tables_sparse_matrices_and_version_64(lowrank, tmp_path):
         np.testing.assert_array_equal(file["u"][2], copy["u"][2])
 
 
-@pytest.mark.slow
 def test_two_workers_each_read_their_part(run):
     from distributed import Client
 
@@ -147,7 +147,6 @@ def test_two_workers_each_read_their_part(run):
         assert_identical(xarray.open_dataset("run.lrk", chunks={}).compute(), copy)
 
 
-@pytest.mark.slow
 def test_describing_a_file_loads_no_codec(run):
     program = """import sys, lowrank_cli; from lowrank_cli.__main__ import run
 assert not run(["info", "run.lrk"]) and lowrank_cli.open_lrk("run.lrk")["u"].shape

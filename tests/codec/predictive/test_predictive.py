@@ -11,6 +11,8 @@ from lowrank_cli.codec.predictive.encode import candidates, estimate
 from lowrank_cli.codec.problem import FAST, THOROUGH, Ends, Problem
 from lowrank_cli.runtime.threads import limit_threads
 
+pytestmark = pytest.mark.slow
+
 DTYPES = ["?", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f2", "f4", "f8", "c8", "c16"]
 SHAPES = [(1,), (7,), (3000,), (1, 1), (900, 3), (2, 700), (40, 50), (9, 1, 13, 17), (3, 2, 4, 3, 5, 6)]
 efforts = pytest.mark.parametrize("effort", [FAST, THOROUGH], ids=["fast", "thorough"])
@@ -47,7 +49,6 @@ def errors(values, decoded):
     return np.abs(values.astype(wide) - decoded.astype(wide)).astype(float)
 
 
-@pytest.mark.slow
 @efforts
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_no_error_keeps_every_bit(dtype, effort):
