@@ -116,10 +116,11 @@ def typical_size(values: Array) -> float:
 def timed(
     values: Array, encode: Callable[[], bytes], decode: Callable[[bytes], Array], repeats: int
 ) -> Outcome:
-    with limit_threads(1):  # threads that wait would count as CPU time
-        encoding = race({"": encode}, repeats, time.process_time)[""]
-        decoding = race({"": lambda: decode(encoding.value)}, repeats, time.process_time)[""]
-        found = errors(values, _like(values, decoding.value))  # or they would spin into the next timing
+    # The thread's own clock, since BLAS's idle threads spin, and the process's clock counts them by ticks.
+    with limit_threads(1):
+        encoding = race({"": encode}, repeats, time.thread_time)[""]
+        decoding = race({"": lambda: decode(encoding.value)}, repeats, time.thread_time)[""]
+        found = errors(values, _like(values, decoding.value))
     return Outcome(len(encoding.value), *found, encoding.seconds, decoding.seconds)
 
 
@@ -158,8 +159,7 @@ def _run(name: str, values: Array, limit: float, pointwise: bool, repeats: int) 
         copy = peer.decode(library, peer.encode(library, given, step * unit, False), given)
         return errors(values, _like(values, copy))[0] / limit, step * unit
 
-    with limit_threads(1):
-        setting = limit if pointwise else search(attempt, Guess(2 * _UNIT, 0.8), _SLACK)
+    setting = limit if pointwise else search(attempt, Guess(2 * _UNIT, 0.8), _SLACK)
     return timed(
         values,
         lambda: peer.encode(library, given, setting, pointwise),

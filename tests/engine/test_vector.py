@@ -26,6 +26,8 @@ from lowrank_cli.runtime import llvm, threads
 from lowrank_cli.runtime.watcher import Watcher
 from tests.support import Rows, assert_meets, extended_error, optimal_rank, planted, spy
 
+pytestmark = pytest.mark.slow
+
 STORED = ["f4", "f8", "u1", "i2", "u4", "i8", "?"]
 J = np.arange(1.0, 301)
 
@@ -123,8 +125,6 @@ def test_the_kernels_are_right_for_narrower_processors(name, features, bits):
         pytest.skip(f"this processor cannot run code for {name}")
     script = f"""
 from tests.engine.test_vector import *
-
-pytestmark = pytest.mark.slow
 assert 8 * llvm.processor().vector_bytes == {bits}
 for stored, dtype in [("f8", "f4"), ("u1", "f8")]:
     test_a_dense_product_is_exact_at_every_edge(stored, dtype)
