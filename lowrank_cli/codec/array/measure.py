@@ -61,7 +61,12 @@ def _kept(tile: Tile, original: Array, copy: Array) -> Distance:
     if extent is None:
         return Distance(same_gaps=same_gaps)
     in_range = not (copy.min() < extent.low or copy.max() > extent.high)
-    moved = any(held is not None and (held & (copy != end)).any() for end, held in extent.held(original))
+    meant = tile.coding.unpack if tile.coding and tile.coding.packed else np.asarray
+    with np.errstate(all="ignore"):
+        moved = any(
+            held is not None and (held & (meant(copy) != meant(end))).any()
+            for end, held in extent.held(original)
+        )
     return Distance(same_gaps=same_gaps, in_range=in_range, same_ends=not moved)
 
 

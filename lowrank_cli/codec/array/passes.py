@@ -68,7 +68,9 @@ class Passes:
         """Give each part its statistics and its extent. With `markers`, undeclared ones become gaps."""
         found = self._tally(parts)
         suspects = [part for part in parts if markers and self._find_markers(part, found[part])]
-        for part, own in (found | self._tally(suspects)).items():
+        found |= self._tally(suspects)
+        merged = [part for part in parts if _merge_at_ends(part, found[part][0][0])]
+        for part, own in (found | self._tally(merged)).items():
             entry, coding = part.entry, part.rules.coding
             assert coding is not None
             absent = (
@@ -119,6 +121,34 @@ def mark(part: Part, markers: Sequence[Any]) -> None:
     part.markers = tuple(dtype.type(each) for each in fitting)
     coding = replace(part.rules.coding, declared=(*part.rules.coding.declared, *part.markers))
     part.rules = replace(part.rules, coding=coding)
+
+
+def _merge_at_ends(part: Part, tally: tallies.Tally) -> bool:
+    """Where unpacking rounds several stored values to an end of the range, they are all read as that end."""
+    coding, read, dtype = part.rules.coding, part.read, part.entry.dtype
+    if not (coding and coding.packed and tally.low < tally.high and dtype.kind in "iuf"):
+        return False
+    ends = np.array([tally.low, tally.high], dtype)
+    inner = (
+        np.nextafter(ends, ends[::-1])
+        if dtype.kind == "f"
+        else np.array([tally.low + 1, tally.high - 1], dtype)
+    )
+    with np.errstate(all="ignore"):
+        if (coding.unpack(ends) != coding.unpack(inner)).all():
+            return False
+
+    def read_merged(box: Box) -> Array:
+        values = read(box)
+        gaps = coding.gaps(values)
+        with np.errstate(all="ignore"):
+            for end, meant in zip(ends, coding.unpack(ends), strict=True):
+                merges = (coding.unpack(values) == meant) & np.isfinite(values)
+                values = np.where(merges if gaps is None else merges & ~gaps, end, values)
+        return np.asarray(values)
+
+    part.read = read_merged
+    return True
 
 
 def _entries(part: Part, column: int) -> Iterator[Array]:

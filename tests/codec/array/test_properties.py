@@ -325,6 +325,11 @@ def test_every_bound_and_every_kept_property_holds(first):
             raise
 
 
+@pytest.mark.parametrize("seed", [3467, 4207])
+def test_an_end_that_only_unpacking_makes_common_is_kept(seed):
+    try_case(seed)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("error", RuntimeWarning)
     warnings.simplefilter("ignore", UserWarning)
