@@ -98,7 +98,8 @@ def decompose(
     fill: str | None,
 ) -> FactorFile:
     """The result, which has no path yet. The matrix may be overwritten."""
-    if options.memory and (held := sum(map(label_bytes, variable.labels.values()))) > SLACK:
+    # Half as much again, since memory that was freed between the labels cannot be given back.
+    if options.memory and (held := 3 * sum(map(label_bytes, variable.labels.values())) // 2) > SLACK:
         options = replace(options, memory=max(1, options.memory - held))
     with watcher.working("factoring"), with_filename(source):
         form, filled = _factorize(variable, FORMS[kind], options, watcher, fill)
