@@ -2,6 +2,7 @@ import gc
 import json
 import os
 import sys
+from importlib import import_module
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -30,6 +31,8 @@ settings.load_profile("seeded")
 def pytest_collection():
     """What the imports and the list of tests hold is no garbage, so the collector need never search it."""
     gc.disable()
+    # Before any test loads netCDF4, whose filters h5py would find but cannot use or safely replace.
+    import_module("hdf5plugin")
     try:
         return (yield)
     finally:

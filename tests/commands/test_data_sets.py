@@ -286,7 +286,6 @@ def test_a_data_set_passes_through_pipes(tmp_path):
 def test_blosc_comes_back_in_a_program_that_has_loaded_netcdf4(tmp_path):
     import hdf5plugin
 
-    hdf5plugin.register("blosc", force=True)
     with h5py.File(tmp_path / "in.h5", "w") as root:
         root.create_dataset("a", data=FIELD, **hdf5plugin.Blosc())
     program = """import netCDF4, h5py; from lowrank_cli.__main__ import run

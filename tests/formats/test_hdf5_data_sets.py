@@ -158,7 +158,6 @@ LAYOUTS = [
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_a_layout_comes_back_and_fits_any_slice(tmp_path, layout):
-    hdf5plugin.register("blosc", force=True)  # netCDF4's may have been loaded, which h5py cannot write with
     with h5py.File(first := tmp_path / "in.h5", "w") as root:
         root.create_dataset("a", data=MATRIX, **layout)
     data_set = come_back(first)
